@@ -1,0 +1,125 @@
+// The two halves of the master equation's split step, with one thread a cell.
+#pragma once
+#include "compartments/counts.cuh"
+#include "compartments/network.cuh"
+
+namespace gr {
+
+// A leap turns over at most this share of any reactant, which bounds its error in the variance at
+// 1%. It is taken only where it stands for enough events to be worth it.
+constexpr double LEAP_SHARE = 0.02;
+constexpr double LEAP_EVENTS = 8;
+// Counts are exact in a double up to 2^53. A cell that gets near it stops, and the host reports it.
+constexpr double MOST_MOLECULES = 0x1p52;
+
+struct Cell {
+  double n[SPECIES];
+  double rate[REACTIONS + 1];
+  double fired[REACTIONS + 1];
+};
+
+// The longest leap that changes no reactant by more than LEAP_SHARE.
+GR_FN double leap_limit(const Network& net, const Cell& cell, const double* propensities) {
+  double turnover[SPECIES] = {}, limit = 1e300;
+  for (int r = 0; r < REACTIONS; ++r) {
+    for (int t = net.term_start[r]; t < net.term_start[r + 1]; ++t) {
+      turnover[net.term_species[t]] += fabs(propensities[r] * net.term_change[t]);
+    }
+  }
+  for (int t = 0; t < net.term_start[REACTIONS]; ++t) {
+    int s = net.term_species[t];
+    if (net.term_order[t] > 0 && turnover[s] * limit > LEAP_SHARE * cell.n[s]) {
+      limit = LEAP_SHARE * cell.n[s] / turnover[s];
+    }
+  }
+  return limit;
+}
+
+// Poisson firings at the propensities of the leap's expected midpoint. Draws that would make a
+// count negative are refused, which LEAP_SHARE makes all but impossible.
+GR_FN bool leap(const Network& net, Cell& cell, double* work, double length, Uniforms& random) {
+  double n[SPECIES];
+  for (int s = 0; s < SPECIES; ++s) n[s] = cell.n[s];
+  for (int r = 0; r < REACTIONS; ++r) fire(net, r, work[r] * length / 2, n, 1);
+  for (int r = 0; r < REACTIONS; ++r) work[r] = propensity(net, r, cell.rate[r], n, 1) * length;
+  for (int s = 0; s < SPECIES; ++s) n[s] = cell.n[s];
+  GR_ROLLED
+  for (int r = 0; r < REACTIONS; ++r) {
+    work[r] = poisson(work[r], random);
+    fire(net, r, work[r], n, 1);
+  }
+  for (int s = 0; s < SPECIES; ++s) {
+    if (n[s] < 0) return false;
+  }
+  for (int s = 0; s < SPECIES; ++s) cell.n[s] = n[s];
+  for (int r = 0; r < REACTIONS; ++r) cell.fired[r] += work[r];
+  return true;
+}
+
+// Reacts one cell of one replicate for a.duration: event by event while events are few, in leaps
+// when they are many.
+GR_FN i64 react(const React& a, i64 item, int) {
+  const Network& net = a.network;
+  i64 cells = a.grid.cells, replicate = item / cells, index = item % cells;
+  i64* counts = a.grid.counts + replicate * SPECIES * cells + index;
+  Uniforms random = {static_cast<u64>(a.grid.first_replicate * cells + item), a.step,
+                     GR_FOR_REACT + a.stage, a.grid.key};
+  Cell cell = {};
+  for (int s = 0; s < SPECIES; ++s) cell.n[s] = static_cast<double>(counts[s * cells]);
+  for (int r = 0; r < REACTIONS; ++r) cell.rate[r] = net.rate[r * cells + index];
+
+  for (double left = a.duration; left > 0;) {
+    double work[REACTIONS + 1], total = 0, most = 0;
+    for (int r = 0; r < REACTIONS; ++r)
+      total += work[r] = propensity(net, r, cell.rate[r], cell.n, 1);
+    for (int s = 0; s < SPECIES; ++s) most = fmax(most, cell.n[s]);
+    if (total == 0 || most > MOST_MOLECULES) break;
+    if (total * left >= LEAP_EVENTS) {
+      double length = fmin(fmin(left, MOST_MOLECULES / total), leap_limit(net, cell, work));
+      if (total * length >= LEAP_EVENTS) {
+        if (leap(net, cell, work, length, random)) left -= length;
+        continue;
+      }
+    }
+    left += log(random.next()) / total;
+    if (left < 0) break;
+    double offset = random.next() * total;
+    for (int r = 0; r < REACTIONS; ++r) {
+      offset -= work[r];
+      if (offset < 0) {
+        fire(net, r, 1., cell.n, 1);
+        cell.fired[r] += 1;
+        break;
+      }
+    }
+  }
+  for (int s = 0; s < SPECIES; ++s) counts[s * cells] = static_cast<i64>(cell.n[s]);
+  for (int r = 0; r < REACTIONS; ++r) {
+    i64 times = static_cast<i64>(cell.fired[r]);
+    if (times) add_shared(a.grid.fired + replicate * REACTIONS + r, times);
+  }
+  return 0;
+}
+
+// Shares out one species of one cell along one axis: a multinomial, as a chain of binomials.
+GR_FN i64 diffuse(const Diffuse& a, i64 item, int) {
+  i64 cells = a.grid.cells, sheet = item / cells, stride = cell_stride(a.grid, a.axis);
+  i32 length = cells_along(a.grid, a.axis), position = item % cells / stride % length;
+  i64 row = (sheet % SPECIES * length + position) * a.band;
+  Uniforms random = {static_cast<u64>(a.grid.first_replicate * SPECIES * cells + item), a.step,
+                     static_cast<u32>(GR_FOR_DIFFUSE + a.axis), a.grid.key};
+  i64 left = a.grid.counts[item];
+  GR_ROLLED
+  for (i64 entry = row; left > 0; ++entry) {
+    i64 moving = static_cast<i64>(binomial(static_cast<double>(left), a.chance[entry], random));
+    if (moving == 0) continue;
+    i32 to = a.destination[entry];
+    add_shared(to < 0 ? a.grid.adsorbed + sheet * 2 * DIM + (-1 - to)
+                      : a.moved + item + (to - position) * stride,
+               moving);
+    left -= moving;
+  }
+  return 0;
+}
+
+}  // namespace gr

@@ -1,0 +1,42 @@
+// Every difference between the GPU and the CPU, behind one set of names.
+//
+// Real, Int, Word and Mask hold LANES values each: one on the GPU, a vector register on the CPU.
+// Physics is written on them with select() for choices and any() to guard rare paths. A lane's
+// result must never depend on its neighbours, or results would depend on batching. For the same
+// reason both compilers are told not to fuse a * b + c, and mad() asks for it where it is wanted.
+//
+// GR_KERNEL, GR_MAP_KERNEL and GR_HISTOGRAM_KERNEL make entry points of the form
+// name(arguments, out, begin, end), which work on the items in [begin, end).
+#pragma once
+
+namespace gr {
+
+using i32 = int;
+using u32 = unsigned int;
+using i64 = long long;
+using u64 = unsigned long long;
+
+#if GR_DOUBLE
+using real = double;
+#else
+using real = float;
+#endif
+
+constexpr int DIM = GR_DIM;
+
+}  // namespace gr
+
+#ifdef __CUDACC__
+#include "platform/gpu.cuh"
+#else
+#include "platform/cpu.cuh"
+#endif
+
+namespace gr {
+
+// A literal in the working precision. A bare 0.5 would turn float32 arithmetic into float64.
+GR_FN constexpr real operator""_r(long double value) { return static_cast<real>(value); }
+
+GR_FN Real clamp(Real x, Real low, Real high) { return smaller(larger(x, low), high); }
+
+}  // namespace gr

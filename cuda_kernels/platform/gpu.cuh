@@ -1,0 +1,148 @@
+// One lane: a CUDA thread. See platform.cuh.
+#pragma once
+
+#define GR_FN __device__ __forceinline__
+#define GR_UNROLL _Pragma("unroll")
+#define GR_ROLLED _Pragma("unroll 1")
+
+namespace gr {
+
+constexpr int LANES = 1;
+constexpr bool ON_GPU = true;
+using Real = real;
+using Int = i32;
+using Word = u32;
+using Mask = bool;
+
+GR_FN bool any(Mask m) { return m; }
+GR_FN Real select(Mask m, Real a, Real b) { return m ? a : b; }
+GR_FN Int select(Mask m, Int a, Int b) { return m ? a : b; }
+GR_FN Word select(Mask m, Word a, Word b) { return m ? a : b; }
+GR_FN Real to_real(Int n) { return static_cast<real>(n); }
+GR_FN Real to_real(Word w) { return static_cast<real>(w); }
+GR_FN Int truncate(Real x) { return static_cast<i32>(x); }
+GR_FN Mask first_lanes(int) { return true; }
+GR_FN Mask no_lanes() { return false; }
+
+template <class T>
+GR_FN T lane(T value, int) {
+  return value;
+}
+template <class T, class U>
+GR_FN void set_lane(T& value, int, U scalar) {
+  value = static_cast<T>(scalar);
+}
+template <class T>
+GR_FN T load(const T* from, int) {
+  return *from;
+}
+template <class T>
+GR_FN void store(T* to, T value, int) {
+  *to = value;
+}
+template <class T>
+GR_FN void store_where(Mask m, T* to, T value) {
+  if (m) *to = value;
+}
+template <class T>
+GR_FN T fetch(const T* table, Int index) {
+  return table[index];
+}
+// Indexing an array with a variable would move it from registers to memory.
+template <class T>
+GR_FN T pick(const T (&four)[4], int j) {
+  return j == 0 ? four[0] : j == 1 ? four[1] : j == 2 ? four[2] : four[3];
+}
+GR_FN void load_halves(const u64* from, int, Word& low, Word& high) {
+  low = static_cast<u32>(*from);
+  high = static_cast<u32>(*from >> 32);
+}
+GR_FN i64 sum(Int n) { return n; }
+GR_FN i32 least(Int n) { return n; }
+
+GR_FN void multiply_wide(Word a, u32 b, Word& high, Word& low) {
+  u64 product = static_cast<u64>(a) * b;
+  high = static_cast<u32>(product >> 32);
+  low = static_cast<u32>(product);
+}
+
+#if GR_DOUBLE
+GR_FN Real mad(Real a, Real b, Real c) { return fma(a, b, c); }
+GR_FN Real root(Real x) { return sqrt(x); }
+GR_FN Real magnitude(Real x) { return fabs(x); }
+GR_FN Real smaller(Real a, Real b) { return fmin(a, b); }
+GR_FN Real larger(Real a, Real b) { return fmax(a, b); }
+GR_FN Real with_sign(Real size, Real sign) { return copysign(size, sign); }
+GR_FN Real nearest(Real x) { return rint(x); }
+GR_FN Real minus_log(Real u) { return -log(u); }
+GR_FN void turn(Word w, Real& cosine, Real& sine) {
+  sincospi(static_cast<i32>(w) * 0x1p-31, &sine, &cosine);
+}
+#else
+GR_FN Real mad(Real a, Real b, Real c) { return fmaf(a, b, c); }
+GR_FN Real root(Real x) { return sqrtf(x); }
+GR_FN Real magnitude(Real x) { return fabsf(x); }
+GR_FN Real smaller(Real a, Real b) { return fminf(a, b); }
+GR_FN Real larger(Real a, Real b) { return fmaxf(a, b); }
+GR_FN Real with_sign(Real size, Real sign) { return copysignf(size, sign); }
+GR_FN Real nearest(Real x) { return rintf(x); }
+// The hardware logarithm errs by 2^-22 near 1, so it may come out with the wrong sign there.
+GR_FN Real minus_log(Real u) { return fabsf(__log2f(u)) * 0.693147181f; }
+// The angle lies in [-pi, pi], where the hardware sine errs by 2^-21.
+GR_FN void turn(Word w, Real& cosine, Real& sine) {
+  __sincosf(static_cast<float>(static_cast<i32>(w)) * (3.14159265f * 0x1p-31f), &sine, &cosine);
+}
+#endif
+
+GR_FN void add_shared(i64* total, i64 amount) {
+  atomicAdd(reinterpret_cast<u64*>(total), static_cast<u64>(amount));
+}
+
+GR_FN i64 first_item() { return static_cast<i64>(blockIdx.x) * blockDim.x + threadIdx.x; }
+GR_FN i64 item_stride() { return static_cast<i64>(gridDim.x) * blockDim.x; }
+
+// 32 KiB: under the size that needs an opt-in, and small enough for several blocks at once.
+constexpr int SHARED_CELLS = 8192;
+
+// Each block counts in shared memory and adds its counts to `out` once. A block sees fewer than
+// 2^32 items. A histogram too big for that goes straight to `out`, where collisions are rare.
+template <class Cell>
+GR_FN void histogram(Cell cell, i64 cells, i64* out, i64 begin, i64 end) {
+  __shared__ u32 counts[SHARED_CELLS];
+  if (cells > SHARED_CELLS) {
+    for (i64 i = begin + first_item(); i < end; i += item_stride()) add_shared(out + cell(i), 1);
+    return;
+  }
+  for (int c = threadIdx.x; c < cells; c += blockDim.x) counts[c] = 0;
+  __syncthreads();
+  for (i64 i = begin + first_item(); i < end; i += item_stride()) atomicAdd(counts + cell(i), 1u);
+  __syncthreads();
+  for (int c = threadIdx.x; c < cells; c += blockDim.x) {
+    if (counts[c]) add_shared(out + c, counts[c]);
+  }
+}
+
+}  // namespace gr
+
+// The body returns the work that it did, which is summed into out[0].
+#define GR_KERNEL(name, Arguments, body, lanes)                                       \
+  extern "C" __global__ void name(const gr::Arguments a, gr::i64* out, gr::i64 begin, \
+                                  gr::i64 end) {                                      \
+    gr::i64 work = 0;                                                                 \
+    for (gr::i64 i = begin + gr::first_item(); i < end; i += gr::item_stride()) {     \
+      work += gr::body(a, i, 1);                                                      \
+    }                                                                                 \
+    if (work) gr::add_shared(out, work);                                              \
+  }
+
+// The body of a CuPy ElementwiseKernel, which can only receive a struct as an array of bytes.
+#define GR_MAP_KERNEL(name, Arguments, Out, body)                         \
+  GR_FN void name(const unsigned char* packed, gr::Out* out, gr::i64 i) { \
+    gr::body(*reinterpret_cast<const gr::Arguments*>(packed), out, i, 1); \
+  }
+
+#define GR_HISTOGRAM_KERNEL(name, Arguments, cell)                                      \
+  extern "C" __global__ void name(const gr::Arguments a, gr::i64* out, gr::i64 begin,   \
+                                  gr::i64 end) {                                        \
+    gr::histogram([&](gr::i64 i) { return gr::cell(a, i); }, a.cells, out, begin, end); \
+  }

@@ -1,0 +1,20 @@
+// Position Jump Process II of Erban and Chapman (2007): Gaussian steps, mirrored at walls. With the
+// bridge, a step that ends inside may still have hit the wall on its way.
+#pragma once
+#include "schemes/scheme.cuh"
+
+namespace gr {
+
+struct Scheme : Brownian {
+#if GR_BRIDGE
+  static constexpr bool BRIDGE = true;
+
+  static GR_FN Real meet(Touch& touch, Real variance, Real e) {
+    Real push = Brownian::meet(touch, variance, e);
+    touch.gain = select(bridge_touches(touch.from, touch.to, variance, e), Real(1), Real(0));
+    return push;
+  }
+#endif
+};
+
+}  // namespace gr

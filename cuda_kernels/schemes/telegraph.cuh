@@ -1,0 +1,25 @@
+// Velocity Jump Process I of Erban and Chapman (2007): each axis moves at the speed m.spread, and
+// turns at the end of a step with a probability that depends on the direction only under drift.
+#pragma once
+#include "schemes/scheme.cuh"
+
+namespace gr {
+
+struct Scheme : SchemeDefaults {
+  using Noise = IntegerNoise<DIM>;
+  static constexpr bool VELOCITY = true;
+
+  static GR_FN Real shift(const Motion&, Real v, const Noise&, int, int, Share) { return v; }
+
+  static GR_FN Real kick(const Motion& m, Real v, const Noise& noise, int axis, int j) {
+    Word turning = select(v < 0, Word(m.threshold[2 * axis]), Word(m.threshold[2 * axis + 1]));
+    return select(pick(noise.value[axis], j) < turning, -v, v);
+  }
+
+  static GR_FN Real start_velocity(const Motion& m, const Block<Word>& b, int axis) {
+    Mask forward = mad(uniform(b.word[0]), 2, -1) * m.spread < m.drift[axis];
+    return select(forward, Real(m.spread), Real(-m.spread));
+  }
+};
+
+}  // namespace gr
