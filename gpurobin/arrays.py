@@ -1,0 +1,10 @@
+"""Names for array types."""
+
+from typing import Any, TypeAlias
+
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+
+DeviceArray: TypeAlias = Any
+"""An array in a backend's memory: CuPy on the GPU, NumPy elsewhere."""

@@ -1,0 +1,57 @@
+"""What every backend offers."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
+import numpy as np
+
+from gpurobin.arrays import Array, DeviceArray
+from gpurobin.backends.program import Program
+from gpurobin.memory import host_memory
+
+
+class Backend(ABC):
+    """Runs the entry points of one program. Constructing one raises `BackendError` if it cannot."""
+
+    name: str
+    device: str
+    xp: Any = np
+    """The array module: NumPy or CuPy."""
+
+    block_size: int
+    """The most particles in one call, so that four steps of them stay short."""
+    first_work: int
+    """Particle-steps that are safe to try before anything has been timed."""
+    width: int = 1
+    """Fewer particles than this take as long as this many."""
+
+    def __init__(self, program: Program) -> None:
+        self.program = program
+
+    @abstractmethod
+    def run(
+        self, kernel: str, arguments: Mapping[str, Any], out: DeviceArray, items: int, cost: int = 1
+    ) -> None:
+        """Run `kernel` on the items 0 to `items`, each about `cost` particle-steps of work."""
+
+    def work(self, kernel: str, arguments: Mapping[str, Any], items: int, cost: int = 1) -> int:
+        """Run a kernel that returns its work, and wait for the sum."""
+        out = self.xp.zeros(1, np.int64)
+        self.run(kernel, arguments, out, items, cost)
+        return int(self.download(out)[0])
+
+    def upload(self, array: Array) -> DeviceArray:
+        return np.ascontiguousarray(array)
+
+    def download(self, array: DeviceArray) -> Array:
+        """On the host this is the array itself, not a copy."""
+        return np.asarray(array)
+
+    def free_memory(self) -> int:
+        return host_memory()
+
+    def active(self) -> AbstractContextManager[Any]:
+        """The context in which this backend's arrays may be used."""
+        return nullcontext()

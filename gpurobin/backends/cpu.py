@@ -1,0 +1,90 @@
+"""The CUDA source, compiled for the CPU and run on vector lanes and threads."""
+
+import ctypes
+import functools
+import os
+from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor, wait
+from typing import Any
+
+import numpy as np
+
+from gpurobin.arrays import Array
+from gpurobin.backends.base import Backend
+from gpurobin.backends.compiler import load_library, processor
+from gpurobin.backends.program import Program
+from gpurobin.backends.structs import pack
+from gpurobin.errors import BackendError
+
+# Waking a thread costs about as much as this many particle-steps.
+_WORK_PER_THREAD = 2**16
+_WORK_PER_PIECE = 2**21
+# Histograms up to this size are kept once for each thread.
+_MOST_PRIVATE_CELLS = 2**20
+
+
+def available_threads() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@functools.cache
+def _helpers(count: int, process: int) -> ThreadPoolExecutor:
+    """Keyed by process, because a forked child has none of its parent's threads."""
+    return ThreadPoolExecutor(count, thread_name_prefix="gpurobin")
+
+
+def _address(array: Array) -> int:
+    return int(array.ctypes.data)
+
+
+class CpuBackend(Backend):
+    name = "cpu"
+    first_work = 2**23
+
+    def __init__(self, program: Program, threads: int | None = None) -> None:
+        super().__init__(program)
+        self.threads = threads or available_threads()
+        self.block_size = 2**18 * min(self.threads, 64)
+        self.width = 16 * self.threads
+        self.device = f"{processor()[0]}, {self.threads} thread{'s' * (self.threads > 1)}"
+        library = load_library(program.source)
+        try:
+            self._functions = {name: library[f"gr_{name}"] for name in program.entries}
+        except AttributeError as error:
+            raise BackendError(f"the compiler built something else: {error}; check CXX") from None
+        for function in self._functions.values():
+            function.argtypes = [ctypes.c_void_p, ctypes.c_void_p, ctypes.c_int64, ctypes.c_int64]
+            function.restype = None
+
+    def run(
+        self, kernel: str, arguments: Mapping[str, Any], out: Array, items: int, cost: int = 1
+    ) -> None:
+        entry, function = self.program.entries[kernel], self._functions[kernel]
+        packed = pack(entry.struct, self.program.real, arguments, _address)
+        threads = min(self.threads, items, items * cost // _WORK_PER_THREAD)
+        private = entry.style == "HISTOGRAM_"
+        if threads <= 1 or (private and out.size > _MOST_PRIVATE_CELLS):
+            function(_address(packed), _address(out), 0, items)
+            return
+
+        # Threads take pieces as they go, since some particles stop early and some cores are busy.
+        pieces = threads * min(max(items * cost // (threads * _WORK_PER_PIECE), 1), 16)
+        size = -(-items // pieces)
+        size += -size % 16 if size > 16 else 0
+        starts = iter(range(0, items, size))
+
+        def take_pieces(into: Array) -> None:
+            for start in starts:
+                function(_address(packed), _address(into), start, min(start + size, items))
+
+        outs = [np.zeros_like(out) if private else out for _ in range(threads - 1)]
+        pool = _helpers(self.threads - 1, os.getpid())
+        running = [pool.submit(take_pieces, into) for into in outs]
+        try:
+            take_pieces(out)
+        finally:
+            wait(running)  # the arrays must outlive every thread that writes to them
+        for into, future in zip(outs, running, strict=True):
+            future.result()
+            if private:
+                out += into

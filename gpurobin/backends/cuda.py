@@ -1,0 +1,178 @@
+"""The kernels on an NVIDIA GPU, through CuPy."""
+
+import contextlib
+import functools
+import importlib
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from gpurobin.arrays import Array, DeviceArray
+from gpurobin.backends import NoGpuError
+from gpurobin.backends.base import Backend
+from gpurobin.backends.program import Program
+from gpurobin.backends.structs import pack
+from gpurobin.errors import BackendError
+
+# The approximate square root and division are good to two units in the last place.
+OPTIONS = ("-std=c++17", "--fmad=false", "--prec-sqrt=false", "--prec-div=false")
+
+_THREADS = 256
+_BLOCKS_PER_PROCESSOR = 64
+_INSUFFICIENT_DRIVER, _NO_DEVICE = 35, 100
+_INSTALL = (
+    "install gpurobin with the extra [cuda13], or [cuda12] for a driver older than 580 or a card"
+    " older than Turing"
+)
+
+
+def make_kernel(cupy: Any, program: Program, name: str) -> Any:
+    """A RawKernel, or for a map over particles an ElementwiseKernel. CuPy compiles on first use."""
+    entry = program.entries[name]
+    if entry.style != "MAP_":
+        return _raw_kernel(cupy, program.source, name)
+    return _elementwise_kernel(cupy, program.source, name, entry.out.name)
+
+
+@functools.cache
+def _raw_kernel(cupy: Any, source: str, name: str) -> Any:
+    return cupy.RawKernel(source, f"gr_{name}", options=OPTIONS)
+
+
+@functools.cache
+def _elementwise_kernel(cupy: Any, source: str, name: str, out: str) -> Any:
+    return cupy.ElementwiseKernel(
+        "raw uint8 packed",
+        f"raw {out} out",
+        f"gr_{name}(&packed[0], &out[0], i)",
+        f"gr_map_{name}",
+        preamble=f"#define GR_MAPS_ONLY\n{source}",
+        options=OPTIONS,
+    )
+
+
+def _version(number: int) -> str:
+    return f"{number // 1000}.{number % 1000 // 10}"
+
+
+def find_devices() -> tuple[Any, int]:
+    """CuPy and the number of GPUs, or a `BackendError` that says what is missing."""
+    try:
+        cupy = importlib.import_module("cupy")
+    except Exception as error:  # a broken CUDA library surfaces as OSError or RuntimeError too
+        if isinstance(error, ModuleNotFoundError) and error.name == "cupy":
+            raise NoGpuError(f"CuPy is not installed; {_INSTALL}") from None
+        raise BackendError(
+            f"CuPy does not import ({str(error).strip()}); keep one cupy package only: {_INSTALL}"
+        ) from None
+    runtime = cupy.cuda.runtime
+    try:
+        driver = runtime.driverGetVersion()
+        if driver == 0:
+            raise NoGpuError("no NVIDIA driver was found; install one, and check with nvidia-smi")
+        count = runtime.getDeviceCount()
+    except runtime.CUDARuntimeError as error:
+        if error.status == _INSUFFICIENT_DRIVER:
+            raise BackendError(
+                f"the NVIDIA driver supports CUDA {_version(runtime.driverGetVersion())}, which is"
+                " too old for this CuPy; update the driver, or install the extra [cuda12] instead"
+            ) from None
+        if error.status != _NO_DEVICE:
+            raise BackendError(f"CUDA does not start ({error}); check nvidia-smi") from None
+        count = 0
+    if count == 0:
+        raise NoGpuError("the driver sees no GPU; check nvidia-smi and CUDA_VISIBLE_DEVICES")
+    return cupy, count
+
+
+class CudaBackend(Backend):
+    name = "cuda"
+    block_size = 2**24
+    first_work = 2**26
+    width = 2**17
+
+    def __init__(self, program: Program, index: int | None = None) -> None:
+        super().__init__(program)
+        self.xp, count = find_devices()
+        cuda = self.xp.cuda
+        if index is not None and index >= count:
+            raise BackendError(f"there is no cuda:{index}; use cuda:0 to cuda:{count - 1}")
+        try:
+            self._index = cuda.runtime.getDevice() if index is None else index
+            properties = cuda.runtime.getDeviceProperties(self._index)
+        except cuda.runtime.CUDARuntimeError as error:
+            raise BackendError(f"the GPU cannot be opened ({error}); check nvidia-smi") from None
+        self.device = f"{properties['name'].decode()} (cuda:{self._index})"
+        self._most_blocks = _BLOCKS_PER_PROCESSOR * properties["multiProcessorCount"]
+        self._kernels = {name: make_kernel(self.xp, program, name) for name in program.entries}
+        with self.active():
+            self._threads = self._compile((properties["major"], properties["minor"]))
+
+    def _compile(self, capability: tuple[int, int]) -> dict[str, int]:
+        """Compile now, so that a broken toolkit shows before a run, and find the block sizes."""
+        raw = [name for name, entry in self.program.entries.items() if entry.style != "MAP_"]
+        try:
+            version = self.xp.cuda.nvrtc.getVersion()
+        except Exception as error:  # what a missing library raises differs between CuPy releases
+            raise BackendError(f"NVRTC was not found ({error}); {_INSTALL}") from None
+        if version[0] >= 13 and capability < (7, 5):
+            raise BackendError(
+                f"CUDA 13 cannot compile for {self.device}; install the extra [cuda12] instead"
+            )
+        try:
+            return {name: min(_THREADS, self._kernels[name].max_threads_per_block) for name in raw}
+        except Exception as error:  # CompileException is a plain Exception
+            said = str(error).strip()[:1000]
+            if "headers" in said.lower() or "cannot open source file" in said:
+                raise BackendError(
+                    f"the CUDA headers were not found ({said}); {_INSTALL}"
+                ) from None
+            raise BackendError(f"the kernels did not compile for {self.device}: {said}") from None
+
+    def run(
+        self, kernel: str, arguments: Mapping[str, Any], out: DeviceArray, items: int, cost: int = 1
+    ) -> None:
+        if items == 0:  # CuPy would run one block
+            return
+        entry = self.program.entries[kernel]
+        packed = pack(entry.struct, self.program.real, arguments, lambda array: array.data.ptr)
+        if entry.style == "MAP_":
+            self._kernels[kernel](self.upload(packed.view(np.uint8)), out, size=items)
+            return
+        threads = self._threads[kernel]
+        # Few items are spread over more processors, and a histogram is kept in few blocks.
+        threads = min(threads, 32) if items < 4096 else threads
+        most = self._most_blocks // 8 if entry.style == "HISTOGRAM_" else self._most_blocks
+        grid = (min(-(-items // threads), most),)
+        self._kernels[kernel](grid, (threads,), (packed, out, np.int64(0), np.int64(items)))
+
+    def upload(self, array: Array) -> DeviceArray:
+        return self.xp.asarray(np.ascontiguousarray(array))
+
+    def download(self, array: DeviceArray) -> Array:
+        return np.asarray(self.xp.asnumpy(array))
+
+    def free_memory(self) -> int:
+        with self.active():
+            pool = self.xp.get_default_memory_pool()
+            # The pool keeps blocks that the driver counts as used, and may have a limit.
+            free = self.xp.cuda.runtime.memGetInfo()[0] + pool.free_bytes()
+            limit = pool.get_limit()
+            return int(min(free, limit - pool.used_bytes()) if limit else free)
+
+    @contextlib.contextmanager
+    def active(self) -> Iterator[None]:
+        cuda = self.xp.cuda
+        faults = (
+            cuda.runtime.CUDARuntimeError,
+            cuda.driver.CUDADriverError,
+            cuda.compiler.CompileException,
+        )
+        try:
+            with cuda.Device(self._index):
+                yield
+        except faults as error:
+            raise BackendError(
+                f'{self.device} failed ({error}); run "gpurobin check", or use backend="cpu"'
+            ) from None

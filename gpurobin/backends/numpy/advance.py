@@ -1,0 +1,189 @@
+"""The stepping loop: the twin of cuda_kernels/advance.cuh and walker.cuh."""
+
+from typing import Any
+
+import numpy as np
+
+from gpurobin.arrays import Array
+from gpurobin.backends.numpy.capture import capture_place, capture_share
+from gpurobin.backends.numpy.walls import Touch, Walls
+from gpurobin.backends.program import Program
+from gpurobin.codes import AxisKind, State
+from gpurobin.geometry.distance import nearest_wall, patch_at
+from gpurobin.philox import Purpose
+
+# So many particles keep their temporaries in the processor's cache.
+_CHUNK = 2**14
+
+
+def advance(program: Program, a: Any, out: Array, items: int) -> None:
+    walls = Walls(program, a)
+    free = np.flatnonzero(a.pool.state == State.FREE)
+    for rows in np.array_split(free, -(-free.size // _CHUNK)) if free.size else ():
+        out[0] += Walkers(walls, rows).run()
+
+
+class Walkers:
+    """Some particles of a pool, for the length of one launch.
+
+    One that stops is written to the pool at once. Its copy here moves on, and is ignored.
+    """
+
+    def __init__(self, walls: Walls, rows: Array) -> None:
+        self.walls, self.a, self.scheme, self.rows = walls, walls.a, walls.scheme, rows
+        pool = self.a.pool
+        self.timed = pool.start is not None
+        self.stream, self.live = pool.stream[rows].view(np.uint64), np.ones(rows.size, bool)
+        self.x, self.budget = pool.x.take(rows, axis=1), pool.budget.take(rows, axis=1)
+        self.velocity: Any = None if pool.velocity is None else pool.velocity.take(rows, axis=1)
+        if walls.curved:
+            self.clearance = nearest_wall(self.a.solids, self.x).distance
+        # A particle takes the steps begin <= s < end.
+        self.begin, self.end = np.full(rows.size, self.a.first), np.full(rows.size, self.a.last)
+        if self.timed:
+            self._read_clocks()
+
+    def _read_clocks(self) -> None:
+        a = self.a
+        born, rings = (
+            (column[self.rows] - a.origin_time) * a.per_dt - a.origin_step
+            for column in (a.pool.start, a.pool.stop)
+        )
+        self.born = np.maximum(born, a.first)
+        self.rings = np.minimum(np.maximum(rings, self.born), a.last)
+        self.expires = self.rings < a.last
+        if self.scheme.local_time:
+            begin, end = np.floor(self.born), np.floor(self.rings) + 1
+        else:  # a fixed step moves, at its middle, whatever exists then
+            begin, end = np.ceil(self.born - 0.5), np.ceil(self.rings - 0.5)
+        self.begin, self.end = begin.astype(int), np.where(self.expires, end, a.last).astype(int)
+
+    def run(self) -> int:
+        """Take every step of the launch, and return the number of particle-steps."""
+        first, last = int(self.begin.min()), int(self.end.max())
+        for group in range(first // 4, -(-last // 4)):
+            if not self.live.any():
+                break
+            noise = self.scheme.noise(self.stream, self.a.group + group)
+            self._group, self._bridges = self.a.group + group, {}  # type: ignore[var-annotated]
+            for step in range(max(4 * group, first), min(4 * group + 4, last)):
+                self._step(step, noise[step % 4])
+        pool, live = self.a.pool, np.flatnonzero(self.live)
+        self._store(live, self.x.take(live, axis=1))
+        pool.budget[:, self.rows[live]] = self.budget.take(live, axis=1)
+        if self.timed:
+            pool.state[self.rows[self.live & self.expires]] = State.EXPIRED
+        return int((self.end - self.begin).sum())
+
+    def _store(self, who: Array, x: Array) -> None:
+        self.a.pool.x[:, self.rows[who]] = x
+        if self.velocity is not None:
+            self.a.pool.velocity[:, self.rows[who]] = self.velocity[:, who]
+
+    def _exponential(self, front: int, step: int, who: Array) -> Array | None:
+        """The bridge's number. Where few are near the wall, only theirs are worked out."""
+        if not self.scheme.bridge:
+            return None
+        random = self.walls.random
+        if front not in self._bridges and 5 * who.size < self.stream.size:
+            words = random.words(self.stream[who], self._group, Purpose.BRIDGE, front)
+            return random.exponential(words[step % 4])
+        if front not in self._bridges:
+            self._bridges[front] = random.words(self.stream, self._group, Purpose.BRIDGE, front)
+        return random.exponential(self._bridges[front][step % 4].take(who))
+
+    def _step(self, step: int, noise: Array) -> None:
+        a, walls, start = self.a, self.walls, self.x
+        moving, share = self.live, None
+        self._variance = np.broadcast_to(a.motion.spread**2, moving.shape)
+        if self.timed:
+            moving = moving & (self.begin <= step) & (step < self.end)
+        if self.timed and self.scheme.local_time:
+            self._opens = np.clip(self.born - step, 0, 1).astype(start.dtype)
+            share = np.clip(self.rings - step, 0, 1).astype(start.dtype) - self._opens
+            self._share = share = np.maximum(share, 0)
+            self._variance = share * self._variance
+        shift = self.scheme.shift(self.velocity, noise, share)
+        self.x = start + (shift * moving if self.timed else shift)
+
+        touches: dict[int, Touch] = {}
+        for axis, kind in enumerate(walls.axes):
+            turned = self.rows[:0]
+            if kind == AxisKind.WALLED:
+                farthest = np.maximum(np.abs(start[axis]), np.abs(self.x[axis]))
+                who = np.flatnonzero(moving & (farthest > a.safe[axis]))
+                if who.size:
+                    e, variance = self._exponential(axis, step, who), self._variance[who]
+                    self.x[axis][who], touch = walls.cross_axis(
+                        axis, who, start[axis].take(who), shift[axis].take(who), variance, e
+                    )
+                    touches[axis] = touch = touch[np.flatnonzero(touch.gain > 0)]
+                    turned = touch.who
+            elif kind != AxisKind.OPEN:
+                turned = walls.fold(axis, self.x[axis])
+            if self.velocity is not None:
+                self.velocity[axis, turned] *= -1
+        if self.velocity is not None:
+            kicked = self.scheme.kick(self.velocity, noise)
+            self.velocity = np.where(moving, kicked, self.velocity) if self.timed else kicked
+        if walls.curved:
+            touches[len(start)] = self._cross_curved(step, start, np.flatnonzero(moving))
+        self._spend(step, start, touches)
+
+    def _cross_curved(self, step: int, start: Array, who: Array) -> Touch:
+        p, clearance = self.x[:, who], self.clearance[who]
+        e = self._exponential(len(start), step, who)
+        assert e is not None
+        touch = self.walls.cross_curved(start[:, who], clearance, p, self._variance[who], e)
+        self.x[:, who], self.clearance[who], touch.who = p, clearance, who
+        return touch[touch.gain > 0]
+
+    def _spend(self, step: int, start: Array, touches: dict[int, Touch]) -> None:
+        """Charge each front's budget, and stop the particles that cannot pay."""
+        a, walls, pool = self.a, self.walls, self.a.pool
+        catches = []
+        for front, touch in touches.items():
+            slot = touch.wall.astype(np.intp)
+            if walls.patched:
+                slot = patch_at(a.patches, a.swell, walls.foot(front, touch, self.x), slot)[0]
+            rate, budget = a.slot_rate.take(slot), self.budget[front].take(touch.who)
+            self.budget[front][touch.who] = left = budget - rate * touch.gain
+            if pool.local_time is not None:
+                row = touch.wall if front < len(start) else 2 * front
+                pool.local_time[row, self.rows[touch.who]] += touch.gain
+            if (spent := np.flatnonzero(left < 0)).size:
+                depth = budget[spent] / np.maximum(rate[spent], 1e-20)
+                catches.append((front, touch[spent], slot[spent], depth))
+        if not catches:
+            return
+
+        # Of several fronts the earliest wins.
+        shares: list[Any] = [None]
+        if len(catches) > 1 or self.timed:
+            shares = [
+                capture_share(walls, f, self.stream[t.who], t, depth, self._variance[t.who])
+                for f, t, _, depth in catches
+            ]
+            earliest = np.full(self.rows.size, np.inf)
+            for (_, touch, _, _), share in zip(catches, shares, strict=True):
+                earliest[touch.who] = np.minimum(earliest[touch.who], share)
+        for (front, touch, slot, _), share in zip(catches, shares, strict=True):
+            if share is not None:
+                wins = self.live[touch.who] & (share <= earliest[touch.who])
+                touch, slot, share = touch[wins], slot[wins], share[wins]
+            pool.state[self.rows[touch.who]] = slot + 1
+            self.live[touch.who], self.end[touch.who] = False, step + 1
+            if self.timed:
+                self._record(step, start, front, touch, share)
+
+    def _record(self, step: int, start: Array, front: int, touch: Touch, share: Array) -> None:
+        a, who, rows = self.a, touch.who, self.rows[touch.who]
+        time, when = share, np.full(who.size, 0.5)
+        if self.scheme.local_time:
+            time = share * self._share[who]
+            when = np.clip(self._opens[who] + time, 2.0**-20, 1).astype(float)
+        self._store(
+            who, capture_place(self.walls, front, self.stream[who], touch, start, self.x, time)
+        )
+        stop = a.origin_time + (a.origin_step + step + when) * a.dt
+        a.pool.stop[rows] = np.maximum(stop, a.pool.start[rows])

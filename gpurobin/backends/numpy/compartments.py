@@ -1,0 +1,181 @@
+"""The master equation: the twins of cuda_kernels/compartments/.
+
+The exact method follows the compiled one event by event. The split step draws its counts by
+inverting SciPy's distributions, so it agrees with the compiled one in law only.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from gpurobin.arrays import Array
+from gpurobin.backends.program import Program
+from gpurobin.codes import AxisKind
+from gpurobin.philox import Purpose, fine_uniform, philox, random_bits
+
+_LEAP_SHARE = 0.02
+_LEAP_EVENTS = 8
+_MOST_MOLECULES = 2.0**52
+_BLOCKS_AHEAD = 256
+
+
+class Network:
+    """Mass-action reactions, for counts with species along the first axis."""
+
+    def __init__(self, net: Any, species: int) -> None:
+        self.rate = net.rate
+        self.order, self.change = np.zeros((2, len(net.rate), species), np.int64)
+        reaction = np.repeat(np.arange(len(net.rate)), np.diff(net.term_start))
+        self.order[reaction, net.term_species] = net.term_order
+        self.change[reaction, net.term_species] = net.term_change
+        self._factors = [
+            (r, s, k) for r, s in np.argwhere(self.order) for k in range(self.order[r, s])
+        ]
+
+    def propensities(self, n: Array, cells: Array | slice) -> Array:
+        """rate × n (n - 1) ... for each reactant, by reaction."""
+        result = np.array(np.broadcast_to(self.rate[:, cells], (len(self.rate), *n.shape[1:])))
+        for reaction, species, k in self._factors:
+            result[reaction] *= np.maximum(n[species] - k, 0)
+        return result
+
+
+def events(program: Program, a: Any, out: Array, items: int) -> None:
+    """Gillespie's direct method, with all replicates taking one event at a time."""
+    grid = a.grid
+    species, directions = a.hop.shape
+    network, hops = Network(a.network, species), a.hop.size
+    every = np.arange(grid.cells)
+    running = np.arange(items)
+    for event in range(a.most_events):
+        if event % _BLOCKS_AHEAD == 0:
+            ahead = a.drawn[:, None] + np.arange(min(_BLOCKS_AHEAD, a.most_events - event))
+            streams = (grid.first_replicate + np.arange(items))[:, None] + (ahead >> 32 << 32)
+            blocks = philox(streams, (ahead & 0xFFFFFFFF).ravel(), Purpose.EVENT, grid.key)
+            blocks = blocks.reshape(4, items, -1).astype(np.int64)
+        words = blocks[:, running, event % _BLOCKS_AHEAD]
+        n = grid.counts[running].swapaxes(0, 1)
+        jumps = (a.hop[:, :, None, None] * n[:, None]).reshape(hops, *n.shape[1:])
+        rates = np.concatenate([jumps, network.propensities(n, every[None])])
+        cumulative = rates.transpose(1, 2, 0).reshape(running.size, -1).cumsum(axis=1)
+        total = cumulative[:, -1]
+        with np.errstate(divide="ignore"):
+            time = a.time[running] - np.log((words[2] + 0.5) * 2.0**-32) / total
+        choice = (cumulative <= (fine_uniform(words[1] << 32 | words[0]) * total)[:, None]).sum(1)
+        due = time < a.until
+        running, choice, chance = running[due], choice[due], (words[3, due] + 0.5) * 2.0**-32
+        if not running.size:
+            break
+        a.time[running] = time[due]
+        a.drawn[running] += 1
+        out[0] += running.size
+
+        cell, channel = np.divmod(choice, len(rates))
+        reacts = channel >= hops
+        reaction = channel[reacts] - hops
+        grid.counts[running[reacts], :, cell[reacts]] += network.change[reaction]
+        grid.fired[running[reacts], reaction] += 1
+        hop = ~reacts
+        _jump(
+            program, a, running[hop], cell[hop], *np.divmod(channel[hop], directions), chance[hop]
+        )
+
+
+def _jump(
+    program: Program, a: Any, run: Array, cell: Array, species: Array, way: Array, chance: Array
+) -> None:
+    grid, shape = a.grid, np.array(a.grid.shape)
+    axis, step = way // 2, 2 * (way % 2) - 1
+    stride = (np.cumprod(shape[::-1])[::-1] // shape)[axis]
+    position = cell // stride % shape[axis]
+    target = (position + step) % shape[axis]
+    blocked = (target != position + step) & (np.array(program.axes)[axis] != AxisKind.PERIODIC)
+    absorbed = blocked & (chance < a.absorption[species, way])
+    grid.counts[run, species, cell] -= ~blocked | absorbed
+    grid.counts[run, species, cell + (target - position) * stride] += ~blocked
+    grid.adsorbed[run, species, way] += absorbed
+
+
+def _uniforms(streams: Array, step: int, purpose: int, draw: int, key: tuple[int, int]) -> Array:
+    """Two uniforms for each stream. `draw` runs over into the top 16 bits of the stream."""
+    bits = random_bits(streams + (draw >> 24 << 48), step, purpose + (draw % 2**24 << 8), key)
+    return np.asarray(fine_uniform(bits))
+
+
+def react(program: Program, a: Any, out: Array, items: int) -> None:
+    """React every cell for a.duration: event by event while events are few, else in leaps."""
+    from scipy.stats import poisson
+
+    grid = a.grid
+    replicates, species, cells = grid.counts.shape
+    network = Network(a.network, species)
+    reactions, reactants = len(network.rate), network.order.any(axis=0)
+    n = grid.counts.swapaxes(0, 1).reshape(species, -1).astype(float)
+    fired, left = np.zeros((reactions, items)), np.full(items, a.duration)
+    busy, draw = np.arange(items), 0
+
+    def uniforms(who: Array, offset: int) -> Array:
+        streams = grid.first_replicate * cells + who
+        return _uniforms(streams, a.step, Purpose.REACT + a.stage, draw + offset, grid.key)
+
+    while True:
+        rates = network.propensities(n[:, busy], busy % cells)
+        going = (left[busy] > 0) & rates.any(axis=0) & (n[:, busy].max(axis=0) <= _MOST_MOLECULES)
+        busy, rates = busy[going], rates[:, going]
+        if not busy.size:
+            break
+        total, turnover = rates.sum(axis=0), (np.abs(network.change.T) @ rates)[reactants]
+        limits = np.full_like(turnover, np.inf)
+        np.divide(_LEAP_SHARE * n[:, busy][reactants], turnover, out=limits, where=turnover > 0)
+        length = np.minimum(left[busy], limits.min(axis=0, initial=np.inf))
+        length = np.minimum(length, _MOST_MOLECULES / total)
+        leaps = total * length >= _LEAP_EVENTS
+
+        times = np.zeros_like(rates)
+        wait, pick = uniforms(busy, 0)
+        length = np.where(leaps, length, -np.log(wait) / total)
+        chosen = (rates.cumsum(axis=0) <= pick * total).sum(axis=0).clip(max=reactions - 1)
+        times[chosen, np.arange(busy.size)] = ~leaps & (length < left[busy])
+        if leaps.any():
+            who = busy[leaps]
+            middle = n[:, who] + network.change.T @ (rates * length / 2)[:, leaps]
+            means = network.propensities(middle, who % cells) * length[leaps]
+            u = np.array([uniforms(who, 1 + r)[0] for r in range(reactions)])
+            times[:, leaps] = poisson.ppf(u, means)
+        after = n[:, busy] + network.change.T @ times
+        good = (after >= 0).all(axis=0)
+        n[:, busy[good]] = after[:, good]
+        fired[:, busy[good]] += times[:, good]
+        left[busy[good]] -= length[good]
+        draw += 1 + reactions
+    grid.counts[:] = n.reshape(species, replicates, cells).swapaxes(0, 1)
+    grid.fired[:] += fired.astype(np.int64).reshape(reactions, replicates, cells).sum(axis=2).T
+
+
+def diffuse(program: Program, a: Any, out: Array, items: int) -> None:
+    """Share out every count along one axis: a multinomial, as a chain of binomials."""
+    from scipy.stats import binom
+
+    grid = a.grid
+    stride, length = math.prod(grid.shape[a.axis + 1 :]), grid.shape[a.axis]
+    species = grid.counts.shape[1]
+    item = np.flatnonzero(grid.counts)
+    left = grid.counts.ravel()[item]
+    for entry in range(a.band):
+        if not item.size:
+            break
+        sheet, position = item // grid.cells, item % grid.cells // stride % length
+        to, chance = (t[sheet % species, position, entry] for t in (a.destination, a.chance))
+        streams = grid.first_replicate * species * grid.cells + item
+        u = _uniforms(streams, a.step, Purpose.DIFFUSE + a.axis, entry, grid.key)[0]
+        moving = np.where(chance < 1, binom.ppf(u, left, chance), left).astype(np.int64)
+        lost = to < 0
+        np.add.at(
+            grid.adsorbed.reshape(-1, 2 * len(grid.shape)),
+            (sheet[lost], -1 - to[lost]),
+            moving[lost],
+        )
+        np.add.at(a.moved.reshape(-1), (item + (to - position) * stride)[~lost], moving[~lost])
+        left = left - moving
+        item, left = item[left > 0], left[left > 0]

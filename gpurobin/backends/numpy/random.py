@@ -1,0 +1,43 @@
+"""Distributions from Philox words: the twin of cuda_kernels/random.cuh."""
+
+from typing import Any
+
+import numpy as np
+
+from gpurobin.arrays import Array
+from gpurobin.philox import Purpose, philox
+
+
+class Random:
+    """Random numbers for one key, in one precision."""
+
+    def __init__(self, key: tuple[int, int], real: np.dtype[Any]) -> None:
+        self.key, self.real = key, real
+
+    def words(self, streams: Array, index: int, purpose: Purpose, row: int = 0) -> Array:
+        return philox(streams, index, purpose + 256 * row, self.key)
+
+    def uniform(self, words: Array) -> Array:
+        u = words.astype(self.real)
+        u *= 2.0**-32
+        u += 2.0**-33
+        return u
+
+    def exponential(self, words: Array) -> Array:
+        u = self.uniform(words)
+        return np.negative(np.log(u, out=u), out=u)
+
+    def fine_exponential(self, words: Array) -> Array:
+        """With full relative accuracy near 0, where it decides very unlikely events."""
+        return np.asarray(-np.log((words + 0.5) * 2.0**-32), self.real)
+
+    def normals(self, words: Array) -> Array:
+        """By Box and Muller's method, one from each row; rows are used in pairs."""
+        radius = self.exponential(words[0::2])
+        np.sqrt(np.add(radius, radius, out=radius), out=radius)
+        angle = words[1::2].view(np.int32).astype(self.real)
+        angle *= np.pi * 2.0**-31
+        normals = np.empty(words.shape, self.real)
+        np.multiply(np.cos(angle), radius, out=normals[0::2])
+        np.multiply(np.sin(angle, out=angle), radius, out=normals[1::2])
+        return normals

@@ -1,0 +1,122 @@
+"""Keeping one step inside: the twin of cuda_kernels/walls.cuh."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gpurobin.arrays import Array
+from gpurobin.backends.numpy.schemes import stepper
+from gpurobin.backends.program import Program
+from gpurobin.codes import AxisKind
+from gpurobin.geometry.distance import nearest_wall, normalised
+
+
+@dataclass
+class Touch:
+    """How the particles `who` met one front in one step."""
+
+    who: Array
+    start: Array
+    end: Array
+    gain: Array
+    wall: Array
+    foot: Array | None = None
+
+    def __getitem__(self, which: Array) -> "Touch":
+        return Touch(*(None if v is None else v[..., which] for v in vars(self).values()))  # type: ignore[arg-type]
+
+
+class Walls:
+    """The walls of one launch, whose arguments are `a`."""
+
+    def __init__(self, program: Program, a: Any) -> None:
+        self.a, self.axes = a, program.axes
+        self.scheme = stepper(program, a)
+        self.random = self.scheme.random
+        self.curved = bool(program.switches["SOLID_KINDS"])
+        self.patched = bool(program.switches["PATCH_KINDS"])
+        self.guarded = bool(program.switches["OBSTACLES"])
+
+    def fold(self, axis: int, x: Array) -> Array:
+        """Bring x back into a periodic or mirrored axis, in place. Returns who turned round."""
+        half = self.a.half[axis]
+        outside = np.flatnonzero(np.abs(x) > half)
+        widths = np.rint(x[outside] / (2 * half))
+        x[outside] = np.clip(x[outside] - widths * 2 * half.astype(float), -half, half)
+        turned = outside[widths % 2 == 1] if self.axes[axis] == AxisKind.MIRRORED else outside[:0]
+        x[turned] *= -1
+        return turned
+
+    def cross_axis(
+        self, axis: int, who: Array, x: Array, shift: Array, variance: Any, e: Any
+    ) -> tuple[Array, Touch]:
+        """The new x, and how the step met the wall that is nearer to its middle."""
+        half, free = self.a.half[axis], x + shift
+        side = np.copysign(1, x + free)
+        start = half - side * x
+        end = start - side * shift
+        gain, push = self.scheme.meet(start, end, variance, e)
+        wall = (side > 0).view(np.int8) + np.int8(2 * axis)
+        return np.clip(free - side * push, -half, half), Touch(who, start, end, gain, wall)
+
+    def confine(self, p: Array) -> Array:
+        """Points that a curved wall has pushed, returned to the box in place."""
+        for axis, (kind, half) in enumerate(zip(self.axes, self.a.half, strict=True)):
+            if kind == AxisKind.PERIODIC:
+                self.fold(axis, p[axis])
+            elif kind != AxisKind.OPEN:
+                excess = np.maximum(np.abs(p[axis]) - half, 0)
+                p[axis] = np.clip(p[axis] - np.copysign(2 * excess, p[axis]), -half, half)
+        return p
+
+    def cross_curved(
+        self, start: Array, clearance: Array, p: Array, variance: Any, e: Array
+    ) -> Touch:
+        """Treat the wall nearest to each end point as flat. Updates `p` and `clearance`."""
+        solids, margin = self.a.solids, self.a.margin
+        distance, normal, face = nearest_wall(solids, p)
+        before = np.maximum(clearance, 0)
+        gain = self.scheme.meet(before, distance, variance, e)[0] * (distance < solids.reach)
+        touch = Touch(np.arange(gain.size), before, distance.copy(), gain, face)
+        touch.foot = self.confine(p - distance * normal)
+
+        stuck = np.flatnonzero((gain > 0) | (distance < margin))
+        push, normal = gain[stuck], normal[:, stuck]
+        for _ in range(3):
+            p[:, stuck] = self.confine(p[:, stuck] + push * normal)
+            distance[stuck], normal, _face = nearest_wall(solids, p[:, stuck])
+            again = distance[stuck] < margin
+            stuck, normal = stuck[again], normal[:, again]
+            push = 3 * margin - 2 * distance[stuck]
+        p[:, stuck], distance[stuck] = start[:, stuck], clearance[stuck]
+        if self.guarded:
+            blocked = self._tunnelling(start, before, p, distance)
+            p[:, blocked], distance[blocked] = start[:, blocked], clearance[blocked]
+        clearance[:] = distance
+        return touch
+
+    def _tunnelling(self, start: Array, before: Array, end: Array, after: Array) -> Array:
+        """Which straight moves between open points pass through a solid."""
+        thinnest, direction = self.a.thinnest, end - start
+        for axis, kind in enumerate(self.axes):
+            if kind == AxisKind.PERIODIC:
+                self.fold(axis, direction[axis])
+        length, direction = normalised(direction)
+        searching = np.flatnonzero(length > before + after + thinnest)
+        gone, blocked = before + thinnest / 2, np.zeros(length.size, bool)
+        while searching.size:
+            sample = self.confine(start[:, searching] + gone[searching] * direction[:, searching])
+            clearance = nearest_wall(self.a.solids, sample).distance
+            blocked[searching] = clearance < -thinnest / 4
+            gone[searching] += np.maximum(clearance, 0) + thinnest / 2
+            searching = searching[~blocked[searching] & (gone < length - after)[searching]]
+        return blocked
+
+    def foot(self, front: int, touch: Touch, p: Array) -> Array:
+        """The point of a front that is nearest to each end point."""
+        if touch.foot is not None:
+            return touch.foot
+        foot = p[:, touch.who]
+        foot[front] = np.where(touch.wall % 2, self.a.half[front], -self.a.half[front])
+        return foot

@@ -1,0 +1,81 @@
+"""Kernel arguments as bytes, laid out from the structs in cuda_kernels/arguments.cuh."""
+
+import functools
+import re
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpurobin.arrays import Array, DeviceArray
+from gpurobin.backends.program import read_kernel_file
+
+_STRUCT = re.compile(r"^struct (\w+) \{(.*?)^\};", re.MULTILINE | re.DOTALL)
+_FIELD = re.compile(r"(?:const )?(\w+)(\*?) (\w+)(?:\[(\d+)\])?")
+_SCALARS = {"i32": "i4", "u32": "u4", "i64": "i8", "u64": "u8", "double": "f8"}
+
+
+class Member(NamedTuple):
+    name: str
+    type: str
+    pointer: bool
+    length: int
+
+
+@functools.cache
+def members(struct: str) -> list[Member]:
+    body = dict(_STRUCT.findall(read_kernel_file("arguments.cuh")))[struct]
+    found = []
+    for declaration in re.sub("//.*", "", body).split(";")[:-1]:
+        parts = _FIELD.fullmatch(declaration.strip())
+        assert parts, f"cannot read {declaration!r} in arguments.cuh"
+        found.append(Member(parts[3], parts[1], bool(parts[2]), int(parts[4] or 0)))
+    return found
+
+
+@functools.cache
+def dtype_of(name: str, real: np.dtype[Any]) -> np.dtype[Any]:
+    """The NumPy type of a scalar or a struct, with the padding that C gives it."""
+    if name == "real" or name in _SCALARS:
+        return np.dtype(_SCALARS.get(name, real))
+    fields = [
+        (m.name, np.uint64 if m.pointer else dtype_of(m.type, real), (m.length,) * bool(m.length))
+        for m in members(name)
+    ]
+    return np.dtype(fields, align=True)
+
+
+def pack(
+    struct: str, real: np.dtype[Any], values: Mapping[str, Any], address: Callable[[Any], int]
+) -> Array:
+    """`values` as a size-one structured array. Short vectors are padded, and None is null.
+
+    Nothing further down checks an array's type or strides, so this does.
+    """
+
+    def pointer(member: Member, array: DeviceArray) -> int:
+        if array is None:
+            return 0
+        # Streams are signed in Python, where NumPy would mix unsigned and signed into floats.
+        wanted = dtype_of(member.type.replace("u64", "i64"), real)
+        if array.dtype != wanted or not array.flags.c_contiguous:
+            raise TypeError(f"{struct}.{member.name} needs a contiguous {wanted} array")
+        return address(array)
+
+    def flatten(name: str, given: Mapping[str, Any]) -> tuple[Any, ...]:
+        items: list[Any] = []
+        for member in members(name):
+            value = given[member.name]
+            if member.pointer:
+                value = pointer(member, value)
+            elif member.length:
+                value = value.tolist() if isinstance(value, np.ndarray) else list(value)
+                value += [0] * (member.length - len(value))
+            elif member.type[0].isupper():
+                value = flatten(member.type, value)
+            items.append(value)
+        return tuple(items)
+
+    packed = np.zeros(1, dtype_of(struct, real))
+    packed[0] = flatten(struct, values)
+    return packed

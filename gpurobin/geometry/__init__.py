@@ -1,0 +1,1 @@
+"""Shapes as signed distances: sampling them, tabulating them and measuring them."""

@@ -1,0 +1,149 @@
+"""Distances to the shapes of a table: the NumPy twin of cuda_kernels/geometry.cuh and shapes/.
+
+Points are (dimension, n) arrays.
+"""
+
+import itertools
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from gpurobin.arrays import Array
+from gpurobin.codes import ShapeKind
+from gpurobin.geometry.table import FIELD_OFFSET, FIELD_SHAPE, KIND, LINK, OPEN_SIDE, SLOT, Table
+
+
+class Probe(NamedTuple):
+    """The signed distance to a surface, the direction in which it grows, and which face it is."""
+
+    distance: Array
+    normal: Array
+    face: Array
+
+
+def normalised(v: Array) -> tuple[Array, Array]:
+    length = np.sqrt((v * v).sum(axis=0))
+    return length, v / np.maximum(length, 1e-18)
+
+
+def _one_face(distance: Array, normal: Array) -> Probe:
+    return Probe(distance, normal, np.zeros(distance.shape, np.int32))
+
+
+def _ball(v: Array, size: Array, codes: Array, field: Array) -> Probe:
+    length, outward = normalised(v)
+    return _one_face(length - size[0], outward)
+
+
+def _box(v: Array, size: Array, codes: Array, field: Array) -> Probe:
+    excess = np.abs(v) - size[: len(v)]
+    most = excess.max(axis=0)
+    toward = np.where(most > 0, np.maximum(excess, 0), excess >= most)
+    length, outward = normalised(np.copysign(toward, v))
+    return _one_face(np.where(most > 0, length, most), outward)
+
+
+def _cylinder(v: Array, size: Array, codes: Array, field: Array) -> Probe:
+    axis, radius, half_length = size[:3], size[3], size[4]
+    height = (v * axis).sum(axis=0)
+    from_axis, radial = normalised(v - height * axis)
+    side, cap = from_axis - radius, np.abs(height) - half_length
+    past_rim = (side > 0) & (cap > 0)
+    distance = np.where(past_rim, np.hypot(side, cap), np.maximum(side, cap))
+    across = np.where(past_rim, side / np.maximum(distance, 1e-18), side > cap)
+    up = np.where(past_rim, cap / np.maximum(distance, 1e-18), 1 - across)
+    face = np.where(side > cap, 0, np.where(height < 0, 1, 2)).astype(np.int32)
+    return Probe(distance, radial * across + axis * np.copysign(up, height), face)
+
+
+def _field(v: Array, size: Array, codes: Array, field: Array) -> Probe:
+    density, counts = size[: len(v)], codes[FIELD_SHAPE : FIELD_SHAPE + len(v)]
+    last = (counts - 1).astype(v.dtype)
+    held = np.clip(v * density, 0, last)
+    cell = np.minimum(held, last - 1).astype(np.int32)
+    upper = held - cell.astype(v.dtype)
+    distance, gradient = np.zeros_like(v[0]), np.zeros_like(v)
+    for corner in itertools.product((0, 1), repeat=len(v)):
+        node = np.zeros_like(cell[0])
+        for axis, bit in enumerate(corner):
+            node = node * counts[axis] + cell[axis] + bit
+        value = field[codes[FIELD_OFFSET] + node]
+        weights = [upper[axis] if bit else 1 - upper[axis] for axis, bit in enumerate(corner)]
+        distance += value * np.prod(weights, axis=0)
+        for axis, bit in enumerate(corner):
+            others = np.prod(weights[:axis] + weights[axis + 1 :], axis=0)
+            gradient[axis] += (2 * bit - 1) * value * others * density[axis]
+    normal = normalised(gradient)[1]
+    beyond = (v * density - held) / density
+    off_grid = beyond.any(axis=0) & (distance > 0)
+    farther, outward = normalised(beyond + distance * normal)
+    return _one_face(np.where(off_grid, farther, distance), np.where(off_grid, outward, normal))
+
+
+_MEASURES: dict[int, Callable[[Array, Array, Array, Array], Probe]] = {
+    ShapeKind.BALL: _ball,
+    ShapeKind.BOX: _box,
+    ShapeKind.CYLINDER: _cylinder,
+    ShapeKind.FIELD: _field,
+}
+
+
+def probe(table: Table, rows: int | Array, p: Array) -> Probe:
+    """The distance, positive outside, to one row or to a row for each point."""
+    rows = np.atleast_1d(rows)
+    kinds = table.codes[rows, KIND]
+    if (kinds == kinds[0]).all():
+        numbers, codes = table.numbers[rows].T, table.codes[rows].T
+        return _MEASURES[kinds[0]](p - numbers[: len(p)], numbers[3:], codes, table.field)
+    result = _one_face(np.empty_like(p[0]), np.empty_like(p))
+    for kind in np.unique(kinds):
+        same = kinds == kind
+        for whole, part in zip(result, probe(table, rows[same], p[:, same]), strict=True):
+            whole[..., same] = part
+    return result
+
+
+def _near(table: Table, p: Array) -> Iterator[tuple[Array, int | Array]]:
+    """Which points to test against which rows, in the order of the table."""
+    if not p.size:
+        return
+    for row in range(table.everywhere):
+        yield np.arange(p.shape[1]), row
+    if table.listed:
+        cells = table.cells[: len(p)]
+        at = (p - table.origin[: len(p), None]) * table.cells_per_length[: len(p), None]
+        cell = np.ravel_multi_index(tuple(np.clip(at, 0, cells[:, None] - 1).astype(int)), cells)
+        start, end = table.cell_start[cell], table.cell_start[cell + 1]
+        for k in range((end - start).max()):
+            points = np.flatnonzero(start + k < end)
+            yield points, table.members[start[points] + k]
+
+
+def nearest_wall(table: Table, p: Array) -> Probe:
+    """The nearest curved wall: the distance is positive in open space, and `face` is the slot."""
+    best = _one_face(np.full_like(p[0], table.reach), np.zeros_like(p))
+    for points, rows in _near(table, p):
+        found, codes = probe(table, rows, p[:, points]), table.codes[rows].T
+        side = codes[OPEN_SIDE].astype(p.dtype)
+        nearer = side * found.distance < best.distance[points]
+        points = points[nearer]
+        best.distance[points] = (side * found.distance)[nearer]
+        best.normal[:, points] = (side * found.normal)[:, nearer]
+        best.face[points] = (codes[SLOT] + found.face * codes[LINK])[nearer]
+    return best
+
+
+def patch_at(table: Table, swell: Array, p: Array, wall: Array) -> tuple[Array, Array]:
+    """The slot that acts at each point of a wall, and the point moved onto that slot's patch."""
+    slot, moved, best = wall.copy(), p.copy(), np.full_like(p[0], 1e30)
+    for points, rows in _near(table, p):
+        found, codes = probe(table, rows, p[:, points]), table.codes[rows].T
+        beyond = np.maximum(found.distance, 0)
+        acts = (codes[LINK] == wall[points]) & (found.distance <= swell[rows])
+        acts &= beyond < best[points]
+        points = points[acts]
+        best[points] = beyond[acts]
+        slot[points] = np.broadcast_to(codes[SLOT], acts.shape)[acts]
+        moved[:, points] = p[:, points] - (2 * beyond * found.normal)[:, acts]
+    return slot, moved

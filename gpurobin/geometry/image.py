@@ -1,0 +1,73 @@
+"""A smooth wall through a segmented image.
+
+Voxel faces have up to 1.5 times the area of the surface that they stand for, at any resolution.
+The wall is instead the half-way level of the blurred image. Blurring would erase what is one voxel
+thin, so those voxels are put back.
+"""
+
+from typing import Any
+
+import numpy as np
+from scipy import ndimage, special
+
+from gpurobin.arrays import Array
+from gpurobin.geometry.field import PAD, Field, extend, interface
+
+_BLUR = 1.0  # voxels
+
+
+def image_field(mask: Array, origin: Array, voxel: Array, beyond: list[dict[str, Any]]) -> Field:
+    """The distance to the True voxels. `beyond` has `numpy.pad` options for each axis."""
+    for axis, options in enumerate(beyond):
+        mask = np.pad(mask, [(PAD * (k == axis),) * 2 for k in range(mask.ndim)], **options)
+    first_node = origin + (0.5 - PAD) * voxel
+    level, thin = _level(mask)
+    inside = level < 0
+    seeds = interface(inside)
+    if not seeds.any():
+        far = np.float32(np.linalg.norm(voxel * mask.shape))
+        return Field(first_node, voxel, np.where(inside, -far, far))
+
+    nodes = np.array(np.nonzero(seeds))
+    slope = np.array([_slope(level, nodes, axis) / voxel[axis] for axis in range(mask.ndim)])
+    steepness = np.linalg.norm(slope, axis=0)
+    normals = slope / steepness
+    feet = nodes * voxel[:, None] - level[seeds] / steepness * normals
+    del level
+    thin_share = min(1.0, 3 * np.count_nonzero(thin) / nodes.shape[1])
+    return Field(first_node, voxel, extend(inside, seeds, feet, normals, voxel), thin_share)
+
+
+def _level(mask: Array) -> tuple[Array, Array]:
+    """A function that is negative inside and about linear across the wall, and the thin voxels."""
+    once = ndimage.gaussian_filter(mask.astype(np.float32), _BLUR, mode="nearest")
+    # Blurring moves a curved wall towards its centre, and blurring twice moves it twice as far.
+    # Across a flat wall ndtri gives the distance in widths of the blur, so the two extrapolate.
+    twice = ndimage.gaussian_filter(once, _BLUR, mode="nearest")
+    level = _distance(once)
+    level += np.clip(level - np.float32(np.sqrt(2)) * _distance(twice), -0.3, 0.3)
+
+    block = np.ones((2,) * mask.ndim, bool)
+    thick = ndimage.binary_opening(mask, block) | ndimage.binary_opening(~mask, block)
+    side = np.where(mask, np.float32(-1), np.float32(1))
+    thin = ~thick & (level * side < 0.05)
+    # What is wrong by half a voxel is no step of a staircase, but a feature that the blur lost.
+    thin |= level * side < -0.5
+    level[thin] = 0.5 * side[thin]
+    return level, thin
+
+
+def _distance(blurred: Array) -> Array:
+    return np.asarray(-special.ndtri(np.clip(blurred, 1e-4, 1 - 1e-4)), np.float32)
+
+
+def _slope(level: Array, nodes: Array, axis: int) -> Array:
+    """The central difference, or on a ridge the one-sided difference that crosses the wall."""
+    here = level[tuple(nodes)]
+    step = (np.arange(level.ndim) == axis)[:, None]
+    last = np.array(level.shape)[:, None] - 1
+    before = here - level[tuple(np.clip(nodes - step, 0, last))]
+    after = level[tuple(np.clip(nodes + step, 0, last))] - here
+    crosses = ((here - before < 0) != (here < 0)) | ((here + after < 0) != (here < 0))
+    steeper = np.where(np.abs(before) > np.abs(after), before, after)
+    return np.asarray(np.where(crosses & (before * after <= 0), steeper, (before + after) / 2))

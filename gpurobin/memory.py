@@ -1,0 +1,36 @@
+"""Refusing at once what would not fit in the host's memory."""
+
+from pathlib import Path
+
+from gpurobin.errors import ModelError
+
+_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+def host_memory() -> int:
+    """The bytes that this process can still use, within its container's limit if it has one."""
+    import psutil
+
+    free = int(psutil.virtual_memory().available)
+    for name in _CONTAINER_LIMITS:
+        try:
+            return min(free, int(Path(name).read_text()))
+        except (OSError, ValueError):
+            continue
+    return free
+
+
+def size_text(size: float) -> str:
+    for unit in ("bytes", "kB", "MB", "GB", "TB"):
+        if size < 999.5:
+            return f"{size:.3g} {unit}"
+        size /= 1000
+    return f"{size:.3g} PB"
+
+
+def require_memory(size: float, what: str, remedy: str, free: int | None = None) -> None:
+    """Raise unless `size` bytes fit in `free`, by default the host's memory."""
+    if size > 2**26 and size > (free := host_memory() if free is None else free):
+        raise ModelError(
+            f"{what} would need {size_text(size)} of memory, and {size_text(free)} is free; {remedy}"
+        )

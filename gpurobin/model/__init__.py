@@ -1,0 +1,35 @@
+"""What is simulated: shapes, boundaries, species and reactions. Frozen, validated, serialisable."""
+
+from gpurobin.model.boundaries import (
+    Absorbing,
+    Boundary,
+    PerHit,
+    Periodic,
+    Reflecting,
+    Robin,
+)
+from gpurobin.model.contents import Reaction, Release, Species
+from gpurobin.model.model import Model
+from gpurobin.model.sampled import Image, Mesh
+from gpurobin.model.schedule import Schedule
+from gpurobin.model.shapes import Ball, Box, Cylinder, Shape
+
+__all__ = [
+    "Absorbing",
+    "Ball",
+    "Boundary",
+    "Box",
+    "Cylinder",
+    "Image",
+    "Mesh",
+    "Model",
+    "PerHit",
+    "Periodic",
+    "Reaction",
+    "Reflecting",
+    "Release",
+    "Robin",
+    "Schedule",
+    "Shape",
+    "Species",
+]

@@ -1,0 +1,137 @@
+"""What a wall does to the particles that reach it."""
+
+import math
+from collections.abc import Mapping
+from typing import Annotated, Any, Self, TypeVar
+
+from pydantic import PlainValidator, model_validator
+
+from gpurobin.model.fields import (
+    MaybePositive,
+    named,
+    non_negative,
+    optional,
+    per_species,
+    probability,
+    text,
+)
+from gpurobin.model.sampled import MaybeShape
+from gpurobin.model.schedule import Schedule, reactivity
+from gpurobin.model.spec import Spec, one_of, refuse
+
+T = TypeVar("T")
+
+
+def of_species(value: T | dict[str, T], species: str) -> T | float:
+    """A wall's value for one species. A species that a table leaves out has 0."""
+    return value.get(species, 0.0) if isinstance(value, dict) else value
+
+
+def _is_schedule(value: Any) -> bool:
+    if not isinstance(value, Mapping):
+        return isinstance(value, Schedule)
+    # Species may be called "times" too, but their K is never a list.
+    return any(hasattr(v, "__len__") and not isinstance(v, str | Mapping) for v in value.values())
+
+
+def _one_reactivity(value: Any) -> float | Schedule:
+    if callable(value) and not isinstance(value, Schedule):
+        refuse("got a function; use Schedule.from_function(function, times)")
+    return one_of(Schedule)(value) if _is_schedule(value) else reactivity(value)
+
+
+def _reactivities(value: Any) -> float | Schedule | dict[str, float | Schedule]:
+    if isinstance(value, Mapping) and not _is_schedule(value):
+        return named(_one_reactivity)(value)
+    return _one_reactivity(value)
+
+
+class Boundary(Spec):
+    """A whole wall, or with `on` and `region`, the part of the wall `on` that lies in `region`."""
+
+    on: Annotated[str | None, PlainValidator(optional(text))] = None
+    region: MaybeShape = None
+
+    @model_validator(mode="after")
+    def _check_patch(self) -> Self:
+        if (self.on is None) != (self.region is None):
+            missing = "on" if self.on is None else "region"
+            refuse("missing; a patch needs both on (a wall) and region (a shape)", missing)
+        return self
+
+
+class Reflecting(Boundary):
+    """No flux passes through the wall. Walls that a model does not name are like this."""
+
+    tag = ("kind", "reflecting")
+
+
+class Absorbing(Boundary):
+    """Every particle that reaches the wall is removed: the density there is 0."""
+
+    tag = ("kind", "absorbing")
+
+
+class Periodic(Boundary):
+    """Particles come back through the opposite wall of the box, which must be periodic too."""
+
+    tag = ("kind", "periodic")
+
+
+class Robin(Boundary):
+    """The flux into the wall is K n (1 − Γ / capacity) − k_off Γ.
+
+    Here n is the density at the wall and Γ the bound particles per area. At x_min without drift,
+    and with neither option, that is D ∂n/∂x = K n.
+
+    K: length/time, from 0 to inf. A number, a `Schedule`, or a table of either by species, in
+        which a species that is left out reflects.
+    k_off: the rate (1/time) at which a bound particle is set free, or a table by species.
+    capacity: binding sites per area, which all species and all parts of this boundary share.
+    footprint: the radius (length) of a bound particle on a wall of a 2D or 3D box. One that would
+        overlap another reflects.
+    """
+
+    tag = ("kind", "robin")
+    positional = ("K",)
+
+    K: Annotated[float | Schedule | dict[str, float | Schedule], PlainValidator(_reactivities)]
+    k_off: Annotated[float | dict[str, float], PlainValidator(per_species(non_negative))] = 0.0
+    capacity: MaybePositive = None
+    footprint: MaybePositive = None
+
+    @model_validator(mode="after")
+    def _check_kinetics(self) -> Self:
+        values = self.K.values() if isinstance(self.K, dict) else [self.K]
+        infinite = any(math.inf in (K.values if isinstance(K, Schedule) else [K]) for K in values)
+        if infinite and (self.desorbs or self.footprint):
+            refuse(
+                "cannot be infinite with k_off or footprint, since a particle that leaves the wall"
+                " would bind again at once, without end; give a finite K",
+                "K",
+            )
+        return self
+
+    @property
+    def desorbs(self) -> bool:
+        return any(self.k_off.values()) if isinstance(self.k_off, dict) else self.k_off > 0
+
+    @property
+    def fills(self) -> bool:
+        """Whether bound particles keep others out."""
+        return self.capacity is not None or self.footprint is not None
+
+
+class PerHit(Boundary):
+    """A hit adsorbs with this `probability` (a number or a table by species): the paper's R.
+
+    Which K that amounts to depends on the scheme and its step; see `scheme.reactivity`.
+    """
+
+    tag = ("kind", "per_hit")
+    positional = ("probability",)
+
+    probability: Annotated[float | dict[str, float], PlainValidator(per_species(probability))]
+
+
+any_boundary = one_of(Reflecting, Absorbing, Periodic, Robin, PerHit)

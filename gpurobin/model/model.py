@@ -1,0 +1,173 @@
+"""The whole problem, and the checks that span its parts."""
+
+import html
+from typing import Annotated, Any, Self
+
+import numpy as np
+from pydantic import PlainValidator, model_validator
+
+from gpurobin.model.boundaries import Boundary, Periodic, Robin, any_boundary
+from gpurobin.model.contents import Reaction, Release, Species, Stoichiometry
+from gpurobin.model.fields import named, several, within
+from gpurobin.model.sampled import AnyShape, any_shape
+from gpurobin.model.shapes import BOX_WALLS, Ball, Box, Cylinder, Shape
+from gpurobin.model.spec import FrozenDict, Spec, one_of, refuse, suggest
+
+_MOST_ROWS_SHOWN = 8
+
+
+class Model(Spec):
+    """Species that diffuse and react in a domain with walls. Any consistent units work.
+
+    domain: a `Box`, `Ball`, `Cylinder`, `Mesh` or `Image`.
+    species: a `Species` for each name.
+    boundaries: what each wall, obstacle or patch does, by name. One that is not named reflects.
+    initial: the `Release`s at time 0.
+    reactions: the `Reaction`s in the bulk.
+    obstacles: shapes that particles stay out of, by name. An obstacle's boundary has its name.
+    """
+
+    domain: AnyShape
+    species: Annotated[dict[str, Species], PlainValidator(named(one_of(Species)))]
+    boundaries: Annotated[dict[str, Boundary], PlainValidator(named(any_boundary))] = FrozenDict()
+    initial: Annotated[tuple[Release, ...], PlainValidator(several(one_of(Release)))] = ()
+    reactions: Annotated[tuple[Reaction, ...], PlainValidator(several(one_of(Reaction)))] = ()
+    obstacles: Annotated[dict[str, Shape], PlainValidator(named(any_shape))] = FrozenDict()
+
+    @property
+    def dimension(self) -> int:
+        return self.domain.dimension
+
+    @property
+    def walls(self) -> tuple[str, ...]:
+        """The names of all whole walls: the domain's, then the obstacles'."""
+        return (*self.domain.box_walls, *self.domain.curved_walls, *self.obstacles)
+
+    @property
+    def patches(self) -> dict[str, Boundary]:
+        return {name: b for name, b in self.boundaries.items() if b.on is not None}
+
+    @property
+    def is_plain_box(self) -> bool:
+        return isinstance(self.domain, Box) and not self.obstacles and not self.patches
+
+    def is_periodic(self, axis: int) -> bool:
+        name = BOX_WALLS[2 * axis]
+        return name in self.domain.box_walls and isinstance(self.boundaries.get(name), Periodic)
+
+    def drift(self, species: str) -> tuple[float, ...]:
+        return self.species[species].drift or (0.0,) * self.dimension
+
+    def stoichiometries(self) -> list[Stoichiometry]:
+        return [reaction.stoichiometry(self.species) for reaction in self.reactions]
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if not self.species:
+            refuse("is empty; give at least one species", "species")
+        for name, species in self.species.items():
+            if species.drift is not None:
+                self._check_dimension(len(species.drift), "species", name, "drift")
+        for name, obstacle in self.obstacles.items():
+            if name in (*BOX_WALLS, *self.domain.curved_walls):
+                refuse("is the name of a wall; give the obstacle another", "obstacles", name)
+            self._check_overlap(obstacle, "obstacles", name)
+        walls = dict.fromkeys(self.walls)
+        for name, boundary in self.boundaries.items():
+            self._check_boundary(name, boundary, walls)
+        for i, release in enumerate(self.initial):
+            self._check_release(release, "initial", i)
+        for i, reaction in enumerate(self.reactions):
+            within("reactions", lambda r, i=i: within(i, r.stoichiometry, self.species), reaction)  # type: ignore[misc]
+            if reaction.region is not None:
+                self._check_overlap(reaction.region, "reactions", i, "region")
+        return self
+
+    def _check_dimension(self, given: int, *where: str | int) -> None:
+        if given != self.dimension:
+            refuse(f"is {given}D but the domain is {self.dimension}D", *where)
+
+    def _check_species(self, name: str, *where: str | int) -> None:
+        if name not in self.species:
+            refuse(f"there is no species {name!r}; {suggest(name, self.species)}", *where)
+
+    def _extent(self) -> str:
+        lower, upper = self.domain.bounds
+        return f"the domain, which spans {lower.tolist()} to {upper.tolist()}"
+
+    def _check_overlap(self, shape: Shape, *where: str | int) -> None:
+        self._check_dimension(shape.dimension, *where)
+        (lower, upper), (low, high) = self.domain.bounds, shape.bounds
+        if np.any(low >= upper) or np.any(high <= lower):
+            refuse(f"lies outside {self._extent()}", *where)
+
+    def _check_release(self, release: Release, *where: str | int) -> None:
+        self._check_species(release.species, *where, "species")
+        lower, upper = self.domain.bounds
+        slack = 1e-12 * (upper - lower) + 4 * np.spacing(np.maximum(abs(lower), abs(upper)))
+        lower, upper = lower - slack, upper + slack
+        if release.at is not None:
+            self._check_dimension(len(release.at), *where, "at")
+            if np.any(release.at < lower) or np.any(release.at > upper):
+                refuse(f"{list(release.at)} is outside {self._extent()}", *where, "at")
+        elif release.region is not None:
+            self._check_overlap(release.region, *where, "region")
+            low, high = release.region.bounds
+            boxes = isinstance(release.region, Box) and isinstance(self.domain, Box)
+            if boxes and (np.any(low < lower) or np.any(high > upper)):
+                refuse(f"reaches outside {self._extent()}", *where, "region")
+
+    def _check_boundary(self, name: str, boundary: Boundary, walls: dict[str, None]) -> None:
+        where = ("boundaries", name)
+        if boundary.region is not None:
+            if name in walls:
+                refuse("is a whole wall; give the patch a name of its own", *where)
+            if boundary.on not in walls:
+                refuse(
+                    f"there is no wall {boundary.on!r}; {suggest(boundary.on, walls)}", *where, "on"
+                )
+            if self.dimension == 1:
+                refuse("a wall in 1D is a point and has no patches; name the wall itself", *where)
+            if isinstance(self.boundaries.get(str(boundary.on)), Periodic):
+                refuse(f"{boundary.on} is periodic, so it cannot carry a patch", *where, "on")
+            if not isinstance(boundary.region, Box | Ball | Cylinder):
+                refuse("a patch is marked out by a box, a ball or a cylinder", *where, "region")
+            self._check_dimension(boundary.region.dimension, *where, "region")
+        elif name not in walls:
+            refuse(f"there is no such wall; {suggest(name, walls)}", *where)
+        if isinstance(boundary, Periodic):
+            if name not in self.domain.box_walls:
+                refuse("only the walls of a box can be periodic", *where)
+            opposite = BOX_WALLS[BOX_WALLS.index(name) ^ 1]
+            if not isinstance(self.boundaries.get(opposite), Periodic):
+                refuse(f"is periodic, so {opposite} must be periodic too", *where)
+        for field, value in boundary:
+            for species in value if isinstance(value, dict) else ():
+                self._check_species(species, *where, field)
+        if isinstance(boundary, Robin) and boundary.footprint:
+            if self.dimension == 1 or (boundary.on or name) not in self.domain.box_walls:
+                refuse(
+                    "needs a wall of a 2D or 3D box; elsewhere use capacity", *where, "footprint"
+                )
+
+    def _rows(self) -> list[tuple[str, str]]:
+        rows = [("domain", repr(self.domain))]
+        for field in ("obstacles", "species", "boundaries", "initial", "reactions"):
+            value: Any = getattr(self, field)
+            keyed = isinstance(value, dict)
+            lines = [f"{item}: {value[item]!r}" if keyed else repr(item) for item in value]
+            if len(lines) > _MOST_ROWS_SHOWN:
+                lines[_MOST_ROWS_SHOWN:] = [f"... and {len(lines) - _MOST_ROWS_SHOWN} more"]
+            rows += [("" if i else field, line) for i, line in enumerate(lines)]
+        return rows
+
+    def __str__(self) -> str:
+        return "\n".join(f"{field:<11} {line}" for field, line in self._rows())
+
+    def _repr_html_(self) -> str:
+        cell = 'style="text-align:left"'
+        rows = "".join(
+            f"<tr><th {cell}>{field}</th><td {cell}><code>{html.escape(line)}</code></td></tr>"
+            for field, line in self._rows()
+        )
+        return f"<table>{rows}</table>"

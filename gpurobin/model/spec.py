@@ -1,0 +1,164 @@
+"""The base of every class that a user fills in, and how its mistakes are reported."""
+
+import difflib
+import math
+import reprlib
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, ClassVar, NoReturn, Self, TypeVar
+
+from pydantic import BaseModel, ConfigDict, ValidationError
+
+from gpurobin.errors import ModelError
+
+Location = tuple[str | int, ...]
+
+
+class InvalidField(ModelError):
+    """A `ModelError` that knows which fields it is about."""
+
+    def __init__(self, problems: list[tuple[Location, str]]) -> None:
+        super().__init__("\n".join(describe(*problem) for problem in problems))
+        self.problems = problems
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return InvalidField, (self.problems,)
+
+
+def describe(location: Location, message: str) -> str:
+    path = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in location)
+    return f"{path.removeprefix('.')}: {message}" if path else message
+
+
+def refuse(message: str, *location: str | int) -> NoReturn:
+    raise InvalidField([(location, message)])
+
+
+def suggest(given: object, choices: Iterable[str]) -> str:
+    """The end of a message about a name that does not exist."""
+    names = list(choices)
+    folded = {name.casefold(): name for name in names}
+    close = difflib.get_close_matches(str(given).casefold(), folded, n=1)
+    listing = ", ".join(names[:12]) + (", ..." if len(names) > 12 else "")
+    hint = f"did you mean {folded[close[0]]!r}? " if close else ""
+    return f"{hint}{'Choose' if hint else 'choose'} from: {listing}" if names else "there are none"
+
+
+class FrozenDict(dict[str, Any]):
+    """A dict that cannot be changed behind the back of the model that validated it."""
+
+    def _refuse(self, *args: Any, **kwargs: Any) -> NoReturn:
+        raise TypeError("models cannot be changed; make a new one with .replace(...)")
+
+    __setitem__ = __delitem__ = __ior__ = clear = pop = popitem = setdefault = update = _refuse
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return FrozenDict, (dict(self),)
+
+    def __hash__(self) -> int:  # type: ignore[override]
+        return hash(frozenset(self.items()))
+
+
+class Spec(BaseModel):
+    """A frozen, validated description, the same in Python, TOML and JSON."""
+
+    model_config = ConfigDict(
+        frozen=True, extra="forbid", arbitrary_types_allowed=True, defer_build=True
+    )
+
+    tag: ClassVar[tuple[str, str] | None] = None
+    """The key and the value that select this class in a file."""
+
+    positional: ClassVar[tuple[str, ...]] = ()
+    """The fields that may be given without their names."""
+
+    def __init__(self, /, *args: Any, **fields: Any) -> None:
+        cls = type(self)
+        if len(args) > len(cls.positional):
+            refuse(f"{cls.__name__} needs its arguments by name: {', '.join(cls.model_fields)}")
+        for name, value in zip(cls.positional, args, strict=False):
+            if name in fields:
+                refuse("given twice", name)
+            fields[name] = value
+        try:
+            super().__init__(**fields)
+        except ValidationError as error:
+            raise InvalidField(_problems(cls, error)) from None
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some fields changed, validated afresh."""
+        return type(self)(**{**dict(self), **changes})
+
+    def model_copy(self, *, update: Mapping[str, Any] | None = None, deep: bool = False) -> Self:
+        return self.replace(**(update or {}))
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain data in the layout of a model file, without the fields that have their default."""
+        head = dict([self.tag]) if self.tag else {}
+        return head | {name: plain(value) for name, value in self.__repr_args__()}
+
+    def __repr_args__(self) -> list[tuple[str, Any]]:
+        fields = type(self).model_fields
+        return [(name, value) for name, value in self if value != fields[name].default]
+
+    def __str__(self) -> str:
+        return repr(self)
+
+
+S = TypeVar("S", bound=Spec)
+
+
+def plain(value: Any) -> Any:
+    """`value` as data that strict JSON can hold."""
+    if hasattr(value, "to_dict"):
+        return value.to_dict()
+    if isinstance(value, Mapping):
+        return {key: plain(item) for key, item in value.items()}
+    if isinstance(value, tuple | list):
+        return [plain(item) for item in value]
+    return "inf" if isinstance(value, float) and math.isinf(value) else value
+
+
+def one_of(*classes: type[S]) -> Callable[[Any], S]:
+    """A validator that takes an instance of one of the classes, or a table that describes one."""
+    tagged = {cls.tag[1]: cls for cls in classes if cls.tag}
+
+    def validate(value: Any) -> S:
+        if isinstance(value, classes):
+            return value
+        if value in classes if isinstance(value, type) else False:
+            refuse(f"got the class {value.__name__}; call it, as in {value.__name__}(...)")
+        if not isinstance(value, Mapping):
+            names = " or ".join(cls.__name__ for cls in classes)
+            refuse(f"expected {names} (in a file, a table), got {reprlib.repr(value)}")
+        fields = {str(key): item for key, item in value.items()}
+        if classes[0].tag is None:
+            return classes[0](**fields)
+        key = classes[0].tag[0]
+        if key not in fields:
+            for given in fields:
+                if difflib.get_close_matches(given.casefold(), [key]):
+                    refuse(f"unknown key; did you mean {key!r}?", given)
+            refuse(f"missing; choose from: {', '.join(tagged)}", key)
+        name = fields.pop(key)
+        if (cls := tagged.get(str(name).strip().casefold())) is None:
+            refuse(f"there is no {name!r}; {suggest(name, tagged)}", key)
+        return cls(**fields)
+
+    return validate
+
+
+def _problems(cls: type[Spec], error: ValidationError) -> list[tuple[Location, str]]:
+    problems: list[tuple[Location, str]] = []
+    # An unknown key comes first, since it is the likely reason why another is missing.
+    for item in sorted(error.errors(), key=lambda item: item["type"] != "extra_forbidden"):
+        where = tuple(part for part in item["loc"] if part != "[key]")
+        cause = item.get("ctx", {}).get("error")
+        if isinstance(cause, InvalidField):
+            problems += [(where + inner, message) for inner, message in cause.problems]
+        elif item["type"] == "extra_forbidden":
+            problems.append((where, f"unknown key; {suggest(where[-1], cls.model_fields)}"))
+        elif item["type"] == "missing":
+            problems.append((where, f"missing; {cls.__name__} needs it"))
+        else:
+            problems.append((where, f"{item['msg']}, got {reprlib.repr(item['input'])}"))
+    return problems

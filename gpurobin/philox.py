@@ -1,0 +1,85 @@
+"""Philox4x32-10 (Salmon, Moraes, Dror and Shaw, 2011), and every purpose it is drawn for.
+
+The key is the seed. The counter is (stream low, stream high, index, purpose + 256 * row), where a
+stream belongs to one particle or cell. A number therefore depends only on what it is for, never on
+threads, batches or restarts.
+"""
+
+from enum import IntEnum
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gpurobin.arrays import Array, DeviceArray
+
+Key = tuple[int, int]
+
+_LOW = np.uint64(0xFFFFFFFF)
+_SHIFT = np.uint64(32)
+_MULTIPLIERS = np.array([[0xD2511F53], [0xCD9E8D57]], np.uint64)
+_KEY_STEPS = np.arange(10, dtype=np.uint64)[:, None] * np.array([0xBB67AE85, 0x9E3779B9], np.uint64)
+
+
+class Purpose(IntEnum):
+    """Kernels see these as GR_FOR_<name>. Changing a value changes every seeded result."""
+
+    MOVE = 0  # index: group of four steps; row: axis
+    BRIDGE = 1  # index: group of four steps; row: front
+    BUDGET = 2
+    PLACE = 3  # index: attempt
+    VELOCITY = 4  # row: axis
+    CAPTURE = 5  # row: front
+    REST = 6  # index: attempt; row: axis
+    LIFETIME = 7
+    CHANNEL = 8
+    CHILD = 9  # index: which child
+    BIRTH_COUNT = 10
+    BIRTH_TIME = 11
+    RESIDENCE = 12
+    ACCEPT = 13
+    REPLICATE = 14
+    FILL = 15  # index: release; row: depth in the tree of cells
+    EVENT = 16  # the stream is the replicate; the index and the high half count events
+    REACT = 17  # and 18: the halves before and after diffusion; index: step; row: draw
+    DIFFUSE = 19  # to 21: by axis; index: step; row: draw
+
+
+def philox(streams: ArrayLike, index: ArrayLike, tag: ArrayLike, key: Key) -> Array:
+    """Four 32-bit words for each stream, as a (4, n) array. `tag` is purpose + 256 * row."""
+    whole = np.asarray(streams).astype(np.uint64, copy=False).reshape(-1)
+    # Words 0 and 2 are multiplied, and words 3 and 1 are mixed into their products. Each pair is
+    # one array, and the upper halves of `mixed` are left dirty until they are used.
+    multiplied = np.empty((2, whole.size), np.uint64)
+    mixed, spare = np.empty_like(multiplied), np.empty_like(multiplied)
+    np.bitwise_and(whole, _LOW, out=multiplied[0])
+    np.right_shift(whole, _SHIFT, out=mixed[1])
+    multiplied[1], mixed[0] = index, tag
+    for round_key in ((_KEY_STEPS + np.array(key[::-1], np.uint64)) & _LOW)[:, :, None]:
+        multiplied *= _MULTIPLIERS
+        mixed ^= np.right_shift(multiplied, _SHIFT, out=spare)
+        mixed ^= round_key
+        mixed &= _LOW
+        multiplied, mixed = mixed[::-1], multiplied
+    words = np.empty((4, whole.size), np.uint32)
+    words[0::2], words[1::2] = multiplied, mixed[::-1]
+    return words
+
+
+def random_bits(streams: ArrayLike, index: ArrayLike, tag: ArrayLike, key: Key) -> Array:
+    """The same block as two rows of 64 bits."""
+    words = philox(streams, index, tag, key).astype(np.uint64)
+    return np.asarray(words[1::2] << _SHIFT | words[0::2]).view(np.int64)
+
+
+def fine_uniform(bits: DeviceArray) -> DeviceArray:
+    """Uniform float64 numbers in (0, 1) from the top 52 of 64 bits."""
+    return (((bits >> 12) & (2**52 - 1)).astype(np.float64) + 0.5) * 2.0**-52
+
+
+def key_of(seed: int, replicate: int = 0) -> Key:
+    """The key of a run. Later replicates get keys drawn with that of the first."""
+    key = (seed & 0xFFFFFFFF, seed >> 32)
+    if replicate == 0:
+        return key
+    words = philox([replicate], 0, Purpose.REPLICATE, key)
+    return int(words[0, 0]), int(words[1, 0])

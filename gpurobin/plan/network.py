@@ -1,0 +1,38 @@
+"""Mass-action reactions as arrays."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from gpurobin.arrays import Array
+from gpurobin.model import Model
+
+
+@dataclass(frozen=True)
+class Network:
+    """Each array is by reaction and species."""
+
+    order: Array
+    change: Array
+
+    @classmethod
+    def of(cls, model: Model) -> Self:
+        parts, shape = model.stoichiometries(), (len(model.reactions), len(model.species))
+        order = np.array([[p.reactants[name] for name in model.species] for p in parts], np.int32)
+        change = np.array([[p.change(name) for name in model.species] for p in parts], np.int32)
+        return cls(order.reshape(shape), change.reshape(shape))
+
+    @property
+    def is_linear(self) -> bool:
+        return bool((self.order.sum(axis=1) <= 1).all())
+
+    @property
+    def keeps_particles_independent(self) -> bool:
+        """Whether no reaction takes or leaves more than one particle."""
+        return self.is_linear and bool(((self.order + self.change).sum(axis=1) <= 1).all())
+
+    def totals(self, fired: Array) -> dict[str, Array]:
+        """From firings along the last axis, the net molecules made and used of each species."""
+        made, used = np.maximum(self.change, 0), np.maximum(-self.change, 0)
+        return {"produced": fired @ made, "consumed": fired @ used}

@@ -1,0 +1,81 @@
+"""Cutting time into steps that land on every output time and every change of K."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpurobin.arrays import Array
+from gpurobin.model.spec import refuse
+
+MOST_STEPS = 2**32
+"""The random counter has this much room for steps."""
+
+
+@dataclass(frozen=True)
+class Segment:
+    """`steps` equal steps from `start` to `end`, under constant walls.
+
+    Step k begins at origin_time + (origin_step + k) dt.
+    """
+
+    start: float
+    end: float
+    steps: int
+    dt: float
+    origin_time: float
+    origin_step: int = 0
+
+    def time_after(self, steps: int) -> float:
+        if steps >= self.steps:
+            return self.end
+        return self.origin_time + (self.origin_step + steps) * self.dt
+
+
+@dataclass(frozen=True)
+class Timeline:
+    longest: float
+    """The step if it is `fixed`, and otherwise a bound on it."""
+    fixed: bool
+    stairs: Array
+
+    def check(self, time: float) -> None:
+        """Refuse a time that the steps cannot land on."""
+        steps = time / self.longest
+        if steps > MOST_STEPS:
+            refuse(
+                f"reaching {time:g} in steps of {self.longest:.3g} takes {steps:.3g} of them, and"
+                f" the limit is {MOST_STEPS:.3g}; use a shorter time or a longer step",
+                "times",
+            )
+        if self.fixed and (abs(steps - round(steps)) > 1e-6 + 1e-14 * steps or 0 < steps < 0.5):
+            below, above = (f"{n * self.longest:.12g}" for n in (int(steps), int(steps) + 1))
+            refuse(
+                f"{time:.12g} is not a whole number of steps of {self.longest:.12g}; the nearest"
+                f" times that are: {below} and {above}",
+                "times",
+            )
+
+    def segment(self, start: float, target: float, longest: float = math.inf) -> Segment:
+        """The next stretch on the way to `target`. A `longest` step makes it a single step."""
+        if self.fixed:
+            return self._fixed_segment(start, target)
+        end = self.next_stair(start, target)
+        steps = max(1, math.ceil((end - start) / min(self.longest, longest) * (1 - 1e-13)))
+        dt = (end - start) / steps
+        if longest < math.inf and steps > 1:
+            end, steps = start + dt, 1
+        return Segment(start, end, steps, min(dt, self.longest), origin_time=start)
+
+    def next_stair(self, start: float, target: float) -> float:
+        """The first change of K after `start`, or else `target`."""
+        later = self.stairs[np.searchsorted(self.stairs, start * (1 + 1e-13), side="right") :]
+        return float(later[0]) if later.size and later[0] < target * (1 - 1e-13) else target
+
+    def _fixed_segment(self, start: float, target: float) -> Segment:
+        dt = self.longest
+        first, last = round(start / dt), round(target / dt)
+        # A change within a step makes that step a segment of its own, with the mean K.
+        cuts = np.concatenate([np.floor(self.stairs / dt + 1e-6), np.ceil(self.stairs / dt - 1e-6)])
+        cut = int(cuts[cuts > first].min(initial=last))
+        return Segment(start, target if cut == last else cut * dt, cut - first, dt, 0.0, first)

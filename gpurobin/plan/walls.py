@@ -1,0 +1,119 @@
+"""What each wall does to each species, as numbers."""
+
+import math
+
+import numpy as np
+
+from gpurobin.arrays import Array
+from gpurobin.geometry.layout import slot_names
+from gpurobin.model import Absorbing, Boundary, Model, PerHit, Robin, Schedule
+from gpurobin.model.boundaries import of_species
+from gpurobin.model.spec import InvalidField, refuse
+from gpurobin.schemes import PaperScheme, Scheme
+
+
+def reactivity_of(boundary: Boundary | None, species: str) -> float | Schedule:
+    if isinstance(boundary, Robin):
+        return of_species(boundary.K, species)
+    return math.inf if isinstance(boundary, Absorbing) else 0.0
+
+
+def with_implied_K(model: Model, scheme: Scheme | None) -> Model:
+    """The model with each per_hit wall replaced by the Robin wall that the scheme makes of it."""
+    boundaries = dict(model.boundaries)
+    for name, wall in model.boundaries.items():
+        if isinstance(wall, PerHit):
+            if not isinstance(scheme, PaperScheme):
+                refuse("a per_hit wall has a K only with one of the paper's schemes; give scheme=")
+            K = {
+                label: scheme.reactivity(probability=of_species(wall.probability, label), D=kind.D)
+                for label, kind in model.species.items()
+                if kind.D > 0
+            }
+            boundaries[name] = Robin(K=K)
+    return model if boundaries == model.boundaries else model.replace(boundaries=boundaries)
+
+
+class Walls:
+    """A model's boundaries by slot, the number that kernels know a wall or a patch by."""
+
+    def __init__(self, model: Model, scheme: Scheme | None = None) -> None:
+        self.model, self.scheme = model, scheme
+        self.names = slot_names(model)
+        self.boundaries = [model.boundaries.get(name or "") for name in self.names]
+        slots = {name: slot for slot, name in enumerate(self.names)}
+        self.named = np.array([slots[name] for name in model.boundaries], int)
+        """The slot of each boundary that the model names."""
+
+        self._species = list(model.species)
+        self._constant = np.zeros((len(self._species), len(self.names)))
+        self._scheduled: list[tuple[int, int, Schedule]] = []
+        self.k_off = np.zeros_like(self._constant)
+        for slot in self.named:
+            boundary = self.boundaries[slot]
+            for s, (name, species) in enumerate(model.species.items()):
+                K = reactivity_of(boundary, name) if species.D > 0 else 0.0
+                if isinstance(K, Schedule):
+                    self._scheduled.append((s, slot, K))
+                else:
+                    self._constant[s, slot] = K
+                if isinstance(boundary, Robin):
+                    self.k_off[s, slot] = of_species(boundary.k_off, name)
+        self.filling = [
+            slot for slot, b in enumerate(self.boundaries) if isinstance(b, Robin) and b.fills
+        ]
+        """The slots at which bound particles keep others out."""
+        self.stairs = np.unique([t for _, _, K in self._scheduled for t in K.stairs()])
+        """The times at which a simulation changes some K."""
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    @property
+    def kinks(self) -> Array:
+        """The times at which some K jumps or bends."""
+        return np.unique([t for _, _, K in self._scheduled for t in K.times])
+
+    def reactivity(self, start: float, end: float) -> Array:
+        """The mean K between two times, by species and slot."""
+        K = self._constant.copy()
+        for s, slot, schedule in self._scheduled:
+            K[s, slot] = schedule.mean(start, end)
+        return K
+
+    def largest_reactivity(self) -> Array:
+        """The largest finite K that is ever reached, or inf if there is no other."""
+        K = self._constant.copy()
+        for s, slot, schedule in self._scheduled:
+            K[s, slot] = max(filter(math.isfinite, schedule.values), default=math.inf)
+        return K
+
+    def probability(self, K: Array) -> Array:
+        """The scheme's probability per hit for these reactivities, by species and slot."""
+        assert isinstance(self.scheme, PaperScheme)
+        chance = np.isinf(K).astype(float)
+        for slot in self.named:
+            boundary = self.boundaries[slot]
+            for s, (name, species) in enumerate(self.model.species.items()):
+                if isinstance(boundary, PerHit) and species.D > 0:
+                    chance[s, slot] = of_species(boundary.probability, name)
+                elif 0 < K[s, slot] < math.inf:
+                    try:
+                        chance[s, slot] = self.scheme.probability(K=K[s, slot], D=species.D)
+                    except InvalidField as error:
+                        refuse(str(error), "boundaries", str(self.names[slot]), "K")
+        return chance
+
+
+def whole_sites(name: str, capacity: float, area: float, error: float) -> int:
+    """The binding sites of a boundary whose area is known to the relative `error`."""
+    exact = capacity * area
+    sites = round(exact) if abs(round(exact) - exact) <= error * exact else math.floor(exact)
+    if sites < 1:
+        refuse(
+            f"{capacity:g} on an area of {area:.4g} is less than one site; it counts sites per area",
+            "boundaries",
+            name,
+            "capacity",
+        )
+    return sites

@@ -1,0 +1,108 @@
+"""Batches on the workers of a Dask cluster."""
+
+import collections
+import itertools
+import math
+import uuid
+from collections.abc import Generator, Iterator
+from typing import Any
+
+from gpurobin.errors import BackendError, ModelError, warn
+from gpurobin.plan import Plan
+from gpurobin.run import partition
+from gpurobin.run.outputs import Outputs
+from gpurobin.run.partition import Batch
+from gpurobin.run.shard import Shard, Workshop
+
+_BATCHES_PER_THREAD = 4
+_POLL_SECONDS = 0.2
+
+
+def connect(address: str) -> Any:
+    try:
+        from distributed import Client
+    except ImportError:
+        raise BackendError(
+            "a scheduler needs Dask; install gpurobin with the extra [dask]"
+        ) from None
+    try:
+        return Client(address, timeout=10, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise BackendError(f"cannot reach the Dask scheduler {address}: {error}") from None
+
+
+def _threads(client: Any) -> int:
+    if not hasattr(client, "nthreads"):
+        raise ModelError(f"client: expected a dask.distributed.Client, got {client!r}")
+    return max(sum(client.nthreads().values()), 1)
+
+
+def batch_size_for(client: Any, plan: Plan, most: int) -> int:
+    """Small enough to give every worker several batches."""
+    wanted = _BATCHES_PER_THREAD * _threads(client)
+    if not partition.splits(plan):
+        warn(
+            "the particles of this model interact, so workers share it by replicate only, and it"
+            f" has {plan.replicates}"
+        )
+    if plan.options.batch_size:
+        return most
+    return max(1, min(most, math.ceil(partition.load(plan) * plan.replicates / wanted)))
+
+
+def run_batch(plan: Plan, batch: Batch) -> Outputs:
+    """What a worker does. It picks its own backend, and under dask-cuda sees only its own GPU."""
+    shard, outputs = Shard(Workshop(plan), batch), Outputs(len(batch.replicates))
+    times = plan.options.times or ()
+    for output, time in enumerate(times):
+        while shard.step_towards(time):
+            pass
+        shard.measure(outputs, output, output + 1 == len(times), batch.replicates.start)
+    return outputs
+
+
+class _Parcel:
+    """Keeps Dask from looking inside the plan, or taking it apart."""
+
+    def __init__(self, plan: Plan) -> None:
+        self.plan = plan
+
+
+def _open(parcel: _Parcel) -> Plan:
+    """Dask runs a batch on each of a worker's threads, so by default a batch takes one."""
+    plan = parcel.plan
+    plan.options = plan.options.replace(threads=plan.options.threads or 1)
+    return plan
+
+
+def gather(
+    client: Any, plan: Plan, batches: Iterator[Batch]
+) -> Generator[Outputs | None, None, None]:
+    """Each batch's outputs in order, with None now and then while waiting."""
+    from distributed import KilledWorker
+
+    name = f"gpurobin-{uuid.uuid4().hex}"
+    # As a task, unlike scattered data, the plan is made again if the worker that has it dies.
+    shared = client.submit(_open, _Parcel(plan), key=f"plan-{name}")
+    numbered = enumerate(batches)
+    running: collections.deque[Any] = collections.deque()
+    try:
+        while True:
+            room = max(2 * _BATCHES_PER_THREAD * _threads(client) - len(running), 0)
+            for index, batch in itertools.islice(numbered, room):
+                key = (name, index)
+                running.append(client.submit(run_batch, shared, batch, key=key, priority=-index))
+            if not running:
+                return
+            try:
+                outputs = running[0].result(timeout=None if running[0].done() else _POLL_SECONDS)
+                running.popleft()
+            except TimeoutError:
+                outputs = None
+            yield outputs
+    except KilledWorker as error:
+        raise BackendError(
+            f"one batch killed several workers; lower batch_size ({error})"
+        ) from None
+    finally:
+        client.cancel([shared, *running])

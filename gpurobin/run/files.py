@@ -1,0 +1,53 @@
+"""Writing files so that a crash or a full disk harms nothing that was there."""
+
+import contextlib
+import os
+import secrets
+from collections.abc import Iterator
+from pathlib import Path
+from typing import BinaryIO
+
+from gpurobin.errors import ModelError
+
+PathLike = str | os.PathLike[str]
+
+
+def _beside(path: Path) -> Path:
+    return path.with_name(f".{path.name[:100]}.{secrets.token_hex(4)}.tmp")
+
+
+def check_writable(path: PathLike) -> None:
+    """Fail now, not after the run."""
+    target = Path(path).resolve()
+    try:
+        if target.exists() and not target.is_file():
+            raise ModelError(f"cannot write {path}: it is not a plain file; give a file name")
+        if target.exists() and not os.access(target, os.W_OK):
+            raise ModelError(f"cannot write {path}: it is read-only")
+        trial = _beside(target)
+        trial.touch(exist_ok=False)
+        trial.unlink()
+    except OSError as error:
+        hint = "" if os.path.isdir(target.parent) else f"; make the folder {target.parent} first"  # noqa: PTH112
+        raise ModelError(f"cannot write {path}: {error.strerror}{hint}") from None
+
+
+@contextlib.contextmanager
+def replacing(path: PathLike) -> Iterator[BinaryIO]:
+    """A file that takes the place of `path` only once it is complete and on the disk."""
+    check_writable(path)
+    target = Path(path).resolve()
+    scratch = _beside(target)
+    try:
+        with scratch.open("xb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        if target.exists():
+            scratch.chmod(target.stat().st_mode)
+        scratch.replace(target)
+    except OSError as error:
+        reason = error.strerror or error
+        raise ModelError(f"cannot write {path}: {reason}; any earlier file is unharmed") from None
+    finally:
+        scratch.unlink(missing_ok=True)

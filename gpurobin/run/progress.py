@@ -1,0 +1,43 @@
+"""A progress bar that appears only on long runs."""
+
+import sys
+import time
+from collections.abc import Callable
+from typing import Any, Self
+
+from gpurobin.errors import ModelError
+
+Setting = bool | Callable[[float], object] | None
+
+_QUIET_SECONDS = 1.0
+
+
+class Progress:
+    """Call it with the share of the run that is done."""
+
+    def __init__(self, setting: Setting) -> None:
+        if not (setting in (None, True, False) or callable(setting)):
+            raise ModelError(f"progress: expected True, False, None or a function, got {setting!r}")
+        self._callback = setting if callable(setting) else None
+        watched = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
+        self._shown = watched if setting is None else bool(setting) and not self._callback
+        self._from = time.perf_counter() + (_QUIET_SECONDS if setting is None else 0)
+        self._bar: Any = None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __call__(self, share: float) -> None:
+        if self._callback:
+            self._callback(share)
+        if self._shown and self._bar is None and time.perf_counter() >= self._from:
+            from tqdm import tqdm
+
+            layout = "simulating {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
+            self._bar = tqdm(total=1.001, initial=share, bar_format=layout, leave=False)
+        if self._bar is not None:
+            self._bar.update(share - self._bar.n)
+
+    def __exit__(self, *exception: object) -> None:
+        if self._bar is not None:
+            self._bar.close()

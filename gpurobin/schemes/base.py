@@ -1,0 +1,218 @@
+"""What the plan needs to know about a scheme."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Annotated, ClassVar
+
+import numpy as np
+from pydantic import PlainValidator
+
+from gpurobin.arrays import Array
+from gpurobin.errors import warn
+from gpurobin.model import Model, Periodic, Reflecting, Robin
+from gpurobin.model.fields import keyword, positive, probability, within
+from gpurobin.model.schedule import reactivity
+from gpurobin.model.shapes import BOX_WALLS
+from gpurobin.model.spec import Spec, refuse
+
+Rule = Annotated[str, PlainValidator(keyword("paper", "matched"))]
+
+# Stands for an infinite hazard, and still gives 0 when multiplied by 0.
+CERTAIN = 1e30
+
+# Below this a 31-bit threshold would misstate a probability by more than 0.05%.
+_LEAST_PROBABILITY = 5e-7
+
+
+@dataclass(frozen=True)
+class Motion:
+    """One species' step in scaled lengths: `struct Motion` of cuda_kernels/arguments.cuh."""
+
+    spread: float
+    drift: Array
+    damping: float = 0.0
+    threshold: Array = field(default_factory=lambda: np.zeros(6, np.uint32))
+
+
+def thresholds(probabilities: Array) -> Array:
+    """Probabilities as the integers that a 31-bit random number is compared with."""
+    return np.rint(np.asarray(probabilities) * 2**31).astype(np.uint32)
+
+
+def rounded(limit: float, up: bool = False) -> str:
+    """A limit to three digits, rounded so that the printed value still meets it."""
+    digit = 10.0 ** (math.floor(math.log10(limit)) - 2)
+    count = math.ceil(limit / digit - 1e-11) if up else math.floor(limit / digit + 1e-11)
+    return f"{count * digit:.3g}"
+
+
+def mobile(model: Model) -> Iterator[tuple[str, float, Array]]:
+    """The name, D and drift of each species that moves."""
+    for name, species in model.species.items():
+        if species.D > 0:
+            yield name, species.D, np.array(model.drift(name))
+
+
+def widths(model: Model) -> Array:
+    lower, upper = model.domain.bounds
+    return np.asarray(upper - lower)
+
+
+def is_reactive(model: Model, axis: int) -> bool:
+    """Whether a wall of this axis of the box can adsorb."""
+    walls = BOX_WALLS[2 * axis : 2 * axis + 2]
+    return any(
+        (boundary.on or name) in walls and not isinstance(boundary, Reflecting | Periodic)
+        for name, boundary in model.boundaries.items()
+    )
+
+
+def longest_step(width: float, sigmas: float, D: float, speed: float) -> float:
+    """The dt at which width = speed dt + sigmas √(2 D dt)."""
+    spread = sigmas * math.sqrt(2 * D)
+    return (2 * width / (spread + math.sqrt(spread**2 + 4 * abs(speed) * width))) ** 2
+
+
+class Scheme(Spec):
+    """A way to move particles. Its kernel is cuda_kernels/schemes/<kind>.cuh."""
+
+    has_velocity: ClassVar[bool] = False
+
+    refines: ClassVar[tuple[str, ...]] = ("dt",)
+    """The fields that take the scheme to the diffusion limit, the most telling first."""
+
+    @property
+    def kind(self) -> str:
+        assert self.tag is not None
+        return self.tag[1]
+
+    @property
+    def fixed_step(self) -> float | None:
+        """The step, if every output time must be a whole number of them."""
+        return None
+
+    @property
+    def switches(self) -> dict[str, int]:
+        """Compile-time settings of its kernel."""
+        return {}
+
+    @abstractmethod
+    def check(self, model: Model) -> None:
+        """Refuse a model that it cannot run, and warn of one that it would run poorly."""
+
+    @abstractmethod
+    def motion(self, D: float, drift: Array, dt: float, unit: float) -> Motion:
+        """One step of length `dt`, with lengths in multiples of `unit`."""
+
+    def stride(self, D: float, dt: float) -> float:
+        """The length of a typical step, which rounding must not drown."""
+        return math.sqrt(2 * D * dt)
+
+    def reach(self, D: float, dt: float) -> float:
+        """How near to a wall an end of a step must be for the step to touch it on the way."""
+        return 0.0
+
+    def length_unit(self, half_width: float) -> float:
+        """The unit of scaled lengths, for a domain of this half width."""
+        return half_width
+
+    def start_box(self, point: Array, half: Array, unit: float) -> tuple[Array, Array]:
+        """The scaled box in which particles released at a scaled point are placed."""
+        return point, point
+
+
+class PaperScheme(Scheme):
+    """A process of Erban and Chapman (2007), in which a hit adsorbs with some probability."""
+
+    @abstractmethod
+    def _probability(self, K: float, D: float) -> float: ...
+
+    @abstractmethod
+    def _reactivity(self, probability: float, D: float) -> float: ...
+
+    @abstractmethod
+    def _remedy(self, K: float, D: float) -> str:
+        """The setting at which this K needs a probability of at most 1."""
+
+    @abstractmethod
+    def _constant(self, probability: float) -> tuple[str, float]: ...
+
+    def probability(self, *, K: float, D: float) -> float:
+        """The probability per hit that gives the reactivity `K` (length/time) at this `D`.
+
+        A K that needs more than 1 is refused, with the setting that would work.
+        """
+        K, D = within("K", reactivity, K), within("D", positive, D)
+        if math.isinf(K):
+            refuse(f"an infinite K has no probability in {self.kind}; use an absorbing wall")
+        if (result := self._probability(K, D)) > 1 + 1e-12:
+            refuse(
+                f"K = {K:g} with D = {D:g} needs a probability of {result:.4g} per hit in"
+                f" {self.kind}, which is above 1; use {self._remedy(K, D)}, or local_time"
+            )
+        return min(result, 1.0)
+
+    def reactivity(self, *, probability: float, D: float) -> float:
+        """The K (length/time) that a `probability` per hit amounts to at this `D`."""
+        return self._reactivity(_checked_probability(probability), within("D", positive, D))
+
+    def constant(self, *, K: float, D: float) -> tuple[str, float]:
+        """The name and value of the paper's constant for this wall: one of P1 to P4."""
+        return self._constant(self.probability(K=K, D=D))
+
+    def check(self, model: Model) -> None:
+        if not model.is_plain_box:
+            refuse(
+                f"{self.kind} runs in boxes without obstacles or patches; use local_time", "scheme"
+            )
+        for name, boundary in model.boundaries.items():
+            if isinstance(boundary, Robin) and (boundary.desorbs or boundary.fills):
+                refuse(
+                    f"{self.kind} has no k_off, capacity or footprint; use local_time",
+                    "boundaries",
+                    name,
+                )
+        for name, D, drift in mobile(model):
+            self._check_species(model, name, D, drift)
+
+    @abstractmethod
+    def _check_species(self, model: Model, name: str, D: float, drift: Array) -> None: ...
+
+    def diffusion_limit_gap(self, D: float, time: float, width: float) -> str | None:
+        """Why a run of this length is far from diffusion, if it is."""
+        return None
+
+    def _check_resolved(self, chance: float, dt: float, name: str) -> None:
+        if 0 < chance < _LEAST_PROBABILITY:
+            refuse(
+                f"{name!r} would have a chance of {chance:.2g} a step, too small to draw exactly;"
+                f" use dt ≥ {rounded(dt * _LEAST_PROBABILITY / chance, up=True)}, or local_time",
+                "scheme",
+                "dt",
+            )
+
+    def _check_rate(self, name: str, rate: float, dt: float, what: str) -> None:
+        """For velocity processes, which need rate × dt ≪ 1."""
+        if rate * dt >= 1:
+            refuse(
+                f"{dt:g} is unstable for {name!r}: {what} = {rate * dt:.3g} must be well below 1;"
+                f" use dt ≤ {rounded(0.05 / rate)}",
+                "scheme",
+                "dt",
+            )
+        if rate * dt > 0.1 + 1e-9:
+            warn(
+                f"{self.kind} is far from the diffusion limit for {name!r}: {what} ="
+                f" {rate * dt:.3g} should be well below 1; use dt ≤ {rounded(0.05 / rate)}"
+            )
+
+
+def _checked_probability(value: float) -> float:
+    return within("probability", probability, value)
+
+
+def power_of_two_times(length: float, at_least: float) -> float:
+    """The least length × 2^k that is `at_least`. In that unit, sums of `length` are exact."""
+    return length * 2.0 ** math.ceil(math.log2(at_least / length))

@@ -1,0 +1,63 @@
+"""The default scheme."""
+
+import math
+
+import numpy as np
+
+from gpurobin.arrays import Array
+from gpurobin.model import Model, PerHit
+from gpurobin.model.fields import MaybePositive, Positive
+from gpurobin.model.spec import refuse
+from gpurobin.schemes.base import Motion, Scheme
+
+# A bridge touches when 2 x x' <= σ² E, and a 32-bit exponential E never exceeds 22.9.
+BRIDGE_REACH = 3.45
+
+
+def brownian(D: float, drift: Array, dt: float, unit: float) -> Motion:
+    return Motion(spread=math.sqrt(2 * D * dt) / unit, drift=drift * dt / unit)
+
+
+class LocalTime(Scheme):
+    """Reflected Brownian motion that is adsorbed when its boundary local time passes a threshold.
+
+    It has no step-size error at flat walls, for any K and drift, and an error of first order in
+    the step at curved ones. It chooses its own step.
+
+    dt: an upper bound on the step (time).
+    tolerance: the error in surviving fraction to aim for where walls are curved or patched. The
+        step is proportional to it.
+    """
+
+    tag = ("kind", "local_time")
+    positional = ("dt",)
+    refines = ("dt", "tolerance")
+
+    dt: MaybePositive = None
+    tolerance: Positive = 1e-3
+
+    def check(self, model: Model) -> None:
+        for name, boundary in model.boundaries.items():
+            if isinstance(boundary, PerHit):
+                refuse(
+                    "local_time has no hits to give a probability to; give a robin wall its K, or"
+                    " use one of the paper's schemes, such as smoluchowski",
+                    "boundaries",
+                    name,
+                )
+
+    def motion(self, D: float, drift: Array, dt: float, unit: float) -> Motion:
+        return brownian(D, drift, dt, unit)
+
+    def reach(self, D: float, dt: float) -> float:
+        return BRIDGE_REACH * self.stride(D, dt)
+
+
+def edge_shift(strength: Array) -> Array:
+    """How far beyond its edge, in σ, a patch of this strength K σ / D must act.
+
+    A step is judged where it ends, which misses paths that touch the patch and end off it. Moving
+    the edge by this much cancels that error of first order in σ. The constants are fitted to the
+    exact uptake of parallel strips; tests/test_patches.py checks them.
+    """
+    return np.asarray(0.3 * strength / (strength + 3.0))

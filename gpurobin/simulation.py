@@ -1,0 +1,214 @@
+"""The two ways to run a model: all at once, or step by step."""
+
+import time
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+from numpy.typing import ArrayLike
+
+from gpurobin.arrays import DeviceArray
+from gpurobin.engines.population import Population
+from gpurobin.errors import ModelError
+from gpurobin.model import Model
+from gpurobin.model.fields import flag, increasing_times, non_negative, text, within
+from gpurobin.model.spec import refuse, suggest
+from gpurobin.options import Options
+from gpurobin.plan import Plan
+from gpurobin.run import partition
+from gpurobin.run.driver import Run
+from gpurobin.run.files import PathLike
+from gpurobin.run.outputs import Outputs
+from gpurobin.run.progress import Progress, Setting
+from gpurobin.run.shard import Shard, Workshop
+from gpurobin.run.signals import Signals
+from gpurobin.schemes import Scheme
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+BinsLike = ArrayLike | Mapping[str, int] | None
+
+_CHECKPOINT_SECONDS = 300.0
+
+
+def simulate(
+    model: Model,
+    *,
+    times: ArrayLike,
+    scheme: Scheme | Mapping[str, Any] | str | None = None,
+    bins: BinsLike = None,
+    seed: int | None = None,
+    backend: str = "auto",
+    precision: str = "float32",
+    threads: int | None = None,
+    record: Sequence[str] = (),
+    replicates: int | None = None,
+    progress: Setting = None,
+    batch_size: int | None = None,
+    max_particles: int | None = None,
+    checkpoint: PathLike | None = None,
+    checkpoint_every: float | None = None,
+    resume: bool = False,
+    client: Any = None,
+) -> "xr.Dataset":
+    """Simulate a model, and return its counts at `times` as an xarray Dataset.
+
+    Args:
+        times: increasing output times, 0 allowed. They are met exactly.
+        scheme: how particles move; `LocalTime()` by default.
+        bins: one number, one for each axis, or `{"radial": n}` about a ball's centre.
+        seed: 0 to 2⁶⁴ − 1. Without one, a seed is drawn and recorded in the result.
+        backend: "cuda", "cuda:N", "cpu", "numpy", or "auto" for the first of them that works.
+        precision: "float32" or "float64". A run that float32 cannot resolve uses float64, and warns.
+        threads: at most this many for the cpu backend; by default all that the process may use.
+        record: any of "positions" (at the last time), "events" and "local_time".
+        replicates: repeat the run so many times, along a leading dimension `replicate`.
+        progress: True or False for the bar, or a function of the share done. By default a bar
+            appears after a second in terminals and notebooks.
+        batch_size: particles held at once. It never changes the result.
+        max_particles: the population of one batch at which growth counts as runaway.
+        checkpoint: a file that is saved every `checkpoint_every` seconds (300 by default), on
+            Ctrl-C and SIGTERM, and at the end.
+        resume: go on from `checkpoint`, to the same result as an unbroken run.
+        client: a `dask.distributed.Client` whose workers share the batches.
+
+    Raises:
+        ModelError: for bad input, before any work is done.
+        BackendError: if the backend cannot run.
+        Interrupted: a `KeyboardInterrupt` whose `result` has the output times reached.
+    """
+    options = Options(
+        times=within("times", increasing_times, times),
+        scheme=scheme,
+        bins=bins,
+        seed=seed,
+        backend=backend,
+        precision=precision,
+        threads=threads,
+        record=record,
+        replicates=replicates,
+        batch_size=batch_size,
+        max_particles=max_particles,
+    )
+    if checkpoint is None and (within("resume", flag, resume) or checkpoint_every is not None):
+        refuse("needs a checkpoint file", "resume" if resume else "checkpoint_every")
+    every = _CHECKPOINT_SECONDS if checkpoint_every is None else checkpoint_every
+    every, bar = within("checkpoint_every", non_negative, every), Progress(progress)
+    return Run(model, options, checkpoint, resume, client).complete(bar, every)
+
+
+class Simulation:
+    """A run that is advanced by hand, with all its particles kept in the backend's memory.
+
+    It takes the keywords of `simulate` that describe the run: `scheme`, `bins`, `seed`, `backend`,
+    `precision`, `threads`, `record`, `replicates`, `max_particles` and `progress`. Advancing to
+    some times gives the result that `simulate` gives for them. If `times` is given, `advance` also
+    stops at those on its way.
+    """
+
+    def __init__(self, model: Model, *, progress: Setting = None, **options: Any) -> None:
+        self._plan, self._progress = Plan(model, Options(**options)), progress
+        Progress(progress)
+        if self._plan.options.batch_size:
+            refuse("a Simulation holds all its particles at once; use simulate", "batch_size")
+        partition.check_outputs(self._plan, 1)
+        self._times: list[float] = []
+        self._outputs = Outputs(self._plan.replicates)
+        self._shard = self._new_shard()
+        self._reach(0.0, Signals(), Progress(False))
+
+    def _new_shard(self) -> Shard:
+        plan, workshop = self._plan, Workshop(self._plan)
+        remedy = "simulate runs independent particles in batches"
+        partition.check_resident(plan, workshop.backend, plan.replicates, 1, remedy)
+        return Shard(workshop, partition.Batch(range(plan.replicates)))
+
+    @property
+    def time(self) -> float:
+        """The time that every particle has reached."""
+        self._shard.settle()
+        return min(engine.clock.time for engine in self._shard.engines.values())
+
+    def advance(self, to: float) -> None:
+        """Run on to the time `to`, and add it to the result's output times.
+
+        Ctrl-C leaves the simulation at some time on the way, from which it can go on.
+        """
+        target = within("to", non_negative, to)
+        self._shard.settle()
+        now = max(engine.clock.time for engine in self._shard.engines.values())
+        if target < now:
+            refuse(f"{target:g} is before the present time, {now:g}", "to")
+        passed = self._times[-1] if self._times else -1.0
+        stops = [
+            t for t in self._plan.options.times or () if max(passed, now - 1e-300) < t < target
+        ]
+        partition.check_outputs(self._plan, len(self._times) + 1)
+        self._admit(target, now)
+        with Signals() as signals, Progress(self._progress) as progress:
+            for stop in (*stops, target):
+                self._reach(stop, signals, progress)
+                self._measure(stop)
+        if signals.received:
+            raise KeyboardInterrupt
+
+    def _admit(self, target: float, now: float) -> None:
+        """Check the time, and carry the particles over if it needs float64."""
+        precision = self._plan.dtype
+        # The rest of an interrupted stretch has the steps that it had before.
+        self._plan.admit([target], now if now in (0, *self._times[-1:]) else 0)
+        if self._plan.dtype != precision:
+            state = self._shard.state()
+            self._shard = self._new_shard()
+            if now > 0:
+                self._shard.restore(state)
+
+    def _reach(self, target: float, signals: Signals, progress: Progress) -> None:
+        start, began = self._times[-1] if self._times else 0.0, time.perf_counter()
+        try:
+            while self._shard.step_towards(target):
+                progress(max(self._shard.mean_time - start, 0) / (target - start or 1))
+                if signals.received:
+                    raise KeyboardInterrupt
+        finally:
+            self._outputs.seconds += time.perf_counter() - began
+
+    def _measure(self, when: float) -> None:
+        if when not in self._times[-1:]:
+            self._outputs.records.pop("positions", None)
+            self._shard.measure(self._outputs, len(self._times), final=True)
+            self._times.append(when)
+
+    def positions(self, species: str | None = None, *, replicate: int = 0) -> DeviceArray:
+        """The free particles of a species, in order of id, as an (n, dimension) array of lengths.
+
+        It is a CuPy array on the GPU, and a NumPy array elsewhere. A model's only species need
+        not be named.
+        """
+        names = list(self._plan.model.species)
+        name = names[0] if species is None and len(names) == 1 else species and text(species)
+        if name not in names:
+            refuse(f"there is no species {species!r}; {suggest(species, names)}", "species")
+        if replicate not in range(self._plan.replicates):
+            refuse(f"must be from 0 to {self._plan.replicates - 1}, got {replicate!r}", "replicate")
+        engine = self._shard.engines.get(replicate)
+        if not isinstance(engine, Population):
+            raise ModelError("compartments has counts and no positions; use result(), or lattice")
+        self._shard.settle()
+        with self._shard.workshop.active():
+            return engine.positions(names.index(str(name)))
+
+    def result(self) -> "xr.Dataset":
+        """A Dataset of every time that `advance` reached, or if there is none, of the present."""
+        from gpurobin.run.dataset import result_dataset
+
+        if not self._times:
+            self._shard.settle()
+            self.advance(max(engine.clock.time for engine in self._shard.engines.values()))
+        return result_dataset(self._plan, self._times, self._outputs)
+
+    def __repr__(self) -> str:
+        backend = self._shard.workshop.backend.name
+        return (
+            f"<Simulation with {self._plan.scheme.kind} on {backend}, {len(self._times)} outputs>"
+        )
