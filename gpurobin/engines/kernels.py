@@ -73,6 +73,12 @@ class Kernels:
         """Draw what is random about a start. Without a `spot`, positions stay as they are."""
         rows = range(pool.size) if rows is None else rows
         spot = spot or Spot(self._half, self._half)
+        lower, extent = spot.lower, spot.upper - spot.lower
+        if not extent.any():
+            # A point on the edge of a bin counts in the upper one, so it must not be rounded down.
+            near = lower.astype(self.plan.dtype)
+            below = (near < lower - 1e-12) & (np.abs(near) < self._half.astype(near.dtype))
+            lower = np.where(below, np.nextafter(near, np.inf), near)
         arguments = {
             "pool": pool.arguments(),
             "motion": self._motion(species, self.plan.scheme.fixed_step or 1.0),
@@ -80,8 +86,8 @@ class Kernels:
             "regions": self._regions,
             "first_stream": first_stream or 0,
             "offset": rows.start,
-            "lower": spot.lower,
-            "extent": spot.upper - spot.lower,
+            "lower": lower,
+            "extent": extent,
             "half": self._half,
             "margin": self.plan.margin,
             "key": key,

@@ -1,0 +1,5 @@
+"""`python -m gpurobin`."""
+
+from gpurobin.cli import main
+
+main()

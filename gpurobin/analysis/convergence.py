@@ -1,0 +1,172 @@
+"""How a scheme's error falls as it is refined."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from gpurobin.arrays import Array
+from gpurobin.model import Model
+from gpurobin.model.fields import positive, several, within
+from gpurobin.model.spec import refuse
+from gpurobin.options import Options
+from gpurobin.plan import Plan
+from gpurobin.plan.bins import Bins
+from gpurobin.plan.network import Network
+from gpurobin.plan.walls import with_implied_K
+from gpurobin.reference.expected import Expected, NoReference
+from gpurobin.reference.laws import scheme_law
+from gpurobin.reference.pde import is_round, pde
+from gpurobin.schemes import LocalTime, Scheme, any_scheme
+from gpurobin.simulation import simulate
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_HALVINGS = 3
+
+
+@dataclass(frozen=True, repr=False)
+class Convergence:
+    """The surviving fraction, over all species, at each value of one parameter.
+
+    reference: "pde", or "extrapolation" to a step of 0 at first order where the PDE is not solved.
+    errors: `surviving` − `limit`, with their `standard_errors`.
+    order: the fitted power of the step, h, 1 / speed or 1 / friction. It is NaN unless two errors
+        stand clear of their noise, and for an extrapolation, which assumes it.
+    """
+
+    scheme: str
+    parameter: str
+    values: Array
+    surviving: Array
+    limit: float
+    reference: str
+    errors: Array
+    standard_errors: Array
+    order: float
+    order_error: float
+
+    def plot(self, ax: "Axes | None" = None) -> "Figure":
+        """The errors on logarithmic axes, with their error bars and the fitted order."""
+        from gpurobin.plotting.curves import plot_convergence
+
+        return plot_convergence(self, ax)
+
+    def __repr__(self) -> str:
+        source = (
+            "the PDE" if self.reference == "pde" else "extrapolation, as there is no PDE solution"
+        )
+        lines = [f"{self.scheme}: the limit is {self.limit:.6f}, from {source}"]
+        lines.append(f"{self.parameter:>12}  surviving     error   ± s.e.")
+        for row in zip(self.values, self.surviving, self.errors, self.standard_errors, strict=True):
+            lines.append("{:12.4g}  {:9.6f}  {:+.1e}  {:.1e}".format(*row))
+        if not math.isnan(self.order):
+            lines.append(f"order {self.order:.2f} ± {self.order_error:.2f}")
+        elif self.reference == "pde":
+            lines.append("the errors are within the noise, so no order can be fitted")
+        return "\n".join(lines)
+
+
+def convergence(
+    model: Model,
+    schemes: Sequence[Scheme] | None = None,
+    *,
+    time: float,
+    exact: bool = False,
+    **run: Any,
+) -> Convergence:
+    """Measure the error at `time` for each of `schemes`: one kind of scheme, ever more refined.
+
+    Without `schemes`, the default step of `LocalTime` is halved three times, which estimates its
+    error in any geometry. `exact=True` uses each scheme's own law in place of a simulation, so
+    that there is no noise. Other keywords go to `simulate`; each run gets the next seed.
+    """
+    time = within("time", positive, time)
+    for name in {"scheme", "times"} & run.keys() or (run if exact else ()):
+        refuse("is not used here; see the arguments of convergence", name)
+    if schemes is None:
+        step = min(Plan(model, Options(times=time)).timeline.longest, time)
+        schemes = [LocalTime(dt=time / math.ceil(time / step) / 2**k) for k in range(_HALVINGS + 1)]
+    schemes = within("schemes", several(any_scheme), schemes)
+    if len(schemes) < 2 or len({type(scheme) for scheme in schemes}) > 1:
+        refuse("give two or more schemes of one kind", "schemes")
+    varied = [k for k in schemes[0].refines if len({getattr(s, k) for s in schemes}) > 1]
+    if not varied:
+        refuse(f"they must differ in {' or '.join(schemes[0].refines)}", "schemes")
+    if any(with_implied_K(model, scheme) != model for scheme in schemes):
+        refuse("a per_hit wall has another K at every step, so there is no limit; use a robin wall")
+
+    bins = Bins.of(model, {"radial": 1} if is_round(model) else (1,))
+    local = isinstance(schemes[0], LocalTime)
+    parameter, points = "dt" if local else varied[0], []
+    for index, scheme in enumerate(schemes):
+        value = getattr(scheme, parameter) or math.nan
+        if exact:
+            scheme.check(model)
+            points.append((value, _share(scheme_law(model, scheme, [time], bins)), 0.0))
+        else:
+            seed = {"seed": run["seed"] + index} if run.get("seed") is not None else {}
+            step, *measured = _measure(model, scheme, time, {"bins": 1} | run | seed)
+            points.append((step if local else value, *measured))
+    values, surviving, noise = np.array(points).T
+    if np.unique(values).size < 2 or np.isnan(values).any():
+        refuse(f"they took the same {parameter}, or none; make them finer", "schemes")
+    smallness = 1 / values if parameter in ("speed", "friction") else values
+
+    try:
+        limit, reference = _share(pde(model, [time], bins)), "pde"
+        order = _order(smallness, surviving - limit, noise)
+    except NoReference:
+        (_, limit), covariance = _line(smallness, surviving, np.maximum(noise, 1e-12))
+        noise, reference = np.hypot(noise, math.sqrt(covariance[1, 1])), "extrapolation"
+        order = math.nan, math.nan
+    kind = schemes[0].kind
+    return Convergence(
+        kind, parameter, values, surviving, limit, reference, surviving - limit, noise, *order
+    )
+
+
+def _share(expected: Expected) -> float:
+    free, gone = expected.values["counts"].sum(), expected.values["adsorbed"].sum()
+    return float(free / max(free + gone + expected.values["consumed"].sum(), 1e-300))
+
+
+def _measure(
+    model: Model, scheme: Scheme, time: float, run: dict[str, Any]
+) -> tuple[float, float, float]:
+    """The step, the surviving fraction and its standard error."""
+    independent = Network.of(model).keeps_particles_independent
+    if not independent and (run.get("replicates") or 1) < 2:
+        refuse("molecules that split or meet need 2 or more, for error bars", "replicates")
+    result = simulate(model, times=time, scheme=scheme, **run).sum(
+        ["time", "species", "boundary"], keep_attrs=True
+    )
+    free = np.atleast_1d(result.free)
+    existed = np.maximum(free + result.adsorbed.values + result.consumed.values, 1)
+    share = float(free.sum() / existed.sum())
+    if independent:
+        return result.attrs["step"], share, math.sqrt(share * (1 - share) / existed.sum())
+    return result.attrs["step"], share, float((free / existed).std(ddof=1) / math.sqrt(free.size))
+
+
+def _line(x: Array, y: Array, noise: Array) -> tuple[Array, Array]:
+    """The slope and intercept by weighted least squares, and their covariance."""
+    design = np.column_stack([x, np.ones(x.size)]) / noise[:, None]
+    inverse = np.linalg.pinv(design)
+    return inverse @ (y / noise), inverse @ inverse.T
+
+
+def _order(smallness: Array, errors: Array, noise: Array) -> tuple[float, float]:
+    clear = np.abs(errors) > np.maximum(3 * noise, 1e-9)
+    if np.unique(smallness[clear]).size < 2:
+        return math.nan, math.nan
+    x, y = np.log(smallness[clear]), np.log(np.abs(errors[clear]))
+    spread = np.maximum(noise[clear] / np.abs(errors[clear]), 1e-9)
+    (slope, intercept), covariance = _line(x, y, spread)
+    # Errors that leave the line by more than their noise widen the uncertainty.
+    misfit = (((y - slope * x - intercept) / spread) ** 2).sum() / max(x.size - 2, 1)
+    return float(slope), math.sqrt(covariance[0, 0] * max(misfit, 1))

@@ -1,0 +1,163 @@
+"""Between K and what a run shows: fitting K to a result, and survival for any K from one run."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+from scipy import optimize, special
+
+from gpurobin.analysis.comparison import Case
+from gpurobin.errors import ModelError
+from gpurobin.model import Robin
+from gpurobin.model.boundaries import of_species
+from gpurobin.model.fields import named, probability, several, within
+from gpurobin.model.schedule import reactivity
+from gpurobin.model.spec import refuse, suggest
+from gpurobin.plan.bins import Bins
+from gpurobin.plan.network import Network
+from gpurobin.plan.walls import reactivity_of, with_implied_K
+from gpurobin.reference.pde import is_round, pde
+from gpurobin.run.files import PathLike
+from gpurobin.run.results import as_result, origin_of
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A reactivity (length/time) and its confidence interval. inf stands for an absorbing wall."""
+
+    K: float
+    low: float
+    high: float
+    confidence: float
+
+    def __str__(self) -> str:
+        return (
+            f"K = {self.K:.4g} ({self.confidence:.4%}: {self.low:.4g} to {self.high:.4g})".replace(
+                ".0000%", "%"
+            )
+        )
+
+
+def _choose(field: str, given: str | None, names: list[str]) -> str:
+    if given is None and len(names) == 1:
+        return names[0]
+    if given not in names:
+        refuse(
+            f"{'missing' if given is None else f'there is no {given!r}'}; {suggest(given, names)}",
+            field,
+        )
+    return str(given)
+
+
+def fit_reactivity(
+    result: xr.Dataset | PathLike,
+    *,
+    boundary: str | None = None,
+    species: str | None = None,
+    confidence: float = 0.95,
+) -> Fit:
+    """The constant K with which the PDE adsorbs as many particles as the run did by its last time.
+
+    The other walls keep the model's values. `boundary` and `species` may be left out where the
+    model has only one.
+    """
+    case = Case(as_result(result))
+    model, time = with_implied_K(case.model, case.scheme), case.times[-1]
+    if not 0 < (confidence := within("confidence", probability, confidence)) < 1:
+        refuse("must lie between 0 and 1", "confidence")
+    reactive = [
+        k
+        for k, wall in model.boundaries.items()
+        if any(reactivity_of(wall, s) for s in model.species)
+    ]
+    name = _choose(
+        "boundary", boundary, reactive if boundary is None and reactive else list(model.boundaries)
+    )
+    kind = _choose("species", species, [str(s) for s in case.result.species.values])
+    caught = np.atleast_1d(case.result.adsorbed.isel(time=-1).sel(boundary=name, species=kind))
+    wall, D = model.boundaries[name], model.species[kind].D
+    if time == 0 or D == 0:
+        raise ModelError("nothing has moved in this result, so it says nothing about K")
+    bins = Bins.of(model, {"radial": 1} if is_round(model) else (1,))
+    kinetics = {k: v for k, v in wall if k != "K"} if isinstance(wall, Robin) else {}
+
+    def adsorbed(K: float) -> float:
+        table = {s: reactivity_of(wall, s) for s in model.species} | {kind: K}
+        trial = model.replace(boundaries=model.boundaries | {name: Robin(K=table, **kinetics)})
+        values = pde(trial, [time], bins).named(trial)["adsorbed"][0]
+        return float(values[list(model.species).index(kind), list(model.boundaries).index(name)])
+
+    natural = math.sqrt(D / time)
+
+    def invert(count: float) -> float:
+        if count <= adsorbed(natural * 1e-12):
+            return 0.0
+        if count >= adsorbed(natural * 1e6):
+            return math.inf
+        root = optimize.brentq(lambda x: adsorbed(natural * 10**x) - count, -12, 6, xtol=1e-8)
+        return float(natural * 10**root)
+
+    low, high = _interval(case, kind, caught, confidence)
+    return Fit(invert(caught.mean()), invert(low), invert(high), confidence)
+
+
+def _interval(
+    case: Case, species: str, caught: np.ndarray, confidence: float
+) -> tuple[float, float]:
+    """For the mean count: Clopper and Pearson's, its Poisson limit, or Student's."""
+    model, tail, runs, total = case.model, (1 - confidence) / 2, caught.size, float(caught.sum())
+    if not Network.of(model).keeps_particles_independent:
+        if runs < 2:
+            raise ModelError("molecules that split or meet need replicates=2 or more to fit K")
+        half = -special.stdtrit(runs - 1, tail) * caught.std(ddof=1) / math.sqrt(runs)
+        return total / runs - half, total / runs + half
+    tries = runs * sum(release.count for release in model.initial if release.species == species)
+    if any(parts.products for parts in model.stoichiometries()):
+        tries = 2**50
+    low = special.betaincinv(total, tries - total + 1, tail) if total else 0.0
+    high = special.betaincinv(total + 1, tries - total, 1 - tail) if total < tries else 1.0
+    return float(low * tries / runs), float(high * tries / runs)
+
+
+def survival(result: xr.Dataset | PathLike, K: ArrayLike | Mapping[str, float]) -> xr.DataArray:
+    """The surviving fraction for any K, from one run that recorded `local_time`.
+
+    `K` (length/time) is a number or a list of them for all walls alike, or a table by wall, in
+    which "surface" stands for all curved walls. It adds to whatever reactivity the run had. The
+    answer is by K (for a list), time and species, with a coordinate `standard_error`.
+    """
+    result = as_result(result)
+    if "local_time" not in result:
+        raise ModelError('this result has no local times; simulate with record=["local_time"]')
+    model = origin_of(result)[0]
+    if isinstance(K, Mapping):
+        table, walls = within("K", named(reactivity), K), [str(w) for w in result.wall.values]
+        for name in table:
+            _choose("K", name, walls)
+        sweep = [np.array([of_species(table, wall) for wall in walls])]
+        lengths = result.wall_local_time.transpose("time", "particle", "wall").values
+    else:
+        sweep = [np.array([value]) for value in within("K", several(reactivity), K)]
+        lengths = result.local_time.transpose("time", "particle").values[:, :, None]
+
+    names = [str(name) for name in result.species.values]
+    mean, error = np.full((2, len(sweep), len(lengths), len(names)), np.nan)
+    for s, name in enumerate(names):
+        own, D = lengths[:, result.particle_species.values == name], model.species[name].D
+        for k, values in enumerate(sweep if own.shape[1] else ()):
+            weights = np.nan_to_num(
+                np.exp(-own @ np.minimum(values / D, 1e150) if D else 0 * own[..., 0])
+            )
+            mean[k, :, s], error[k, :, s] = (
+                weights.mean(1),
+                weights.std(1) / math.sqrt(own.shape[1]),
+            )
+    dims = ("K", "time", "species")
+    coords = {"time": result.time, "species": result.species, "standard_error": (dims, error)}
+    answer = xr.DataArray(mean, coords, dims, name="survival")
+    if isinstance(K, Mapping) or np.ndim(K) == 0:
+        return answer.isel(K=0)
+    return answer.assign_coords(K=[values[0] for values in sweep])

@@ -1,0 +1,133 @@
+"""The outcome of `compare`."""
+
+import html
+import math
+import textwrap
+from dataclasses import asdict, dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import xarray as xr
+
+from gpurobin.errors import ModelError
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MOST_ROWS = 12
+
+
+@dataclass(frozen=True)
+class Row:
+    """One species at one time. Amounts are shares of the particles that should have existed."""
+
+    time: float
+    species: str
+    surviving: float
+    expected: float
+    standard_error: float
+    profile_error: float
+    """The largest error in one bin."""
+    chi_square: float
+    degrees: int
+
+
+@dataclass(frozen=True, repr=False)
+class Report:
+    """A statistical verdict on a result.
+
+    passed: whether `p_value` is at least `alpha`; None if no verdict is possible, and `notes` then
+        says why.
+    p_value: how often a correct run would differ this much, corrected for all times and species.
+    error: the largest error in surviving fraction, with its sign.
+    profile_error: the largest error in one bin, as a share of all particles.
+    detectable: an error in surviving fraction that this sample would catch nine times in ten.
+    scheme_error: the part of `error` that the scheme's finite step explains, if that was needed.
+    expected: the reference, shaped like one replicate of `result`, or None if there is none.
+    """
+
+    passed: bool | None
+    against: str
+    alpha: float
+    result: xr.Dataset
+    expected: xr.Dataset | None = None
+    noise: str = ""
+    p_value: float = math.nan
+    error: float = math.nan
+    profile_error: float = math.nan
+    detectable: float = math.nan
+    scheme_error: float = math.nan
+    rows: list[Row] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+    def __bool__(self) -> bool:
+        return bool(self.passed)
+
+    def plot(self, *, time: float | None = None, species: str | None = None) -> "Figure":
+        """The histogram, the reference and the residuals, at the last time unless one is given."""
+        from gpurobin.plotting.comparison import plot_report
+
+        if self.expected is None:
+            raise ModelError("there is no reference to plot; use gpurobin.plot_density(result)")
+        return plot_report(self, time, species)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Everything but the two Datasets, as data that JSON can hold."""
+
+        def plain(items: dict[str, Any]) -> dict[str, Any]:
+            return {name: None if value != value else value for name, value in items.items()}
+
+        scalars = {k: v for k, v in vars(self).items() if k not in ("result", "expected", "rows")}
+        return plain(scalars) | {"rows": [plain(asdict(row)) for row in self.rows]}
+
+    @property
+    def reference(self) -> str:
+        return "the Robin PDE" if self.against == "pde" else "the scheme's own law"
+
+    def _headline(self) -> str:
+        if self.passed is None:
+            return f"NO VERDICT against {self.reference}"
+        word, sign = ("PASSED", "≥") if self.passed else ("FAILED", "<")
+        return f"{word} against {self.reference}: p = {self.p_value:.3g} {sign} {self.alpha:g}"
+
+    def _facts(self) -> list[str]:
+        if self.expected is None:
+            return self.notes
+        error = f"The largest error is {self.error:+.2g} in surviving fraction"
+        facts = [f"{error}, and {self.profile_error:.2g} in one bin."]
+        if self.detectable > 0:
+            facts.append(f"This sample would detect an error of {self.detectable:.2g}.")
+        facts.append(f"Reference: {self.expected.attrs['method']}. Noise: {self.noise}.")
+        return facts + self.notes
+
+    def _table(self) -> list[list[str]]:
+        table = [["time", "species", "surviving", "expected", "error", "± s.e.", "χ²/dof"]]
+        for row in self.rows[-_MOST_ROWS:]:
+            table.append(
+                [
+                    f"{row.time:g}",
+                    row.species,
+                    f"{row.surviving:.6f}",
+                    f"{row.expected:.6f}",
+                    f"{row.surviving - row.expected:+.1e}",
+                    "" if math.isnan(row.standard_error) else f"{row.standard_error:.1e}",
+                    f"{row.chi_square:.1f}/{row.degrees}" if row.degrees else "",
+                ]
+            )
+        if len(self.rows) > _MOST_ROWS:
+            table.insert(1, ["..."] + [""] * 6)
+        return table if self.rows else []
+
+    def __repr__(self) -> str:
+        table = self._table()
+        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+        rows = ["  " + "  ".join(map(str.rjust, row, widths)).rstrip() for row in table]
+        return "\n".join([self._headline(), *rows, *(textwrap.fill(f, 96) for f in self._facts())])
+
+    def _repr_html_(self) -> str:
+        rows = "".join(
+            "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in row) + "</tr>"
+            for index, row in enumerate(self._table())
+            for tag in ["td" if index else "th"]
+        )
+        facts = "<br>".join(map(html.escape, self._facts()))
+        return f"<p><b>{html.escape(self._headline())}</b></p><table>{rows}</table><p>{facts}</p>"

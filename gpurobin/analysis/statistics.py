@@ -1,0 +1,147 @@
+"""The tests behind a verdict, for one species at one time.
+
+Cells are the bins followed by the boundaries. Each function returns p-values that are independent,
+or nearly so, when the run is right.
+"""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy import special
+
+from gpurobin.arrays import Array
+
+# Cells are pooled to this expected count, so that χ² holds far into its tail.
+_POOLED = 25.0
+# A total that fewer particles than this can escape is fixed, and is no degree of freedom.
+_LEAST_ESCAPING = 10.0
+# Student's t needs means that are close to normal, and has little power over many cells.
+_POOLED_FOR_SPREAD = 400.0
+_MOST_GROUPS_FOR_SPREAD = 12
+
+
+@dataclass
+class Tests:
+    p_values: list[float] = field(default_factory=list)
+    rare: list[float] = field(default_factory=list)
+    """Exact p-values of counts too small for the others. They are discrete, so not uniform."""
+    chi_square: float = 0.0
+    degrees: int = 0
+    deviation: float = 0.0
+    """The standard deviation of the number of free particles."""
+
+
+def pool(expected: Array, least: float) -> Array:
+    """A group number for each cell. Sparse cells are joined in order, until they reach `least`."""
+    groups = np.zeros(expected.size, int)
+    sparse = expected < least
+    dense = np.count_nonzero(~sparse)
+    groups[~sparse] = np.arange(dense)
+    filled = np.cumsum(expected[sparse])
+    # Cutting the running sum every 2 × least leaves each piece at least `least`.
+    pieces = int(filled[-1] // (2 * least)) if filled.size else 0
+    groups[sparse] = dense + np.minimum(filled // (2 * least), max(pieces - 1, 0))
+    if dense and filled.size and filled[-1] < least:
+        groups[sparse] = np.argmin(expected[~sparse])
+    return groups
+
+
+def _summed(values: Array, groups: Array) -> Array:
+    """The last axis summed by group."""
+    sums = np.zeros((groups.max(initial=-1) + 1, *values.shape[:-1]))
+    np.add.at(sums, groups, np.moveaxis(values, -1, 0))
+    return np.moveaxis(sums, 0, -1)
+
+
+def _beyond(difference: Array, error: Array) -> Array:
+    """What is left of a difference once the reference's own error is allowed for."""
+    return np.asarray(np.sign(difference) * np.maximum(np.abs(difference) - error, 0))
+
+
+def _chi_square(table: Array, counts: Array) -> tuple[float, int]:
+    """The rows are observed, expected, the error of that, and each release's part of it.
+
+    A sum of multinomials has the covariance diag(μ) − Σ μᵣ μᵣᵀ / Nᵣ. Births add to μ alone.
+    """
+    observed, expected, error = table[:3]
+    z = _beyond(observed - expected, error) / np.sqrt(expected)
+    if not counts.size or not z.size:
+        return float(z @ z), z.size
+    parts = table[3:] / np.sqrt(np.outer(counts, expected))
+    mix, strengths, directions = np.linalg.svd(parts, full_matrices=False)
+    variance, along = 1 - strengths**2, (directions @ z) ** 2
+    fixed = variance * (counts @ mix**2) < _LEAST_ESCAPING
+    fixed &= variance < 0.1
+    chi_square = z @ z - along.sum() + (along[~fixed] / variance[~fixed]).sum()
+    return float(max(chi_square, 0)), z.size - int(fixed.sum())
+
+
+def _poisson_p_value(observed: float, expected: float, error: float) -> float:
+    fewer = special.pdtr(observed, max(expected - error, 0))
+    more = special.pdtrc(observed - 1, expected + error + 1e-9) if observed >= 1 else 1
+    return float(min(1, 2 * fewer, 2 * more))
+
+
+def counting_tests(
+    observed: Array, expected: Array, error: Array, parts: Array, counts: Array, bins: int
+) -> Tests:
+    """For independent particles: χ² of the totals, and χ² of the profile given the totals.
+
+    `parts` has what is expected of each release, of which there are `counts` particles.
+    """
+    table = np.vstack([observed, np.maximum(expected, 0), error, parts])
+    profile = _summed(table[:, :bins], pool(table[1, :bins], _POOLED))
+    walls = _summed(table[:, bins:], pool(table[1, bins:], _POOLED))
+    free = profile.sum(axis=1, keepdims=True)
+    free[2] = min(free[2, 0], max(error.max(), walls[2].sum()))  # errors in bins mostly cancel
+    totals = np.hstack([free, walls])
+    enough = totals[1] >= _POOLED
+
+    tests = Tests(rare=[_poisson_p_value(*cell[:3]) for cell in totals[:, ~enough].T])
+    # A wall that should take next to nothing must not hide in a pool.
+    idle = table[:3, bins:][:, table[1, bins:] < 0.01].sum(axis=1)
+    tests.rare += [_poisson_p_value(*idle)] * bool(idle[0])
+    tests.deviation = float(np.sqrt(max(free[1, 0] - (free[3:, 0] ** 2 / counts).sum(), 0)))
+    coarse, coarse_degrees = _chi_square(totals[:, enough], counts)
+    tests.chi_square, tests.degrees = coarse, coarse_degrees
+    if profile.shape[1] > 1:
+        fine = np.hstack([profile, walls[:, enough[1:]]])
+        tests.chi_square, tests.degrees = _chi_square(fine, counts)
+    pieces = ((coarse, coarse_degrees), (tests.chi_square - coarse, tests.degrees - coarse_degrees))
+    tests.p_values = [float(special.chdtrc(k, max(value, 0))) for value, k in pieces if k > 0]
+    return tests
+
+
+def spread_tests(observed: Array, expected: Array, error: Array, bins: int) -> Tests:
+    """For particles that are not independent: t tests, with replicates along the first axis."""
+    replicates = len(observed)
+    table = np.vstack([np.maximum(expected, 0), error, observed])
+    least = _POOLED_FOR_SPREAD / replicates
+    # Neighbouring bins vary together, so runs of them are tested.
+    total = table[0, :bins].sum()
+    runs = int(np.clip(total // (2 * least), 1, _MOST_GROUPS_FOR_SPREAD))
+    run = np.minimum(
+        (np.cumsum(table[0, :bins]) - table[0, :bins] / 2) * runs // (total or 1), runs - 1
+    )
+    profile = _summed(table[:, :bins], run.astype(int))
+    walls = _summed(table[:, bins:], pool(table[0, bins:], least))
+    cells = np.hstack([profile.sum(axis=1, keepdims=True), walls, profile[:, : runs * (runs > 1)]])
+    mean, deviation = cells[2:].mean(axis=0), cells[2:].std(axis=0, ddof=1)
+    tests = Tests(deviation=float(deviation[0] / np.sqrt(replicates)))
+    for want, slack, got, spread in zip(cells[0], cells[1], mean, deviation, strict=True):
+        if spread > 0 and max(want, got) >= least / 8:
+            t = _beyond(got - want, slack) / spread * np.sqrt(replicates)
+            tests.p_values.append(float(2 * special.stdtr(replicates - 1, -abs(t))))
+        elif spread == 0:
+            tests.rare.append(_poisson_p_value(*(replicates * np.array([got, want, slack]))))
+    return tests
+
+
+def combine(tests: list[Tests]) -> tuple[float, int]:
+    """One p-value, by Šidák's correction, and the number of tests that it covers."""
+    p_values = [p for test in tests for p in test.p_values]
+    rare = [p for test in tests for p in test.rare]
+    overall = -special.expm1(len(p_values) * special.log1p(-min(p_values))) if p_values else 1.0
+    # Rare counts get a hundredth of the false alarms, which leaves the whole uniform.
+    weight = len(rare) * (100 if p_values else 1)
+    return float(min(overall, min(rare) * weight) if rare else overall), max(len(p_values), 1)

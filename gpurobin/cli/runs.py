@@ -1,0 +1,167 @@
+"""The commands that simulate."""
+
+import contextlib
+import json
+import secrets
+import tempfile
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+import gpurobin as gr
+from gpurobin.cli.shared import BAD_INPUT, FAILED, FILE, given, lines_of, run_options
+from gpurobin.model.spec import refuse
+from gpurobin.options import Options
+from gpurobin.run.files import check_writable, replacing
+from gpurobin.run.results import is_result_file
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+def _simulate(file: Path, flags: dict[str, Any], **extra: Any) -> "xr.Dataset":
+    Options(**given(**flags))  # so that a bad flag is not blamed on the file
+    model, settings = gr.load(file)
+    with lines_of(file):
+        if "times" not in settings:
+            refuse("missing; give the output times, as in times = [1.0] under [run]", "times")
+        return gr.simulate(model, **settings | given(**flags), **extra)
+
+
+def _check_targets(source: Path, *targets: Path | None) -> None:
+    seen = [source.resolve()]
+    for target in filter(None, targets):
+        if target.resolve() in seen or target.suffix.lower() == ".toml":
+            raise gr.ModelError(
+                f"writing {target} would overwrite another file of the run; rename it"
+            )
+        seen.append(target.resolve())
+        check_writable(target)
+
+
+@click.command()
+@click.argument("model", type=FILE)
+@click.option(
+    "-o", "--output", type=FILE, help="The result file; by default MODEL's name with .nc."
+)
+@run_options
+@click.option(
+    "--checkpoint", type=FILE, help="Save the run's state here, now and then and when stopped."
+)
+@click.option(
+    "--checkpoint-every", type=click.FloatRange(0), metavar="SECONDS", help="Default 300."
+)
+@click.option("--resume", is_flag=True, help="Go on from the checkpoint.")
+@click.option("--scheduler", metavar="ADDRESS", help="Spread the run over this Dask cluster.")
+def run(
+    model: Path,
+    output: Path | None,
+    checkpoint: Path | None,
+    checkpoint_every: float | None,
+    resume: bool,
+    scheduler: str | None,
+    **flags: Any,
+) -> None:
+    """Simulate a model file, print a summary and save the result."""
+    is_result_file(model)
+    output = output or Path(f"{model.stem}.nc")
+    _check_targets(model, output, checkpoint)
+    if checkpoint is None and (resume or checkpoint_every is not None):
+        raise click.UsageError("--resume and --checkpoint-every need --checkpoint FILE")
+    extra = {"checkpoint": checkpoint, "checkpoint_every": checkpoint_every, "resume": resume}
+    with contextlib.ExitStack() as stack:
+        if scheduler:
+            from gpurobin.run.distributed import connect
+
+            extra["client"] = stack.enter_context(connect(scheduler))
+        try:
+            result = _simulate(model, flags, **extra)
+        except gr.Interrupted as stop:
+            if stop.result is not None:
+                # A part of a result must not take the place of a whole one.
+                _save(stop.result, output.with_suffix(".partial.nc") if output.exists() else output)
+            raise
+    click.echo(gr.summary(result))
+    _save(result, output)
+
+
+def _save(result: "xr.Dataset", output: Path) -> None:
+    try:
+        gr.save_result(result, output)
+    except gr.ModelError as error:
+        rescue = Path(tempfile.gettempdir(), f"gpurobin-{secrets.token_hex(4)}.nc")
+        with contextlib.suppress(gr.ModelError):
+            gr.save_result(result, rescue)
+        raise gr.ModelError(f"{error}{f'. The result is in {rescue}' * rescue.exists()}") from None
+    click.echo(f"saved {output}", err=True)
+
+
+@click.command()
+@click.argument("file", type=FILE)
+@click.option(
+    "--against",
+    type=click.Choice(["pde", "scheme"], case_sensitive=False),
+    default="pde",
+    show_default=True,
+)
+@click.option(
+    "--alpha",
+    type=click.FloatRange(0, 1, min_open=True, max_open=True),
+    default=1e-3,
+    show_default=True,
+    help="How often a correct run may fail.",
+)
+@click.option("--plot", type=FILE, help="Save the comparison as .png, .pdf or .svg.")
+@click.option("--json", "as_json", is_flag=True, help="Print the report as JSON.")
+@run_options
+def compare(
+    file: Path, against: str, alpha: float, plot: Path | None, as_json: bool, **flags: Any
+) -> int:
+    """Judge a result against theory. Given a model file, run it first."""
+    _check_targets(file, plot)
+    if plot and plot.suffix.lower() not in (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps"):
+        raise click.UsageError(f"--plot needs a name that ends in .png, .pdf or .svg, got {plot}")
+    if not is_result_file(file):
+        result = _simulate(file, flags)
+        click.echo(gr.summary(result), err=True)
+    elif given(**flags):
+        raise click.UsageError(
+            "--backend, --seed and --threads apply to a model file, not a result"
+        )
+    else:
+        result = gr.open_result(file)
+    report = gr.compare(result, against=against, alpha=alpha)
+    click.echo(json.dumps(report.to_dict(), indent=2) if as_json else report)
+    if plot:
+        figure = gr.plot_density(result) if report.expected is None else report.plot()
+        with replacing(plot) as target:
+            figure.savefig(target, format=plot.suffix[1:].lower(), dpi=150)
+    return BAD_INPUT if report.expected is None else FAILED * (report.passed is False)
+
+
+@click.command()
+@click.option(
+    "--figure",
+    "figures",
+    type=click.IntRange(1, 4),
+    multiple=True,
+    metavar="N",
+    help="Only this figure; may be repeated.",
+)
+@click.option(
+    "--quick", is_flag=True, help="Take longer steps than the paper's, and finish in seconds."
+)
+@click.option("-o", "--output", type=FILE, default="paper", show_default=True, metavar="DIR")
+@run_options
+def paper(figures: tuple[int, ...], quick: bool, output: Path, **flags: Any) -> None:
+    """Reproduce the four figures of Erban and Chapman (2007), with a table of their numbers."""
+    from gpurobin.paper import reproduce, table_text
+
+    settings = Options(**{"seed": secrets.randbits(32)} | given(**flags)).keywords()
+    output.mkdir(parents=True, exist_ok=True)
+    check_writable(output / "table.csv")
+    numbers = sorted(set(figures or (1, 2, 3, 4)))
+    lines = reproduce(output, numbers, quick, settings, lambda text: click.echo(text, err=True))
+    click.echo(f"{table_text(lines)}\nseed {settings['seed']}")
+    click.echo(f"saved the figures and table.csv in {output}", err=True)

@@ -1,0 +1,63 @@
+"""What all plots share."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib import pyplot
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from gpurobin.arrays import Array
+from gpurobin.model.spec import refuse, suggest
+
+SAMPLE, THEORY, ACCENT = "#8ab4d8", "#16202a", "#c4462f"
+MOST_LABELS = 10
+
+
+def label(name: object) -> str:
+    """A user's name as plain text, which Matplotlib must not read as mathematics or as hidden."""
+    text = str(name).replace("$", r"\$")
+    return f" {text}" if text.startswith("_") else text
+
+
+def axes_or_new(ax: Axes | None, **options: Any) -> tuple[Figure, Any]:
+    if ax is None:
+        ax = pyplot.figure(figsize=(6.2, 4.2), layout="constrained").add_subplot(**options)
+    figure = ax.figure
+    assert isinstance(figure, Figure)
+    return figure, ax
+
+
+def tidy(ax: Axes) -> None:
+    ax.spines[["top", "right"]].set_visible(False)
+
+
+def at_time(result: xr.Dataset, time: float | None) -> xr.Dataset:
+    """One of the output times, by default the last."""
+    times = result.time.values
+    index = -1 if time is None else int(np.abs(times - time).argmin())
+    if time is not None and not np.isclose(times[index], time, rtol=1e-9, atol=0):
+        refuse(f"{time:g} is not an output time; the nearest is {times[index]:g}", "time")
+    return result.isel(time=index)
+
+
+def chosen_species(result: xr.Dataset, species: str | None) -> list[str]:
+    names = [str(name) for name in result.species.values]
+    if species is not None and species not in names:
+        refuse(f"there is no species {species!r}; {suggest(species, names)}", "species")
+    return names if species is None else [species]
+
+
+def mean_of_replicates(values: xr.DataArray) -> xr.DataArray:
+    return values.mean("replicate") if "replicate" in values.dims else values
+
+
+def histogram(ax: Axes, edges: Array, counts: Array, expected: Array, name: str = "PDE") -> None:
+    """Simulated counts as bars, under the curve that theory expects."""
+    ax.stairs(counts, edges, fill=True, color=SAMPLE, label="simulation")
+    marker = "o" if counts.size < 8 else ""
+    ax.plot((edges[1:] + edges[:-1]) / 2, expected, color=THEORY, lw=1.4, marker=marker, label=name)
+    ax.set_xlim(edges[0], edges[-1])
+    ax.set_ylim(0, 1.22 * max(counts.max(), expected.max(), 1e-9))
+    tidy(ax)

@@ -1,0 +1,135 @@
+"""The Klein–Kramers equation in 1D, which is the Langevin scheme's law in phase space.
+
+Velocities are put on Gauss points of each half line, so that a wall can tell coming from going.
+After a Laplace transform in time the equation is solved exactly in x, by its exponential modes.
+Euler's step enters through the friction: β / (1 − β dt / 2) gives its D and its velocity variance,
+and leaves an error of about (β dt)² and a small share of the wall layer.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import linalg, special
+
+from gpurobin.arrays import Array
+from gpurobin.model import Model
+from gpurobin.plan.bins import Bins
+from gpurobin.plan.walls import Walls
+from gpurobin.reference.expected import Expected, NoReference, start_shares
+from gpurobin.reference.separable import start_box
+from gpurobin.schemes import Langevin
+
+_SPEEDS = 32
+
+
+def kramers_law(model: Model, scheme: Langevin, times: Sequence[float], bins: Bins) -> Expected:
+    walls = Walls(model, scheme)
+    if walls.stairs.size:
+        raise NoReference('the law of langevin needs a constant K; use against="pde"')
+    expected = Expected.zeros("Klein–Kramers equation", model, len(times), bins)
+    chances, edges = walls.probability(walls.reactivity(0, 1)), bins.edges(0)
+    friction = scheme.friction / (1 - scheme.friction * scheme.dt / 2)
+    for s, (name, species) in enumerate(model.species.items()):
+        starts = [
+            (r.count, *np.ravel(start_box(model, r))) for r in model.initial if r.species == name
+        ]
+        expected.values["counts"][:, s] = sum(n * start_shares(edges, a, b) for n, a, b in starts)
+        if species.D == 0 or not starts:
+            continue
+        # Lengths are in units of the distance that a particle coasts, and times in 1 / friction.
+        speed = math.sqrt(species.D * friction)
+        coast = speed / friction
+        slab = _Slab(
+            model.drift(name)[0] / speed,
+            None if model.is_periodic(0) else chances[s],
+            (edges - edges[0]) / coast,
+        )
+        scaled = [(n, (a - edges[0]) / coast, (b - edges[0]) / coast) for n, a, b in starts]
+        for t, time in enumerate(times):
+            if time > 0:
+                points, weights = _bromwich(time * friction)
+                answer = (weights @ [slab.transform(z, scaled) for z in points]).real
+                expected.values["counts"][t, s], expected.values["adsorbed"][t, s] = (
+                    answer[:-2],
+                    answer[-2:],
+                )
+    return expected
+
+
+def _bromwich(time: float) -> tuple[Array, Array]:
+    """Points and weights that invert a Laplace transform, by Euler summation, to about 1e-7."""
+    damping, terms, averaged = 18.0, 20, 12
+    k = np.arange(terms + averaged + 1)
+    kept = np.concatenate(
+        [[0.5], np.ones(terms), special.bdtrc(np.arange(averaged), averaged, 0.5)]
+    )
+    return (damping / 2 + 1j * math.pi * k) / time, math.exp(damping / 2) / time * (
+        -1.0
+    ) ** k * kept
+
+
+class _Slab:
+    """The unknown is the phase-space mass at each velocity, over the root of its equilibrium."""
+
+    def __init__(self, drift: float, chances: Array | None, edges: Array) -> None:
+        self._chances, self._edges = chances, edges
+        nodes, weights = np.polynomial.legendre.leggauss(_SPEEDS)
+        speeds = (nodes + 1) / 2 * (6 + abs(drift))
+        self._v = v = np.concatenate([-speeds[::-1], speeds])
+        mass = np.concatenate([weights[::-1], weights]) * np.exp(-((v - drift) ** 2) / 2)
+        mass /= mass.sum()
+        self._root = np.sqrt(mass)
+        # These exchange rates make the mean velocity relax at exactly the rate 1.
+        moment = mass * (v - mass @ v)
+        flow = np.where(v[1:] > drift, np.cumsum(moment[::-1])[::-1][1:], -np.cumsum(moment)[:-1])
+        difference = np.diff(np.diag(1 / self._root), axis=0)
+        collisions = difference.T @ ((flow / np.diff(v))[:, None] * difference)
+        self._relaxation, self._basis = np.linalg.eigh(collisions)
+        self._relaxation[0], self._basis[:, 0] = 0, self._root
+
+    def transform(self, z: complex, starts: list[tuple[int, float, float]]) -> Array:
+        """The Laplace transforms of the count in each bin and on each wall."""
+        v, root, edges, width = self._v, self._root, self._edges, self._edges[-1]
+        # Solving for 1 / decay keeps the two diffusive modes, which are the slowest, accurate.
+        scale = 1 / np.sqrt(self._relaxation + z)
+        ranges, modes = linalg.eig(np.outer(scale, scale) * (self._basis.T * v @ self._basis))
+        decay, modes = 1 / ranges, self._basis @ (scale[:, None] * modes)
+        rightward = decay.real > 0
+        way, rate = np.where(rightward, 1, -1), np.where(rightward, decay, -decay)
+        # Each mode leaves a start in its own direction, and fades at its own rate.
+        strength = way * linalg.solve(modes, root / v)
+
+        def beyond(x: Array, low: float, high: float) -> tuple[Array, Array]:
+            """By place and mode, for a unit start: the value, and the mass further downstream."""
+            if high == low:
+                gone = way * (x[:, None] - low) + 1e-12 * np.sign(x[:, None] - width / 2) * way
+                fading = np.exp(-rate * np.maximum(gone, 0))
+                return fading * (gone > 0), fading / rate
+            near, far = np.sort([way * (x[:, None] - low), way * (x[:, None] - high)], axis=0)
+            passed = np.exp(-rate * np.maximum(near, 0)) - np.exp(-rate * np.maximum(far, 0))
+            value = passed / rate / (high - low)
+            return value, (value + (np.minimum(far, 0) - np.minimum(near, 0)) / (high - low)) / rate
+
+        value, downstream = (
+            sum(n * beyond(edges, a, b)[k] for n, a, b in starts) * strength for k in (0, 1)
+        )
+        # Further modes enter from the walls, so that the walls' conditions hold.
+        echo = np.exp(-rate * np.where(rightward, edges[:, None], width - edges[:, None]))
+        if self._chances is None:
+            at_lower, at_upper = modes, -modes
+        else:
+            kept = np.repeat(1 - self._chances[::-1], _SPEEDS) * root[::-1] / root
+            entering = modes - kept[:, None] * modes[::-1]
+            at_lower, at_upper = entering * (v > 0)[:, None], entering * (v < 0)[:, None]
+        conditions = at_lower * echo[0] + at_upper * echo[-1]
+        size = np.abs(conditions).max(axis=1)
+        amplitude = np.linalg.solve(
+            conditions / size[:, None], -(at_lower @ value[0] + at_upper @ value[-1]) / size
+        )
+
+        counts = -np.diff((downstream + echo * amplitude / rate) * way, axis=0) @ (root @ modes)
+        flux = (value + echo * amplitude)[[0, -1]] @ (root * v @ modes) * [-1, 1]
+        return np.concatenate(
+            [counts, flux / z * (0 if self._chances is None else self._chances > 0)]
+        )
