@@ -9,6 +9,7 @@
 namespace gr {
 
 using Noise = Scheme::Noise;
+using Bridges = Fours<Word, FRONTS, GR_FOR_BRIDGE>;
 
 // Takes a whole group of steps if no lane comes near a wall. Otherwise changes nothing, and says
 // on which axes one did.
@@ -36,8 +37,9 @@ GR_FN bool cruise(const Advance& a, Walker& w, const Noise& noise, bool (&near)[
   return clear;
 }
 
-// Charges each front's budget for what it gained, and stops the lanes that cannot pay.
-GR_FN void spend(const Advance& a, Walker& w, Step& step, const bool (&near)[DIM], int s,
+// Charges each front's budget for what it gained, and stops the lanes that cannot pay. This and
+// the functions around it return whether the last lane has stopped.
+GR_FN bool spend(const Advance& a, Walker& w, Step& step, const bool (&near)[DIM], int s,
                  Mask moving) {
   Mask caught = no_lanes();
   Int slot[FRONTS];
@@ -66,12 +68,18 @@ GR_FN void spend(const Advance& a, Walker& w, Step& step, const bool (&near)[DIM
     }
   }
   caught = caught & moving;
-  if (any(caught)) capture(a, w, step, slot, s, caught);
+  if (!any(caught)) return false;
+  if (TIMED) {
+    forget(w.at);
+    forget(w.stream.low);
+    forget(w.stream.high);
+  }
+  capture(a, w, step, slot, s, caught);
+  return LANES == 1 || !any(w.live);
 }
 
-GR_FN void careful_step(const Advance& a, Walker& w, const Noise& noise,
-                        const Block<Word> (&bridge)[FRONTS], const bool (&near)[DIM], int s,
-                        int j) {
+GR_FN bool careful_step(const Advance& a, Walker& w, const Noise& noise, const Bridges& bridge,
+                        const bool (&near)[DIM], int s, int j) {
   Mask moving = w.moves_in(s);
   Share share = {1, 1};
   if (TIMED && Scheme::LOCAL_TIME) {
@@ -85,8 +93,8 @@ GR_FN void careful_step(const Advance& a, Walker& w, const Noise& noise,
     Real x = w.p.x[k], velocity = w.velocity[k];
     Real shift = Scheme::shift(a.motion, velocity, noise, k, j, share);
     if (axis_kind(k) == GR_WALLED && near[k]) {
-      Real e = Scheme::BRIDGE ? exponential(pick(bridge[k].word, j)) : 0;
-      step.touch[k] = cross_axis(a, k, x, velocity, shift, step.variance, e);
+      Real stray = Scheme::BRIDGE ? stray_of(bridge.get(k, j), step.variance) : 0;
+      step.touch[k] = cross_axis(a, k, x, velocity, shift, stray);
     } else {
       x = x + shift;
       if (axis_kind(k) != GR_OPEN && near[k]) fold(a, k, x, velocity);
@@ -96,24 +104,31 @@ GR_FN void careful_step(const Advance& a, Walker& w, const Noise& noise,
     w.velocity[k] = TIMED ? select(moving, velocity, w.velocity[k]) : velocity;
   }
   if (CURVED) {
-    Real e = exponential(pick(bridge[FRONTS - 1].word, j));
-    step.touch[FRONTS - 1] = cross_curved(a, w, step.start, step.variance, e, moving, step.foot);
+    Real stray = stray_of(bridge.get(FRONTS - 1, j), step.variance);
+    step.touch[FRONTS - 1] = cross_curved(a, w, step.start, stray, moving, step.foot);
   }
-  spend(a, w, step, near, s, moving);
+  return spend(a, w, step, near, s, moving);
 }
 
 // Stops the lanes whose reaction clock rang before step s.
-GR_FN void expire(const Advance& a, Walker& w, int s) {
+GR_FN bool expire(const Advance& a, Walker& w, int s) {
   Mask rang = w.live & w.expires & (w.end <= s);
-  if (!any(rang)) return;
+  if (!any(rang)) return false;
+  forget(w.at);
   store_motion(a.pool, w, w.p, rang);
   store_where(rang, a.pool.state + w.at, Int(GR_EXPIRED));
   w.live = w.live & !rang;
+  return !any(w.live);
 }
 
-// Steps s to s + 3, as far as they belong to the launch.
-GR_FN void take_group(const Advance& a, Walker& w, int s) {
+// Steps s to s + 3, as far as they belong to the launch. With UNROLLED they all do.
+template <bool UNROLLED>
+GR_FN bool take_group(const Advance& a, Walker& w, int s) {
   u32 group = a.group + (s >> 2);
+  if (DIM > 1) {
+    forget(w.stream.low);
+    forget(w.stream.high);
+  }
   Noise noise;
   noise.fill(w.stream, group, a.key);
 
@@ -121,30 +136,50 @@ GR_FN void take_group(const Advance& a, Walker& w, int s) {
   for (int k = 0; k < DIM; ++k) near[k] = true;
   bool whole = s >= a.first && s + 4 <= a.last;
   if (TIMED) whole = !any(w.live & ((w.begin >= s) | (w.end <= s + 4)));
-  // A warp cruises only if all 32 lanes can, so the GPU keeps to the one path.
-  if (!CURVED && !ON_GPU && whole && cruise(a, w, noise, near)) return;
+  // A warp would cruise only if all 32 lanes could, so the GPU keeps to the one path.
+  if (!CURVED && !ON_GPU && whole && cruise(a, w, noise, near)) return false;
 
-  Block<Word> bridge[FRONTS];
+  Bridges bridge;
   GR_UNROLL
   for (int f = 0; f < FRONTS; ++f) {
     if (Scheme::BRIDGE && can_catch(f) && (f == DIM || near[f])) {
-      bridge[f] = draw(w.stream, group, GR_FOR_BRIDGE, f, a.key);
+      Block<Word> b = draw(w.stream, group, GR_FOR_BRIDGE, f, a.key);
+      GR_UNROLL
+      for (int j = 0; j < 4; ++j) bridge.set(f, j, b.word[j]);
     }
   }
-  // Unrolling saves the GPU from choosing words at run time, but multiplies the rare paths.
-  if constexpr (ON_GPU && !TIMED && !CURVED && !PATCHED) {
+  if constexpr (UNROLLED) {
     GR_UNROLL
     for (int j = 0; j < 4; ++j) {
-      if (s + j >= a.first && s + j < a.last) careful_step(a, w, noise, bridge, near, s + j, j);
-      if (!any(w.live)) return;
+      if (careful_step(a, w, noise, bridge, near, s + j, j)) return true;
     }
+    return false;
   } else {
     int last = a.last - s < 4 ? a.last - s : 4;
     GR_ROLLED
     for (int j = s < a.first ? a.first - s : 0; j < last; ++j) {
-      careful_step(a, w, noise, bridge, near, s + j, j);
+      if (careful_step(a, w, noise, bridge, near, s + j, j)) return true;
     }
+    return TIMED && expire(a, w, s + 4);
   }
+}
+
+GR_FN void take_steps(const Advance& a, Walker& w) {
+  GR_ROLLED
+  for (int s = TIMED ? least(select(w.live, w.begin, Int(a.last))) & ~3 : 0; s < a.last; s += 4) {
+    // Unrolling saves the GPU from choosing words at run time, but multiplies the rare paths.
+    if constexpr (ON_GPU && FRONTS == 1 && !TIMED) {
+      if (s >= a.first) {
+        GR_ROLLED
+        for (; s + 4 <= a.last; s += 4) {
+          if (take_group<true>(a, w, s)) return;
+        }
+        if (s == a.last) return;
+      }
+    }
+    if (take_group<false>(a, w, s)) return;
+  }
+  if (TIMED) expire(a, w, a.last);
 }
 
 // Returns the number of particle-steps taken.
@@ -152,14 +187,9 @@ GR_FN i64 advance(const Advance& a, i64 at, int width) {
   Mask free = first_lanes(width) & (load(a.pool.state + at, width) == GR_FREE);
   if (!any(free)) return 0;
   Walker w = load_walker(a, at, width, free);
-  int s = TIMED ? least(select(free, w.begin, Int(a.last))) & ~3 : 0;
-  GR_ROLLED
-  for (; s < a.last && any(w.live); s += 4) {
-    take_group(a, w, s);
-    if (TIMED) expire(a, w, s + 4);
-  }
-  if (TIMED) expire(a, w, a.last);
-  store_walker(a.pool, w);
+  take_steps(a, w);
+  forget(w.at);
+  store_walker(a, w);
   return sum(select(free, w.end - w.begin, Int(0)));
 }
 

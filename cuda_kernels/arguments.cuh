@@ -60,7 +60,7 @@ struct Advance {
   real safe[3];  // a step with both ends within this of the centre cannot feel a box wall
   real margin;   // the least distance that a particle keeps from a solid
   real thinnest;
-  u32 key[2];
+  u32 key[20];
   u32 group;  // step s uses word s % 4 of random block group + s / 4
   i32 first;  // steps first <= s < last are taken
   i32 last;
@@ -77,7 +77,7 @@ struct Place {
   real extent[3];
   real half[3];
   real margin;
-  u32 key[2];
+  u32 key[20];
   i32 region;    // a row of regions, or -1
   i32 attempts;  // 0 keeps the positions that the pool has
   i32 numbered;  // give particles the streams first_stream + i
@@ -87,7 +87,7 @@ struct Place {
 struct Draw {
   const u64* stream;
   i64 count;
-  u32 key[2];
+  u32 key[20];
   u32 counter[2];
 };
 
@@ -125,7 +125,7 @@ struct Grid {
   i64 first_replicate;
   i64 cells;
   i32 shape[3];
-  u32 key[2];
+  u32 key[20];
 };
 
 struct Events {

@@ -50,7 +50,7 @@ GR_FN Real surviving_position(const Advance& a, const Walker& w, int axis, Real 
     Mask caught = no_lanes();
     if (axis_kind(axis) == GR_WALLED) {
       Real variance = time * (a.motion.spread * a.motion.spread);
-      Touch touch = cross_axis(a, axis, trial, unused, shift, variance, exponential(b.word[2]));
+      Touch touch = cross_axis(a, axis, trial, unused, shift, stray_of(b.word[2], variance));
       caught = box_wall_rate(a, axis, touch) * touch.gain > fine_exponential(b.word[3]);
     } else {
       trial = trial + shift;
@@ -76,7 +76,7 @@ GR_FN Point settle(const Advance& a, Point p, const Point& fallback, Mask curved
   return select(wall.distance >= a.margin, p, fallback);
 }
 
-GR_FN void record_capture(const Advance& a, const Walker& w, const Step& step, int s, Mask caught,
+GR_FN void record_capture(const Advance& a, Walker& w, const Step& step, int s, Mask caught,
                           Int front, Real share) {
   Real opens = w.share_from(s), time = (w.share_to(s) - opens) * share;
   Point p = w.p;
@@ -102,11 +102,7 @@ GR_FN void record_capture(const Advance& a, const Walker& w, const Step& step, i
   store_motion(a.pool, w, p, caught);
   // The floor keeps the time within this step when it is turned back into steps.
   Real when = Scheme::LOCAL_TIME ? clamp(opens + time, real(0x1p-20), 1) : 0.5_r;
-  for (int l = 0; l < LANES; ++l) {
-    if (!lane(caught, l)) continue;
-    double stop = a.origin_time + (a.origin_step + s + lane(when, l)) * a.dt;
-    a.pool.stop[w.at + l] = fmax(stop, a.pool.start[w.at + l]);
-  }
+  w.closes = select(caught, when, w.closes);
 }
 
 // Stops the lanes whose budget ran out in step s. Of several fronts the earliest wins; for schemes
@@ -141,7 +137,7 @@ GR_FN void capture(const Advance& a, Walker& w, const Step& step, const Int (&sl
   }
   GR_UNROLL
   for (int f = 0; f < FRONTS; ++f) winner = select(front == f, slot[f], winner);
-  store_where(caught, a.pool.state + w.at, winner + 1);
+  w.catcher = select(caught, winner, w.catcher);
   if (TIMED) record_capture(a, w, step, s, caught, front, earliest);
   w.end = select(caught, Int(s + 1), w.end);
   w.live = w.live & !caught;

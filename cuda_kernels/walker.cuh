@@ -20,9 +20,9 @@ GR_FN constexpr int axis_kind(int axis) { return GR_AXES >> (2 * axis) & 3; }
 GR_FN constexpr bool can_catch(int front) { return front == DIM || axis_kind(front) == GR_WALLED; }
 
 struct Walker {
-  i64 at;  // its place in the pool
+  i32 at;  // its place in the pool
   Stream stream;
-  Mask live;
+  Mask loaded, live;
   Point p;
   Real velocity[DIM];
   Real budget[FRONTS];
@@ -30,12 +30,17 @@ struct Walker {
   Real clearance;  // the distance to the nearest curved wall
 
   // It takes the steps begin <= s < end: the first from the share `opens` on, and the last up to
-  // the share `closes`. If it `expires`, its reaction clock rings then.
+  // the share `closes`. If it `expires`, its reaction clock rings then, and if it was
+  // caught, that is when.
   Int begin, end;
   Real opens, closes;
   Mask expires;
+  Int catcher;  // the slot that caught it, or -1
 
-  GR_FN Mask moves_in(int s) const { return TIMED ? live & (begin <= s) & (end > s) : live; }
+  GR_FN Mask moves_in(int s) const {
+    if (TIMED) return live & (begin <= s) & (end > s);
+    return LANES == 1 ? !no_lanes() : live;  // a lone lane leaves the loop when it stops
+  }
   GR_FN Real share_from(int s) const { return TIMED ? select(begin == s, opens, Real(0)) : 0; }
   GR_FN Real share_to(int s) const { return TIMED ? select(end == s + 1, closes, Real(1)) : 1; }
 };
@@ -68,8 +73,8 @@ GR_FN void read_clocks(const Advance& a, Walker& w, int width) {
 GR_FN Walker load_walker(const Advance& a, i64 at, int width, Mask live) {
   const Pool& pool = a.pool;
   Walker w = {};
-  w.at = at;
-  w.live = live;
+  w.at = static_cast<i32>(at);
+  w.loaded = w.live = live;
   load_halves(pool.stream + at, width, w.stream.low, w.stream.high);
   GR_UNROLL
   for (int k = 0; k < DIM; ++k) {
@@ -84,6 +89,7 @@ GR_FN Walker load_walker(const Advance& a, i64 at, int width, Mask live) {
   w.begin = a.first;
   w.end = a.last;
   w.closes = 1;
+  w.catcher = -1;
   if (TIMED) read_clocks(a, w, width);
   if (KEEP_LOCAL_TIME) {
     GR_UNROLL
@@ -103,16 +109,24 @@ GR_FN void store_motion(const Pool& pool, const Walker& w, const Point& p, Mask 
   }
 }
 
-GR_FN void store_walker(const Pool& pool, const Walker& w) {
-  store_motion(pool, w, w.p, w.live);
+GR_FN void store_walker(const Advance& a, const Walker& w) {
+  const Pool& pool = a.pool;
+  Mask caught = w.catcher >= 0, live = TIMED ? w.live : w.loaded & !caught;
+  store_where(caught, pool.state + w.at, w.catcher + 1);
+  for (int l = 0; l < LANES && TIMED && any(caught); ++l) {
+    if (!lane(caught, l)) continue;
+    double steps = a.origin_step + (lane(w.end, l) - 1) + lane(w.closes, l);
+    pool.stop[w.at + l] = fmax(a.origin_time + steps * a.dt, pool.start[w.at + l]);
+  }
+  store_motion(pool, w, w.p, live);
   GR_UNROLL
   for (int f = 0; f < FRONTS; ++f) {
-    if (can_catch(f)) store_where(w.live, pool.budget + f * pool.count + w.at, w.budget[f]);
+    if (can_catch(f)) store_where(live, pool.budget + f * pool.count + w.at, w.budget[f]);
   }
   if (KEEP_LOCAL_TIME) {
     GR_UNROLL
     for (int r = 0; r < 2 * DIM + CURVED; ++r) {
-      store_where(w.live, pool.local_time + r * pool.count + w.at, w.local_time[r]);
+      store_where(live, pool.local_time + r * pool.count + w.at, w.local_time[r]);
     }
   }
 }

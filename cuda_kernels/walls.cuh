@@ -22,14 +22,14 @@ GR_FN void fold(const Advance& a, int axis, Real& x, Real& velocity) {
 // its middle. Distances are taken from the wall before the shift is added, so that a short step is
 // not judged by its rounded end point.
 GR_FN Touch cross_axis(const Advance& a, int axis, Real& x, Real& velocity, Real shift,
-                       Real variance, Real e) {
+                       Real stray) {
   real half = a.half[axis];
   Real end = x + shift, side = with_sign(1, x + end);
   Touch touch;
   touch.from = mad(-side, x, half);
   touch.to = mad(-side, shift, touch.from);
   touch.slot = select(side > 0, Int(2 * axis + 1), Int(2 * axis));
-  x = clamp(mad(-side, Scheme::meet(touch, variance, e), end), -half, half);
+  x = clamp(mad(-side, Scheme::meet(touch, stray), end), -half, half);
   if (Scheme::VELOCITY) velocity = select(touch.to < 0, -velocity, velocity);
   return touch;
 }
@@ -87,11 +87,11 @@ GR_FN Mask tunnels(const Advance& a, const Point& from, Real from_clearance, con
 // Treats the curved wall nearest to the end point w.p as flat, using the true distances of both
 // ends. `foot` is the point of the wall that was touched. A particle that a corner leaves inside a
 // solid is mirrored out; if that fails, or if it would tunnel, it stays at `start`.
-GR_FN Touch cross_curved(const Advance& a, Walker& w, const Point& start, Real variance, Real e,
-                         Mask moving, Point& foot) {
+GR_FN Touch cross_curved(const Advance& a, Walker& w, const Point& start, Real stray, Mask moving,
+                         Point& foot) {
   Probe wall = nearest_wall(a.solids, w.p, moving);
   Touch touch = {larger(w.clearance, 0), wall.distance, 0, wall.face};
-  Scheme::meet(touch, variance, e);
+  Scheme::meet(touch, stray);
   touch.gain = select(moving & (wall.distance < a.solids.reach), touch.gain, Real(0));
   foot = along(w.p, wall.normal, -wall.distance);
 

@@ -5,6 +5,7 @@ stream belongs to one particle or cell. A number therefore depends only on what 
 threads, batches or restarts.
 """
 
+import functools
 from enum import IntEnum
 
 import numpy as np
@@ -12,12 +13,12 @@ from numpy.typing import ArrayLike
 
 from gpurobin.arrays import Array, DeviceArray
 
-Key = tuple[int, int]
+Key = tuple[int, ...]
+"""The two key words of each of the ten rounds."""
 
 _LOW = np.uint64(0xFFFFFFFF)
 _SHIFT = np.uint64(32)
 _MULTIPLIERS = np.array([[0xD2511F53], [0xCD9E8D57]], np.uint64)
-_KEY_STEPS = np.arange(10, dtype=np.uint64)[:, None] * np.array([0xBB67AE85, 0x9E3779B9], np.uint64)
 
 
 class Purpose(IntEnum):
@@ -54,7 +55,7 @@ def philox(streams: ArrayLike, index: ArrayLike, tag: ArrayLike, key: Key) -> Ar
     np.bitwise_and(whole, _LOW, out=multiplied[0])
     np.right_shift(whole, _SHIFT, out=mixed[1])
     multiplied[1], mixed[0] = index, tag
-    for round_key in ((_KEY_STEPS + np.array(key[::-1], np.uint64)) & _LOW)[:, :, None]:
+    for round_key in np.array(key, np.uint64).reshape(10, 2, 1)[:, ::-1]:
         multiplied *= _MULTIPLIERS
         mixed ^= np.right_shift(multiplied, _SHIFT, out=spare)
         mixed ^= round_key
@@ -76,10 +77,10 @@ def fine_uniform(bits: DeviceArray) -> DeviceArray:
     return (((bits >> 12) & (2**52 - 1)).astype(np.float64) + 0.5) * 2.0**-52
 
 
+@functools.lru_cache(64)
 def key_of(seed: int, replicate: int = 0) -> Key:
-    """The key of a run. Later replicates get keys drawn with that of the first."""
-    key = (seed & 0xFFFFFFFF, seed >> 32)
-    if replicate == 0:
-        return key
-    words = philox([replicate], 0, Purpose.REPLICATE, key)
-    return int(words[0, 0]), int(words[1, 0])
+    """The key of a run. Later replicates get seeds drawn with the key of the first."""
+    if replicate:
+        seed = int(random_bits([replicate], 0, Purpose.REPLICATE, key_of(seed))[0, 0]) % 2**64
+    halves = ((seed & 0xFFFFFFFF, 0x9E3779B9), (seed >> 32, 0xBB67AE85))
+    return tuple((word + turn * step) & 0xFFFFFFFF for turn in range(10) for word, step in halves)

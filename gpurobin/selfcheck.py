@@ -8,6 +8,7 @@ import numpy as np
 import gpurobin as gr
 from gpurobin.backends import Backend
 from gpurobin.options import Options
+from gpurobin.philox import key_of
 from gpurobin.plan import Plan
 from gpurobin.run.shard import Workshop
 
@@ -32,7 +33,7 @@ def philox_block(backend: Backend, counter: tuple[int, ...], key: tuple[int, int
         stream = backend.upload(np.array(counter[:2], np.uint32).view(np.int64))
         bits = backend.xp.full((2, 1), -1, np.int64)
         backend.run(
-            "draw", {"stream": stream, "count": 1, "key": key, "counter": counter[2:]}, bits, 1
+            "draw", {"stream": stream, "count": 1, "key": key_of(key[1] << 32 | key[0]), "counter": counter[2:]}, bits, 1
         )
         words: list[int] = backend.download(bits).ravel().view(np.uint32).tolist()
     return words

@@ -15,7 +15,7 @@ GR_FN double fine_uniform(u32 low, u32 high) {
 struct Uniforms {
   u64 stream;
   u32 step, purpose;
-  const u32 (&key)[2];
+  const Key& key;
   u64 blocks = 0;
   double spare = -1;
 

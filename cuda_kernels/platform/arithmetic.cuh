@@ -108,8 +108,8 @@ GR_FN Real polynomial(Real x, const real (&coefficients)[N]) {
   return value;
 }
 
-// -log(u) for 0 < u <= 1, to two units in the last place.
-GR_FN Real minus_log(Real u) {
+// -log(u) * scale for 0 < u <= 1, to two units in the last place.
+GR_FN Real minus_log(Real u, Real scale) {
   // Split u = 2^exponent (1 + f) with 1 + f in [sqrt(1/2), sqrt(2)).
   constexpr LaneInt root_half = GR_EITHER(0x3f3504f3, 0x3fe6a09e667f3bcd);
   Ints offset = (Ints)u.v - root_half;
@@ -127,7 +127,7 @@ GR_FN Real minus_log(Real u) {
                           0.165779929f,  -0.149774013f, 0.142692582f,  -0.0853331305f};
   Real rest = f * polynomial(f, fit);
 #endif
-  return mad(exponent, real(-0.6931471805599453), rest);
+  return mad(exponent, real(-0.6931471805599453), rest) * scale;
 }
 
 // The cosine and sine of 2 pi w / 2^32.

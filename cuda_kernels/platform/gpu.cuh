@@ -9,6 +9,7 @@ namespace gr {
 
 constexpr int LANES = 1;
 constexpr bool ON_GPU = true;
+constexpr int MOST_THREADS = 256;
 using Real = real;
 using Int = i32;
 using Word = u32;
@@ -48,15 +49,39 @@ template <class T>
 GR_FN T fetch(const T* table, Int index) {
   return table[index];
 }
-// Indexing an array with a variable would move it from registers to memory.
-template <class T>
-GR_FN T pick(const T (&four)[4], int j) {
-  return j == 0 ? four[0] : j == 1 ? four[1] : j == 2 ? four[2] : four[3];
-}
 GR_FN void load_halves(const u64* from, int, Word& low, Word& high) {
   low = static_cast<u32>(*from);
   high = static_cast<u32>(*from >> 32);
 }
+// Hides from the compiler that a value is the same as before. It then works out again what follows
+// from the value, where it would have held the results in registers throughout a loop.
+template <class T>
+GR_FN void forget(T& value) {
+  asm volatile("" : "+r"(value));
+}
+// Random numbers for the four steps of a group, under a NAME of their own. In 1D they fit in
+// registers, where a variable index has to be spelt out. Otherwise each thread has a column of
+// shared memory, which keeps a kernel within 64 registers.
+template <class T, int ROWS, int NAME>
+struct Fours {
+  T held[4];
+
+  static GR_FN T& shared(int row, int j) {
+    __shared__ T cells[ROWS * 4][MOST_THREADS];
+    return cells[row * 4 + j][threadIdx.x];
+  }
+  GR_FN void set(int row, int j, T value) {
+    if constexpr (ROWS > 1)
+      shared(row, j) = value;
+    else
+      held[j] = value;
+  }
+  GR_FN T get(int row, int j) const {
+    if constexpr (ROWS > 1) return shared(row, j);
+    return j == 0 ? held[0] : j == 1 ? held[1] : j == 2 ? held[2] : held[3];
+  }
+};
+
 GR_FN i64 sum(Int n) { return n; }
 GR_FN i32 least(Int n) { return n; }
 
@@ -74,7 +99,7 @@ GR_FN Real smaller(Real a, Real b) { return fmin(a, b); }
 GR_FN Real larger(Real a, Real b) { return fmax(a, b); }
 GR_FN Real with_sign(Real size, Real sign) { return copysign(size, sign); }
 GR_FN Real nearest(Real x) { return rint(x); }
-GR_FN Real minus_log(Real u) { return -log(u); }
+GR_FN Real minus_log(Real u, Real scale) { return -log(u) * scale; }
 GR_FN void turn(Word w, Real& cosine, Real& sine) {
   sincospi(static_cast<i32>(w) * 0x1p-31, &sine, &cosine);
 }
@@ -87,7 +112,7 @@ GR_FN Real larger(Real a, Real b) { return fmaxf(a, b); }
 GR_FN Real with_sign(Real size, Real sign) { return copysignf(size, sign); }
 GR_FN Real nearest(Real x) { return rintf(x); }
 // The hardware logarithm errs by 2^-22 near 1, so it may come out with the wrong sign there.
-GR_FN Real minus_log(Real u) { return fabsf(__log2f(u)) * 0.693147181f; }
+GR_FN Real minus_log(Real u, Real scale) { return fabsf(__log2f(u)) * (0.693147181f * scale); }
 // The angle lies in [-pi, pi], where the hardware sine errs by 2^-21.
 GR_FN void turn(Word w, Real& cosine, Real& sine) {
   __sincosf(static_cast<float>(static_cast<i32>(w)) * (3.14159265f * 0x1p-31f), &sine, &cosine);
@@ -124,15 +149,16 @@ GR_FN void histogram(Cell cell, i64 cells, i64* out, i64 begin, i64 end) {
 
 }  // namespace gr
 
-// The body returns the work that it did, which is summed into out[0].
-#define GR_KERNEL(name, Arguments, body, lanes)                                       \
-  extern "C" __global__ void name(const gr::Arguments a, gr::i64* out, gr::i64 begin, \
-                                  gr::i64 end) {                                      \
-    gr::i64 work = 0;                                                                 \
-    for (gr::i64 i = begin + gr::first_item(); i < end; i += gr::item_stride()) {     \
-      work += gr::body(a, i, 1);                                                      \
-    }                                                                                 \
-    if (work) gr::add_shared(out, work);                                              \
+// The body returns the work that it did, which is summed into out[0]. A `lean` kernel is held to 64
+// registers.
+#define GR_KERNEL(name, Arguments, body, lanes, lean)                             \
+  extern "C" __global__ void __launch_bounds__(gr::MOST_THREADS, lean ? 4 : 1)    \
+      name(const gr::Arguments a, gr::i64* out, gr::i64 begin, gr::i64 end) {     \
+    gr::i64 work = 0;                                                             \
+    for (gr::i64 i = begin + gr::first_item(); i < end; i += gr::item_stride()) { \
+      work += gr::body(a, i, 1);                                                  \
+    }                                                                             \
+    if (work) gr::add_shared(out, work);                                          \
   }
 
 // The body of a CuPy ElementwiseKernel, which can only receive a struct as an array of bytes.

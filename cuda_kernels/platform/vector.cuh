@@ -171,8 +171,14 @@ GR_FN i32 least(Int n) {
   return static_cast<i32>(low);
 }
 template <class T>
-GR_FN T pick(const T (&four)[4], int j) {
-  return four[j];
-}
+GR_FN void forget(T&) {}
+
+template <class T, int ROWS, int NAME>
+struct Fours {
+  T held[ROWS][4];
+
+  GR_FN void set(int row, int j, T value) { held[row][j] = value; }
+  GR_FN T get(int row, int j) const { return held[row][j]; }
+};
 
 }  // namespace gr

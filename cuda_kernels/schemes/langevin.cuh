@@ -13,7 +13,7 @@ struct Scheme : SchemeDefaults {
 
   // The change is summed before it is added, because 1 - damping would round a small damping.
   static GR_FN Real kick(const Motion& m, Real v, const Noise& noise, int axis, int j) {
-    Real push = mad(m.spread, pick(noise.value[axis], j), m.damping * m.drift[axis]);
+    Real push = mad(m.spread, noise.get(axis, j), m.damping * m.drift[axis]);
     return v + mad(v, -m.damping, push);
   }
 

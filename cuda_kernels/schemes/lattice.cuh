@@ -11,7 +11,7 @@ struct Scheme : SchemeDefaults {
 
   // The thresholds are cumulative over -x, +x, -y, +y, -z, +z.
   static GR_FN Real shift(const Motion& m, Real, const Noise& noise, int axis, int j, Share) {
-    Word w = pick(noise.value[0], j);
+    Word w = noise.get(0, j);
     Real jump = select(w < Word(m.threshold[2 * axis + 1]), Real(m.spread), Real(0));
     jump = select(w < Word(m.threshold[2 * axis]), Real(-m.spread), jump);
     return axis == 0 ? jump : select(w < Word(m.threshold[2 * axis - 1]), Real(0), jump);

@@ -10,12 +10,12 @@ struct Scheme : Brownian {
   static constexpr bool BRIDGE = true;
   static constexpr bool LOCAL_TIME = true;
 
-  static GR_FN Real meet(Touch& touch, Real variance, Real e) {
-    Real change = touch.to - touch.from;
-    Real depth = root(mad(change, change, (variance + variance) * e)) - (touch.from + touch.to);
+  static GR_FN Real meet(Touch& touch, Real stray) {
+    Real half_change = 0.5_r * (touch.to - touch.from), middle = touch.from + half_change;
+    Real depth = root(mad(half_change, half_change, stray)) - middle;
     // The subtraction can round a graze to nothing, yet an absorbing wall must still see it.
-    Mask touched = bridge_touches(touch.from, touch.to, variance, e);
-    touch.gain = select(touched, larger(depth * 0.5_r, 1e-20_r), Real(0));
+    Mask touched = bridge_touches(touch, stray);
+    touch.gain = select(touched, larger(depth, 1e-20_r), Real(0));
     return touch.gain;
   }
 };

@@ -19,15 +19,14 @@ struct Touch {
   Int slot;
 };
 
-// Whether a Brownian bridge between these distances touches the wall. For an exponential e this has
-// probability exp(-2 from to / variance), or 1 if the end lies beyond the wall.
-GR_FN Mask bridge_touches(Real from, Real to, Real variance, Real e) {
-  return (from + from) * to <= variance * e;
-}
+// How far a Brownian bridge strays, as the largest product of its ends' distances to a wall at
+// which it still touches that wall. So it touches with probability exp(-2 from to / variance).
+GR_FN Real stray_of(Word w, Real variance) { return exponential(w, 0.5_r * variance); }
+GR_FN Mask bridge_touches(const Touch& touch, Real stray) { return touch.from * touch.to <= stray; }
 
 struct SchemeDefaults {
   static constexpr bool VELOCITY = false;
-  static constexpr bool BRIDGE = false;      // meet() needs an exponential
+  static constexpr bool BRIDGE = false;      // meet() needs to know how far the path strayed
   static constexpr bool LOCAL_TIME = false;  // steps can begin and end at any time
 
   template <class Noise>
@@ -39,7 +38,7 @@ struct SchemeDefaults {
 
   // Sets touch.gain and returns how far the end point is pushed back. The paper's schemes count a
   // hit when the end point lies beyond the wall, and mirror it.
-  static GR_FN Real meet(Touch& touch, Real, Real) {
+  static GR_FN Real meet(Touch& touch, Real) {
     touch.gain = select(touch.to < 0, Real(1), Real(0));
     return larger(-(touch.to + touch.to), 0);
   }
@@ -58,7 +57,7 @@ struct Brownian : SchemeDefaults {
     return mad(share.length * m.spread, normal, share.time * m.drift[axis]);
   }
   static GR_FN Real shift(const Motion& m, Real, const Noise& noise, int axis, int j, Share share) {
-    return displacement(m, pick(noise.value[axis], j), axis, share);
+    return displacement(m, noise.get(axis, j), axis, share);
   }
 };
 

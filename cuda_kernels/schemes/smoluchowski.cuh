@@ -9,9 +9,9 @@ struct Scheme : Brownian {
 #if GR_BRIDGE
   static constexpr bool BRIDGE = true;
 
-  static GR_FN Real meet(Touch& touch, Real variance, Real e) {
-    Real push = Brownian::meet(touch, variance, e);
-    touch.gain = select(bridge_touches(touch.from, touch.to, variance, e), Real(1), Real(0));
+  static GR_FN Real meet(Touch& touch, Real stray) {
+    Real push = Brownian::meet(touch, stray);
+    touch.gain = select(bridge_touches(touch, stray), Real(1), Real(0));
     return push;
   }
 #endif

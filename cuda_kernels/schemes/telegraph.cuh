@@ -13,7 +13,7 @@ struct Scheme : SchemeDefaults {
 
   static GR_FN Real kick(const Motion& m, Real v, const Noise& noise, int axis, int j) {
     Word turning = select(v < 0, Word(m.threshold[2 * axis]), Word(m.threshold[2 * axis + 1]));
-    return select(pick(noise.value[axis], j) < turning, -v, v);
+    return select(noise.get(axis, j) < turning, -v, v);
   }
 
   static GR_FN Real start_velocity(const Motion& m, const Block<Word>& b, int axis) {

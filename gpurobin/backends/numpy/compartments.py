@@ -12,7 +12,7 @@ import numpy as np
 from gpurobin.arrays import Array
 from gpurobin.backends.program import Program
 from gpurobin.codes import AxisKind
-from gpurobin.philox import Purpose, fine_uniform, philox, random_bits
+from gpurobin.philox import Key, Purpose, fine_uniform, philox, random_bits
 
 _LEAP_SHARE = 0.02
 _LEAP_EVENTS = 8
@@ -97,7 +97,7 @@ def _jump(
     grid.adsorbed[run, species, way] += absorbed
 
 
-def _uniforms(streams: Array, step: int, purpose: int, draw: int, key: tuple[int, int]) -> Array:
+def _uniforms(streams: Array, step: int, purpose: int, draw: int, key: Key) -> Array:
     """Two uniforms for each stream. `draw` runs over into the top 16 bits of the stream."""
     bits = random_bits(streams + (draw >> 24 << 48), step, purpose + (draw % 2**24 << 8), key)
     return np.asarray(fine_uniform(bits))

@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 
 from gpurobin.arrays import Array
-from gpurobin.philox import Purpose, philox
+from gpurobin.philox import Key, Purpose, philox
 
 
 class Random:
     """Random numbers for one key, in one precision."""
 
-    def __init__(self, key: tuple[int, int], real: np.dtype[Any]) -> None:
+    def __init__(self, key: Key, real: np.dtype[Any]) -> None:
         self.key, self.real = key, real
 
     def words(self, streams: Array, index: int, purpose: Purpose, row: int = 0) -> Array:

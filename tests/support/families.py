@@ -1,0 +1,59 @@
+"""A model for each family of kernel."""
+
+import numpy as np
+
+import gpurobin as gr
+from gpurobin.options import Options
+from gpurobin.plan import Plan
+from support.models import PAPER_SCHEMES, box, walls
+
+
+def families():
+    """By name: the model and its run options. Names of box kernels begin with "box"."""
+    found = {}
+    for dimension in (1, 2, 3):
+        model = box(dimension, walls(dimension, gr.Robin(K=1)))
+        found[f"box{dimension}"] = model, {}
+        found[f"box{dimension}-events"] = model, {"record": ["events"]}
+    line, cube = found["box1"][0], found["box3"][0]
+    for name, scheme in PAPER_SCHEMES.items():
+        if name != "compartments":
+            found[f"box1-{name}"] = line, {"scheme": scheme}
+            found[f"box3-{name}-events"] = cube, {"scheme": scheme, "record": ["events"]}
+    mixed = {"x_min": gr.Periodic(), "x_max": gr.Periodic(), "z_min": gr.Robin(K=1)}
+    found["box3-periodic"] = box(3, mixed), {}
+    found["box3-local-time"] = cube, {"record": ["local_time"]}
+    found["box1-float64"] = line, {"precision": "float64"}
+    found["box3-float64"] = cube, {"precision": "float64"}
+
+    ball = box(3).replace(domain=gr.Ball([0.5] * 3, 0.5), boundaries={"surface": gr.Robin(K=1)})
+    found["ball"] = ball, {}
+    found["ball-float64"] = ball, {"precision": "float64", "record": ["events"]}
+    grid = np.linalg.norm(np.indices((12,) * 3) - 5.5, axis=0)
+    obstacles = {f"b{i}": gr.Ball([0.1 + 0.2 * i, 0.15, 0.2], 0.08) for i in range(5)}
+    obstacles |= {
+        "rod": gr.Cylinder([0.2, 0.8, 0.2], [0.8, 0.8, 0.3], 0.1),
+        "brick": gr.Box([0.1, 0.4, 0.7], [0.3, 0.6, 0.9]),
+        "blob": gr.Image(grid > 4, spacing=0.03, origin=[0.5, 0.3, 0.5]),
+    }
+    spots = {
+        f"p{i}": gr.Robin(K=5, on="z_min", region=gr.Ball([0.1 + 0.2 * i, 0.5, 0], 0.08))
+        for i in range(5)
+    }
+    decay = gr.Reaction("A ->", 1, region=gr.Ball([0.5] * 3, 0.3))
+    curved = {"rod": gr.Absorbing(), "blob": gr.Robin(K=3, k_off=9)}
+    found["everything"] = box(3, mixed | spots | curved, obstacles=obstacles, reactions=[decay]), {}
+
+    pair = [gr.Reaction("-> A", 100), gr.Reaction("2 A -> A", 1e-3)]
+    for dimension in (1, 3):
+        model = box(dimension, walls(dimension, gr.Robin(K=1)), reactions=pair)
+        found[f"compartments{dimension}"] = model, {"scheme": gr.Compartments(h=0.25)}
+    return found
+
+
+def program_of(name):
+    model, options = FAMILIES[name]
+    return Plan(model, Options(**options)).program
+
+
+FAMILIES = families()

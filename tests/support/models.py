@@ -1,0 +1,96 @@
+"""Small models, and theory that owes nothing to the package."""
+
+import numpy as np
+from scipy import special
+
+import gpurobin as gr
+
+WALLS = ("x_min", "x_max", "y_min", "y_max", "z_min", "z_max")
+
+# Coarse but valid for a unit box with D = 1 and K up to 2.
+PAPER_SCHEMES = {
+    "lattice": gr.Lattice(h=0.1, dt=1e-3),
+    "smoluchowski": gr.Smoluchowski(dt=1e-3),
+    "no-bridge": gr.Smoluchowski(dt=1e-3, bridge=False),
+    "telegraph": gr.Telegraph(speed=20, dt=2.5e-4),
+    "langevin": gr.Langevin(friction=200, dt=2.5e-4),
+    "compartments": gr.Compartments(h=0.1, dt=0.01),
+}
+PARTICLE_SCHEMES = {"local_time": gr.LocalTime()} | {
+    name: scheme for name, scheme in PAPER_SCHEMES.items() if name != "compartments"
+}
+
+
+def walls(dimension, boundary):
+    return dict.fromkeys(WALLS[: 2 * dimension], boundary)
+
+
+def box(dimension, boundaries=None, *, count=1000, at=None, drift=None, **more):
+    """The unit box, with one species of D = 1."""
+    return gr.Model(
+        domain=gr.Box(lower=[0] * dimension, upper=[1] * dimension),
+        species={"A": gr.Species(D=1, drift=drift)},
+        boundaries=boundaries or {},
+        initial=[gr.Release("A", count=count, at=at)],
+        **more,
+    )
+
+
+def ball(dimension, wall, count, **more):
+    """The unit disk or ball, filled uniformly."""
+    domain = gr.Ball([0] * dimension, 1)
+    return box(dimension, count=count).replace(domain=domain, boundaries={"surface": wall}, **more)
+
+
+def figure1(count=1_000_000, wall=None):
+    return gr.Model(
+        domain=gr.Box(lower=[0], upper=[5]),
+        species={"A": gr.Species(D=1)},
+        boundaries={"x_min": wall or gr.Robin(K=2)},
+        initial=[
+            gr.Release("A", count=3 * count // 4, at=[1]),
+            gr.Release("A", count=count - 3 * count // 4, at=[2]),
+        ],
+    )
+
+
+def half_line_survival(time, start=1.0, K=1.0, D=1.0):
+    z = start / np.sqrt(4 * D * time)
+    return special.erf(z) + np.exp(-(z**2)) * special.erfcx(z + K * np.sqrt(time / D))
+
+
+def surviving(result):
+    """At the last time, over all species and replicates."""
+    last = result.isel(time=-1)
+    return float(last.free.sum() / (last.free.sum() + last.adsorbed.sum() + last.consumed.sum()))
+
+
+def assert_share(observed, expected, count, slack=0.0):
+    """Within 4.5 standard errors of a binomial share, plus any `slack` that theory allows."""
+    expected = np.asarray(expected)
+    bound = 4.5 * np.sqrt(expected * (1 - expected) / count) + slack
+    assert np.all(np.abs(observed - expected) <= bound), (observed, expected, bound)
+
+
+def assert_agrees(result, against="pde"):
+    """At a level that corresponds to 4.5 standard errors."""
+    report = gr.compare(result, against=against, alpha=7e-6)
+    assert report.passed, report
+    return report
+
+
+def assert_balanced(result):
+    model = gr.load(result)[0]
+    start = [sum(r.count for r in model.initial if r.species == name) for name in model.species]
+    present = result.free + result.adsorbed.sum("boundary") + result.consumed
+    assert (present - result.produced == start).all()
+    assert (result.counts.sum([d for d in "xyzr" if d in result.dims]) == result.free).all()
+    assert (result.counts >= 0).all()
+    assert (result.adsorbed >= 0).all()
+
+
+def assert_same(first, second):
+    """Every variable, exactly. Attributes hold timings, and may differ."""
+    assert set(first.variables) == set(second.variables)
+    for name in first.variables:
+        np.testing.assert_array_equal(first[name].values, second[name].values, err_msg=name)

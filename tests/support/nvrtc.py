@@ -1,0 +1,92 @@
+"""Compiling kernels as CuPy would, with no GPU, and reading what comes out."""
+
+import re
+import subprocess
+import tempfile
+from dataclasses import dataclass
+from importlib import metadata
+from pathlib import Path
+
+import cupy
+from cupy._core import _kernel, core
+from cupy.cuda import nvrtc
+
+from gpurobin.backends.cuda import make_kernel
+
+FLOAT64 = re.compile(r"^(DADD|DMUL|DFMA|DSETP|DMNMX)|\.F64|64H")
+
+
+@dataclass
+class Build:
+    log: str
+    cubin: bytes
+
+    def usage(self, kernel):
+        """Registers, and bytes spilled and on the stack."""
+        block = self.log.split(f"Compiling entry function '{kernel}'")[1]
+        frame = re.search(r"(\d+) bytes stack frame, (\d+) bytes spill stores", block)
+        registers = int(re.search(r"Used (\d+) registers", block)[1])
+        return {"registers": registers, "spilled": int(frame[2]), "stack": int(frame[1])}
+
+    def disassembly(self, *flags):
+        tool = next(f for f in metadata.files("nvidia-cuda-nvdisasm") if f.name == "nvdisasm")
+        with tempfile.TemporaryDirectory() as folder:
+            Path(folder, "k.cubin").write_bytes(self.cubin + b"\0")  # CuPy drops the last byte
+            command = [tool.locate(), *flags, Path(folder, "k.cubin")]
+            return subprocess.run(command, check=True, capture_output=True, text=True).stdout
+
+    def loops(self, kernel):
+        """The opcodes within each backward branch, longest first."""
+        text = self.disassembly("-c").split(f".text.{kernel}:")[1].split("//-----")[0]
+        labels, opcodes, spans = {}, [], {}
+        for line in text.splitlines():
+            if label := re.match(r"(\.L\w+):", line):
+                labels[label[1]] = len(opcodes)
+            elif found := re.search(r"\*/\s+(?:@!?U?P\w+ )?([A-Z][\w.]*)(.*);", line):
+                opcodes.append(found[1])
+                target = re.search(r"\((\.L\w+)\)", found[2])
+                if found[1].startswith("BRA") and target and target[1] in labels:
+                    spans[labels[target[1]]] = len(opcodes)
+        return sorted((opcodes[a:b] for a, b in spans.items()), key=len, reverse=True)
+
+    def stepping_loop(self):
+        """The longest loop that draws random numbers and is not the loop over particles."""
+        loops = self.loops("gr_advance")
+        return next(loop for loop in loops[1:] if sum("WIDE" in op or ".HI" in op for op in loop) > 15)
+
+
+def compile_source(source, options, architecture, output=nvrtc.getCUBIN):
+    options = core.assemble_cupy_compiler_options(tuple(options))
+    options += ("-ftz=true", f"-arch={architecture}", "--device-as-default-execution-space")
+    program = nvrtc.createProgram(source, "kernels.cu", [], [])
+    try:
+        nvrtc.compileProgram(program, [*options, "--ptxas-options=-v"])
+        return Build(nvrtc.getProgramLog(program), output(program))
+    except nvrtc.NVRTCError:
+        raise AssertionError(nvrtc.getProgramLog(program)) from None
+    finally:
+        nvrtc.destroyProgram(program)
+
+
+def build_raw(program, architecture, output=nvrtc.getCUBIN):
+    """All RawKernels of a program, from the real CuPy object's own source and options."""
+    name = next(name for name, entry in program.entries.items() if entry.style != "MAP_")
+    kernel = make_kernel(cupy, program, name)
+    return compile_source(kernel.code, kernel.options, architecture, output)
+
+
+def build_map(program, name, architecture):
+    """An ElementwiseKernel, in the source that CuPy itself generates around the body."""
+    kernel = make_kernel(cupy, program, name)
+    out = program.entries[name].out
+    arrays = [
+        _kernel._ArgInfo(1, cupy.ndarray, dtype, ndim, True, True)
+        for dtype, ndim in ((cupy.dtype("uint8"), 1), (out, 2 if name == "draw" else 1))
+    ]
+    indexer = _kernel._ArgInfo(2, cupy._core._carray.Indexer, None, 1, True, True)
+    types = _kernel._TypeMap(())
+    body = _kernel._get_elementwise_kernel_code(
+        (*arrays, indexer), types, kernel.params, kernel.operation, kernel.name, kernel.preamble
+    )
+    header = '#include <cupy/complex.cuh>\n#include <cupy/carray.cuh>\n#include <cupy/atomics.cuh>\n'
+    return compile_source(header + body, kernel.kwargs["options"], architecture)
