@@ -68,6 +68,11 @@ GR_FN bool spend(const Advance& a, Walker& w, Step& step, const bool (&near)[DIM
     }
   }
   caught = caught & moving;
+  if (!ON_GPU && FRONTS == 1 && !TIMED) {
+    // This capture is two selects, which cost less than a branch that cannot be predicted.
+    capture(a, w, step, slot, s, caught);
+    return false;
+  }
   if (!any(caught)) return false;
   if (TIMED) {
     forget(w.at);
@@ -134,7 +139,7 @@ GR_FN bool take_group(const Advance& a, Walker& w, int s) {
 
   bool near[DIM];
   for (int k = 0; k < DIM; ++k) near[k] = true;
-  bool whole = s >= a.first && s + 4 <= a.last;
+  bool whole = UNROLLED || (s >= a.first && s + 4 <= a.last);
   if (TIMED) whole = !any(w.live & ((w.begin >= s) | (w.end <= s + 4)));
   // A warp would cruise only if all 32 lanes could, so the GPU keeps to the one path.
   if (!CURVED && !ON_GPU && whole && cruise(a, w, noise, near)) return false;
@@ -153,7 +158,7 @@ GR_FN bool take_group(const Advance& a, Walker& w, int s) {
     for (int j = 0; j < 4; ++j) {
       if (careful_step(a, w, noise, bridge, near, s + j, j)) return true;
     }
-    return false;
+    return LANES > 1 && !any(w.live);
   } else {
     int last = a.last - s < 4 ? a.last - s : 4;
     GR_ROLLED
@@ -167,8 +172,8 @@ GR_FN bool take_group(const Advance& a, Walker& w, int s) {
 GR_FN void take_steps(const Advance& a, Walker& w) {
   GR_ROLLED
   for (int s = TIMED ? least(select(w.live, w.begin, Int(a.last))) & ~3 : 0; s < a.last; s += 4) {
-    // Unrolling saves the GPU from choosing words at run time, but multiplies the rare paths.
-    if constexpr (ON_GPU && FRONTS == 1 && !TIMED) {
+    // Unrolled steps overlap, and need no index at run time, but they multiply the rare paths.
+    if constexpr (FRONTS == 1 && !TIMED) {
       if (s >= a.first) {
         GR_ROLLED
         for (; s + 4 <= a.last; s += 4) {

@@ -119,7 +119,7 @@ GR_FN void capture(const Advance& a, Walker& w, const Step& step, const Int (&sl
     front = select(spent[f], Int(f), front);
   }
   Real earliest = 2;
-  if ((TIMED && Scheme::LOCAL_TIME) || any(several)) {
+  if ((TIMED && Scheme::LOCAL_TIME) || (FRONTS > 1 && any(several))) {
     GR_UNROLL
     for (int f = 0; f < FRONTS; ++f) {
       if (!can_catch(f) || !any(spent[f])) continue;

@@ -29,7 +29,7 @@ GR_FN Touch cross_axis(const Advance& a, int axis, Real& x, Real& velocity, Real
   touch.from = mad(-side, x, half);
   touch.to = mad(-side, shift, touch.from);
   touch.slot = select(side > 0, Int(2 * axis + 1), Int(2 * axis));
-  x = clamp(mad(-side, Scheme::meet(touch, stray), end), -half, half);
+  x = clamp(mad(-side, Scheme::meet(touch, -side, shift, stray), end), -half, half);
   if (Scheme::VELOCITY) velocity = select(touch.to < 0, -velocity, velocity);
   return touch;
 }
@@ -91,7 +91,7 @@ GR_FN Touch cross_curved(const Advance& a, Walker& w, const Point& start, Real s
                          Point& foot) {
   Probe wall = nearest_wall(a.solids, w.p, moving);
   Touch touch = {larger(w.clearance, 0), wall.distance, 0, wall.face};
-  Scheme::meet(touch, stray);
+  Scheme::meet(touch, 1, touch.to - touch.from, stray);
   touch.gain = select(moving & (wall.distance < a.solids.reach), touch.gain, Real(0));
   foot = along(w.p, wall.normal, -wall.distance);
 

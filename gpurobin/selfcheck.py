@@ -33,7 +33,15 @@ def philox_block(backend: Backend, counter: tuple[int, ...], key: tuple[int, int
         stream = backend.upload(np.array(counter[:2], np.uint32).view(np.int64))
         bits = backend.xp.full((2, 1), -1, np.int64)
         backend.run(
-            "draw", {"stream": stream, "count": 1, "key": key_of(key[1] << 32 | key[0]), "counter": counter[2:]}, bits, 1
+            "draw",
+            {
+                "stream": stream,
+                "count": 1,
+                "key": key_of(key[1] << 32 | key[0]),
+                "counter": counter[2:],
+            },
+            bits,
+            1,
         )
         words: list[int] = backend.download(bits).ravel().view(np.uint32).tolist()
     return words

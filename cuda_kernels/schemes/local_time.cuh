@@ -10,9 +10,9 @@ struct Scheme : Brownian {
   static constexpr bool BRIDGE = true;
   static constexpr bool LOCAL_TIME = true;
 
-  static GR_FN Real meet(Touch& touch, Real stray) {
-    Real half_change = 0.5_r * (touch.to - touch.from), middle = touch.from + half_change;
-    Real depth = root(mad(half_change, half_change, stray)) - middle;
+  static GR_FN Real meet(Touch& touch, Real inward, Real shift, Real stray) {
+    Real half = 0.5_r * shift;
+    Real depth = root(mad(half, half, stray)) - mad(inward, half, touch.from);
     // The subtraction can round a graze to nothing, yet an absorbing wall must still see it.
     Mask touched = bridge_touches(touch, stray);
     touch.gain = select(touched, larger(depth, 1e-20_r), Real(0));

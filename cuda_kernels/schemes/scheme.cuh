@@ -37,8 +37,9 @@ struct SchemeDefaults {
   static GR_FN Real snap(const Motion&, Real x, real) { return x; }
 
   // Sets touch.gain and returns how far the end point is pushed back. The paper's schemes count a
-  // hit when the end point lies beyond the wall, and mirror it.
-  static GR_FN Real meet(Touch& touch, Real) {
+  // hit when the end point lies beyond the wall, and mirror it. The step is inward * shift away
+  // from the wall; the sign comes apart so that costly work need not wait for the position.
+  static GR_FN Real meet(Touch& touch, Real /*inward*/, Real /*shift*/, Real /*stray*/) {
     touch.gain = select(touch.to < 0, Real(1), Real(0));
     return larger(-(touch.to + touch.to), 0);
   }

@@ -9,8 +9,8 @@ struct Scheme : Brownian {
 #if GR_BRIDGE
   static constexpr bool BRIDGE = true;
 
-  static GR_FN Real meet(Touch& touch, Real stray) {
-    Real push = Brownian::meet(touch, stray);
+  static GR_FN Real meet(Touch& touch, Real inward, Real shift, Real stray) {
+    Real push = Brownian::meet(touch, inward, shift, stray);
     touch.gain = select(bridge_touches(touch, stray), Real(1), Real(0));
     return push;
   }

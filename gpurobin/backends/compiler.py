@@ -14,7 +14,7 @@ from pathlib import Path
 
 from gpurobin.errors import BackendError
 
-_FLAGS = ("-std=c++17", "-O2", "-ftree-vectorize", "-ffp-contract=off", "-fno-math-errno", "-w")
+_FLAGS = ("-std=c++17", "-O3", "-ffp-contract=off", "-fno-math-errno", "-w")
 _INSTALL = "install GCC or Clang (apt install g++, or xcode-select --install), or set CXX"
 
 

@@ -17,7 +17,7 @@ from gpurobin.backends.structs import pack
 from gpurobin.errors import BackendError
 
 # Waking a thread costs about as much as this many particle-steps.
-_WORK_PER_THREAD = 2**16
+_WORK_PER_THREAD = 2**17
 _WORK_PER_PIECE = 2**21
 # Histograms up to this size are kept once for each thread.
 _MOST_PRIVATE_CELLS = 2**20
@@ -25,6 +25,14 @@ _MOST_PRIVATE_CELLS = 2**20
 
 def available_threads() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def describe(threads: int) -> str:
+    return f"{processor()[0]}, {threads} thread{'s' * (threads > 1)}"
+
+
+def helpers(count: int) -> ThreadPoolExecutor:
+    return _helpers(count, os.getpid())
 
 
 @functools.cache
@@ -46,7 +54,7 @@ class CpuBackend(Backend):
         self.threads = threads or available_threads()
         self.block_size = 2**18 * min(self.threads, 64)
         self.width = 16 * self.threads
-        self.device = f"{processor()[0]}, {self.threads} thread{'s' * (self.threads > 1)}"
+        self.device = describe(self.threads)
         library = load_library(program.source)
         try:
             self._functions = {name: library[f"gr_{name}"] for name in program.entries}
@@ -78,7 +86,7 @@ class CpuBackend(Backend):
                 function(_address(packed), _address(into), start, min(start + size, items))
 
         outs = [np.zeros_like(out) if private else out for _ in range(threads - 1)]
-        pool = _helpers(self.threads - 1, os.getpid())
+        pool = helpers(self.threads)
         running = [pool.submit(take_pieces, into) for into in outs]
         try:
             take_pieces(out)

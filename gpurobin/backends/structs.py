@@ -72,7 +72,11 @@ def pack(
                 value = value.tolist() if isinstance(value, np.ndarray) else list(value)
                 value += [0] * (member.length - len(value))
             elif member.type[0].isupper():
-                value = flatten(member.type, value)
+                value = (
+                    np.zeros((), dtype_of(member.type, real))[()]
+                    if value is None
+                    else flatten(member.type, value)
+                )
             items.append(value)
         return tuple(items)
 

@@ -38,7 +38,9 @@ class Kernels:
         self._types = column_types(plan)
         self._motion: Callable[[int, float], dict[str, Any]] = functools.lru_cache(256)(self._step)
 
-    def _upload(self, table: Table) -> dict[str, Any]:
+    def _upload(self, table: Table) -> dict[str, Any] | None:
+        if not table.codes.size:
+            return None
         arguments = table.astype(self.plan.dtype).arguments()
         for name in ("numbers", "codes", "field", "cell_start", "members"):
             arguments[name] = self.backend.upload(arguments[name])

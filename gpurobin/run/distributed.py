@@ -12,7 +12,7 @@ from gpurobin.plan import Plan
 from gpurobin.run import partition
 from gpurobin.run.outputs import Outputs
 from gpurobin.run.partition import Batch
-from gpurobin.run.shard import Shard, Workshop
+from gpurobin.run.shard import Workshop, run_batch
 
 _BATCHES_PER_THREAD = 4
 _POLL_SECONDS = 0.2
@@ -50,15 +50,9 @@ def batch_size_for(client: Any, plan: Plan, most: int) -> int:
     return max(1, min(most, math.ceil(partition.load(plan) * plan.replicates / wanted)))
 
 
-def run_batch(plan: Plan, batch: Batch) -> Outputs:
+def _work(plan: Plan, batch: Batch) -> Outputs:
     """What a worker does. It picks its own backend, and under dask-cuda sees only its own GPU."""
-    shard, outputs = Shard(Workshop(plan), batch), Outputs(len(batch.replicates))
-    times = plan.options.times or ()
-    for output, time in enumerate(times):
-        while shard.step_towards(time):
-            pass
-        shard.measure(outputs, output, output + 1 == len(times), batch.replicates.start)
-    return outputs
+    return run_batch(Workshop(plan), batch)
 
 
 class _Parcel:
@@ -91,7 +85,7 @@ def gather(
             room = max(2 * _BATCHES_PER_THREAD * _threads(client) - len(running), 0)
             for index, batch in itertools.islice(numbered, room):
                 key = (name, index)
-                running.append(client.submit(run_batch, shared, batch, key=key, priority=-index))
+                running.append(client.submit(_work, shared, batch, key=key, priority=-index))
             if not running:
                 return
             try:

@@ -2,7 +2,7 @@
 
 import contextlib
 import time
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -11,7 +11,7 @@ from gpurobin.errors import Interrupted, ModelError, warn
 from gpurobin.model import Model
 from gpurobin.options import Options
 from gpurobin.plan import Plan
-from gpurobin.run import checkpoint, partition
+from gpurobin.run import checkpoint, distributed, partition, threaded
 from gpurobin.run.files import PathLike, check_writable
 from gpurobin.run.outputs import Outputs
 from gpurobin.run.partition import Partition
@@ -45,9 +45,10 @@ class Run:
         self._workshop = Workshop(plan) if client is None else None
         self._size = partition.batch_size(plan, self._workshop and self._workshop.backend)
         if client is not None:
-            from gpurobin.run.distributed import batch_size_for
-
-            self._size = batch_size_for(client, plan, self._size)
+            self._size = distributed.batch_size_for(client, plan, self._size)
+        self._threaded = bool(self._workshop and threaded.suits(plan, self._workshop.backend))
+        if self._threaded:
+            self._size = threaded.BATCH_SIZE
         self._start_afresh()
         if saved:
             self._restore(saved)
@@ -80,6 +81,7 @@ class Run:
     def _restore(self, saved: dict[str, Any]) -> None:
         self.partition, self.outputs = Partition(**saved["partition"]), Outputs(**saved["outputs"])
         self.batch, self.output = saved["batch"], saved["output"]
+        self._threaded &= self.partition == Partition.of(self.plan, self._size)
         if saved["shard"]:
             self._workshop = self._workshop or Workshop(self.plan)
             self.shard = Shard(self._workshop, self.partition[self.batch])
@@ -101,8 +103,10 @@ class Run:
     def _work(self) -> Iterator[float]:
         """Yields the share of the run that is done, after every short piece of work."""
         batches = len(self.partition)
-        # With workers, only a batch that a checkpoint left half done is finished here.
-        while self.batch < batches and (self._client is None or self.shard):
+        # With workers or threads, only a batch that a checkpoint left half done is finished here.
+        while self.batch < batches and (
+            self.shard or (self._client is None and not self._threaded)
+        ):
             assert self._workshop is not None
             self.shard = self.shard or Shard(self._workshop, self.partition[self.batch])
             while self.output < len(self.times):
@@ -112,10 +116,11 @@ class Run:
                 self.output += 1
             self.batch, self.output, self.shard = self.batch + 1, 0, None
         if self.batch < batches:
-            from gpurobin.run.distributed import gather
-
             todo = (self.partition[index] for index in range(self.batch, batches))
-            with contextlib.closing(gather(self._client, self.plan, todo)) as results:
+            results: Generator[Outputs | None, None, None] = threaded.gather(self.plan, todo)
+            if self._client is not None:
+                results = distributed.gather(self._client, self.plan, todo)
+            with contextlib.closing(results):
                 for outputs in results:
                     if outputs is not None:
                         self.outputs.merge(outputs, self.partition[self.batch].replicates.start)

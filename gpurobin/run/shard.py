@@ -127,3 +127,14 @@ class Shard:
             for engine, saved in zip(self.engines.values(), state["engines"], strict=True):
                 engine.restore(saved)
         self._reported = state["reported"]
+
+
+def run_batch(workshop: Workshop, batch: Batch) -> Outputs:
+    """One batch through every output time, with its replicates numbered from 0."""
+    shard, outputs = Shard(workshop, batch), Outputs(len(batch.replicates))
+    times = workshop.plan.options.times or ()
+    for output, time in enumerate(times):
+        while shard.step_towards(time):
+            pass
+        shard.measure(outputs, output, output + 1 == len(times), batch.replicates.start)
+    return outputs

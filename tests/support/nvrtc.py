@@ -52,7 +52,9 @@ class Build:
     def stepping_loop(self):
         """The longest loop that draws random numbers and is not the loop over particles."""
         loops = self.loops("gr_advance")
-        return next(loop for loop in loops[1:] if sum("WIDE" in op or ".HI" in op for op in loop) > 15)
+        return next(
+            loop for loop in loops[1:] if sum("WIDE" in op or ".HI" in op for op in loop) > 15
+        )
 
 
 def compile_source(source, options, architecture, output=nvrtc.getCUBIN):
@@ -88,5 +90,7 @@ def build_map(program, name, architecture):
     body = _kernel._get_elementwise_kernel_code(
         (*arrays, indexer), types, kernel.params, kernel.operation, kernel.name, kernel.preamble
     )
-    header = '#include <cupy/complex.cuh>\n#include <cupy/carray.cuh>\n#include <cupy/atomics.cuh>\n'
+    header = (
+        "#include <cupy/complex.cuh>\n#include <cupy/carray.cuh>\n#include <cupy/atomics.cuh>\n"
+    )
     return compile_source(header + body, kernel.kwargs["options"], architecture)

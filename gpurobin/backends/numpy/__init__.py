@@ -12,7 +12,7 @@ from gpurobin.backends.numpy import compartments, maps
 from gpurobin.backends.numpy.advance import advance
 from gpurobin.backends.program import Program
 from gpurobin.backends.structs import dtype_of, members
-from gpurobin.geometry.table import Table
+from gpurobin.geometry.table import Table, make_table
 
 _KERNELS: dict[str, Callable[[Program, Any, Array, int], None]] = {
     "advance": advance,
@@ -45,7 +45,9 @@ class NumpyBackend(Backend):
         fields = {}
         for member in members(struct):
             value = values[member.name]
-            if member.type[0].isupper():
+            if member.type[0].isupper() and value is None:
+                value = make_table([])
+            elif member.type[0].isupper():
                 value = self._as_struct(member.type, value)
             elif not member.pointer and member.type in ("real", "double"):
                 value = np.asarray(value, dtype_of(member.type, self.program.real))[()]

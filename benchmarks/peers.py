@@ -1,0 +1,167 @@
+"""What users would run instead of gpurobin, each set up to do its best."""
+
+import contextlib
+import ctypes
+import os
+import tempfile
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+import numba
+import numpy as np
+from cases import Timing
+
+# Smoldyn slows sharply when many molecules share a box, so it gets many small runs.
+SMOLDYN_BATCH = 10_000
+
+
+@contextlib.contextmanager
+def _silenced() -> Iterator[None]:
+    """Smoldyn writes to the process's own output streams."""
+    saved = {stream: os.dup(stream) for stream in (1, 2)}
+    with Path(os.devnull).open("w") as sink:
+        for stream in saved:
+            os.dup2(sink.fileno(), stream)
+        try:
+            yield
+        finally:
+            ctypes.CDLL(None).fflush(None)
+            for stream, copy in saved.items():
+                os.dup2(copy, stream)
+                os.close(copy)
+
+
+def _surface(name: str, K: float | None, face: str, panels: list[str]) -> list[str]:
+    rate = [f"rate A fsoln front {K}" if face == "front" else f"rate A bsoln back {K}"]
+    lines = [f"start_surface {name}", "action all both reflect", *(rate if K else [])]
+    return [*lines, *(f"panel {panel}" for panel in panels), "end_surface"]
+
+
+def _smoldyn_model(case: str, box: float) -> list[str]:
+    n = SMOLDYN_BATCH
+    if case == "figure1":
+        head = ["dim 1", "boundaries 0 -0.1 5.1"]
+        body = _surface("wall", 2, "front", ["rect +0 0"]) + _surface(
+            "far", None, "", ["rect -0 5"]
+        )
+        body += [f"mol {3 * n // 4} A 1", f"mol {n // 4} A 2"]
+    elif case == "cube":
+        head = ["dim 3", *(f"boundaries {k} -0.01 1.01" for k in range(3))]
+        corners = [" ".join("1" if j == k else "0" for j in range(3)) for k in range(3)]
+        panels = [f"rect +{k} 0 0 0 1 1" for k in range(3)]
+        panels += [f"rect -{k} {corners[k]} 1 1" for k in range(3)]
+        body = [*_surface("wall", 1, "front", panels), f"mol {n} A 0-1 0-1 0-1"]
+    else:
+        head = ["dim 3", *(f"boundaries {k} -1.01 1.01" for k in range(3))]
+        body = _surface("wall", 1, "back", ["sph 0 0 0 1 10 10"])
+        body += ["start_compartment inside", "surface wall", "point 0 0 0", "end_compartment"]
+        body.append(f"compartment_mol {n} A inside")
+    return [*head, "species A", "difc A 1", f"boxsize {box}", *body]
+
+
+def smoldyn(case: str, count: int, end: float, dt: float, bins: int, box: float = 0.1) -> Timing:
+    """Only `runSim` is timed. Adsorbed molecules count as stepped, which flatters it."""
+    import smoldyn as package
+
+    seconds, counts = 0.0, np.zeros(bins, np.int64)
+    with tempfile.TemporaryDirectory() as folder, _silenced():
+        for run in range(count // SMOLDYN_BATCH):
+            # It stops once it is past the end, so the end is put half a step early.
+            timing = ["time_start 0", f"time_stop {end - dt / 2}", f"time_step {dt}"]
+            output = ["output_data places", "cmd a molpos A(solution) places", "end_file"]
+            lines = [f"random_seed {run + 1}", *_smoldyn_model(case, box), *timing, *output]
+            Path(folder, "model.txt").write_text("\n".join(lines) + "\n")
+            simulation = package._smoldyn.Simulation(str(Path(folder, "model.txt")), "qt")
+            began = time.perf_counter()
+            simulation.runSim()
+            seconds += time.perf_counter() - began
+            places = np.array(simulation.getOutputData("places", True)[0][1:])
+            places = places.reshape(-1, 1 if case == "figure1" else 3)
+            x = np.linalg.norm(places, axis=1) if case == "ball" else places[:, 0]
+            counts += np.histogram(x, bins, (0, 5 if case == "figure1" else 1))[0]
+    return Timing(seconds, count * round(end / dt), counts)
+
+
+def _start(count: int) -> np.ndarray:
+    return np.repeat([1.0, 2.0], [3 * count // 4, count // 4])
+
+
+@numba.njit(parallel=True, fastmath=True)
+def _numba_loop(x: np.ndarray, steps: int, dt: float) -> int:
+    sigma, chance, taken = np.sqrt(2 * dt), np.sqrt(np.pi * dt), 0
+    for i in numba.prange(x.size):
+        here = x[i]
+        for _ in range(steps):
+            taken += 1
+            there = here + sigma * np.random.standard_normal()  # noqa: NPY002
+            if here * there < 25 * dt:
+                hit = 1.0 if there < 0 else np.exp(-here * there / dt)
+                if np.random.random() < chance * hit:  # noqa: NPY002
+                    here = -1.0
+                    break
+            here = abs(there) if there < 5 else 10 - there
+        x[i] = here
+    return taken
+
+
+def numba_smoluchowski(count: int, steps: int, dt: float, threads: int) -> Timing:
+    """The paper's rule with the bridge, in a prange loop."""
+    numba.set_num_threads(threads)
+    _numba_loop(_start(4), 1, dt)
+    x, began = np.random.default_rng(0).permutation(_start(count)), time.perf_counter()
+    taken = _numba_loop(x, steps, dt)
+    return Timing(time.perf_counter() - began, taken, np.histogram(x, 50, (0, 5))[0])
+
+
+def plain_numpy(scheme: str, count: int, steps: int, dt: float) -> Timing:
+    """Figure 1 as one would write it by hand, with NumPy's own generator."""
+    began, random = time.perf_counter(), np.random.default_rng(1)
+    x, sigma, taken = _start(count), np.sqrt(2 * dt), 0
+    budget = random.exponential(1 / 2, count)
+    for _ in range(steps):
+        taken += x.size
+        y = x + sigma * random.standard_normal(x.size)
+        if scheme == "local_time":
+            spread = (x - y) ** 2 + 2 * sigma**2 * random.standard_exponential(x.size)
+            local = np.maximum(0, (np.sqrt(spread) - x - y) / 2)
+            budget -= local
+            alive = budget > 0
+            x, budget = (y + local)[alive], budget[alive]
+        else:
+            hit = np.exp(-np.maximum(x * y, 0) / dt)
+            x = np.abs(y[random.random(x.size) > np.sqrt(np.pi * dt) * hit])
+        x = np.minimum(x, 10 - x)
+    counts = np.histogram(x, 50, (0, 5))[0]
+    return Timing(time.perf_counter() - began, taken, counts)
+
+
+def gillespy_figure3(end: float) -> Timing:
+    """The 50 compartments as one network, on the C++ SSA solver. Its compilation is not timed."""
+    import gillespy2 as g
+
+    model = g.Model(name="schnakenberg")
+    names = [f"{kind}{i}" for kind in "AB" for i in range(50)]
+    model.add_species([g.Species(name=name, initial_value=1000, mode="discrete") for name in names])
+
+    def add(reactants: dict[str, int], products: dict[str, int], propensity: str) -> None:
+        name = f"r{len(model.listOfReactions)}"
+        model.add_reaction(g.Reaction(name, reactants, products, propensity_function=propensity))
+
+    for i in range(50):
+        a, b = f"A{i}", f"B{i}"
+        add({}, {a: 1}, "2000")
+        add({}, {b: 1}, "8000")
+        add({a: 1}, {}, f"6 * {a}")
+        add({a: 2, b: 1}, {a: 3}, f"0.000003 * {a} * ({a} - 1) * {b}")
+        for kind, hop in (("A", 2500), ("B", 250)):
+            for j in {i - 1, i + 1} & set(range(50)):
+                add({f"{kind}{i}": 1}, {f"{kind}{j}": 1}, f"{hop} * {kind}{i}")
+    add({"A0": 1}, {}, "500 * A0")
+    add({"B0": 1}, {}, "50 * B0")
+    model.timespan(np.linspace(0, end, 2))
+    solver = g.SSACSolver(model=model)
+    began = time.perf_counter()
+    trajectory = solver.run(seed=1)[0]
+    seconds = time.perf_counter() - began
+    return Timing(seconds, 0, np.array([trajectory[name][-1] for name in names], np.int64))

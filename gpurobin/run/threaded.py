@@ -1,0 +1,58 @@
+"""Short batches side by side, one to a thread.
+
+A batch of a few steps is over before threads could be woken to share it, and fits in one core's
+cache. Batches that are under way when a run is stopped are dropped, and done again on resume.
+"""
+
+import collections
+import copy
+import itertools
+from collections.abc import Generator, Iterator
+from concurrent.futures import Future
+
+from gpurobin.backends import Backend
+from gpurobin.plan import Plan
+from gpurobin.run.outputs import Outputs
+from gpurobin.run.partition import Batch, load, splits
+from gpurobin.run.shard import Workshop, run_batch
+
+BATCH_SIZE = 2**17
+_MOST_STEPS = 64
+# Longer runs with several output times go through them together, to keep them if stopped.
+_BRIEF_WORK = 2**28
+
+
+def suits(plan: Plan, backend: Backend) -> bool:
+    """Whether the run should be cut into batches of BATCH_SIZE and given to `gather`."""
+    times = plan.options.times or (0.0,)
+    steps, total = times[-1] / plan.timeline.longest + len(times), load(plan) * plan.replicates
+    return (
+        backend.name == "cpu"
+        and splits(plan)
+        and not plan.timed
+        and not plan.options.batch_size
+        and steps <= _MOST_STEPS
+        and total > BATCH_SIZE >= 4 * plan.bins.size
+        and (len(times) == 1 or total * steps <= _BRIEF_WORK)
+    )
+
+
+def gather(plan: Plan, batches: Iterator[Batch]) -> Generator[Outputs, None, None]:
+    """Each batch's outputs, in order."""
+    from gpurobin.backends.cpu import available_threads, describe, helpers
+
+    threads, alone = plan.options.threads or available_threads(), copy.copy(plan)
+    alone.options = plan.options.replace(backend="cpu", threads=1)
+    workshop, pool = Workshop(alone), helpers(threads)
+    workshop.backend.device = describe(threads)
+    running: collections.deque[Future[Outputs]] = collections.deque()
+    try:
+        while True:
+            for batch in itertools.islice(batches, 2 * threads - len(running)):
+                running.append(pool.submit(run_batch, workshop, batch))
+            if not running:
+                return
+            yield running.popleft().result()
+    finally:
+        for future in running:
+            future.cancel()
