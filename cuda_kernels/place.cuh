@@ -36,8 +36,10 @@ GR_FN void place(const Place& a, i32* state, i64 item, int width) {
   i64 at = a.offset + item;
   if (a.numbered) {
     // A loop of constant length becomes one vector store.
-    for (int l = 0; l < LANES && width == LANES; ++l) pool.stream[at + l] = a.first_stream + item + l;
-    for (int l = 0; l < width && width < LANES; ++l) pool.stream[at + l] = a.first_stream + item + l;
+    for (int l = 0; l < LANES && width == LANES; ++l)
+      pool.stream[at + l] = a.first_stream + item + l;
+    for (int l = 0; l < width && width < LANES; ++l)
+      pool.stream[at + l] = a.first_stream + item + l;
   }
   Stream stream;
   load_halves(pool.stream + at, width, stream.low, stream.high);

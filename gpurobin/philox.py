@@ -18,7 +18,7 @@ Key = tuple[int, ...]
 
 _LOW = np.uint64(0xFFFFFFFF)
 _SHIFT = np.uint64(32)
-_MULTIPLIERS = np.array([[0xD2511F53], [0xCD9E8D57]], np.uint64)
+_FACTORS = np.uint64(0xD2511F53), np.uint64(0xCD9E8D57)
 
 
 class Purpose(IntEnum):
@@ -48,21 +48,32 @@ class Purpose(IntEnum):
 def philox(streams: ArrayLike, index: ArrayLike, tag: ArrayLike, key: Key) -> Array:
     """Four 32-bit words for each stream, as a (4, n) array. `tag` is purpose + 256 * row."""
     whole = np.asarray(streams).astype(np.uint64, copy=False).reshape(-1)
-    # Words 0 and 2 are multiplied, and words 3 and 1 are mixed into their products. Each pair is
-    # one array, and the upper halves of `mixed` are left dirty until they are used.
-    multiplied = np.empty((2, whole.size), np.uint64)
-    mixed, spare = np.empty_like(multiplied), np.empty_like(multiplied)
-    np.bitwise_and(whole, _LOW, out=multiplied[0])
-    np.right_shift(whole, _SHIFT, out=mixed[1])
-    multiplied[1], mixed[0] = index, tag
-    for round_key in np.array(key, np.uint64).reshape(10, 2, 1)[:, ::-1]:
-        multiplied *= _MULTIPLIERS
-        mixed ^= np.right_shift(multiplied, _SHIFT, out=spare)
-        mixed ^= round_key
-        mixed &= _LOW
-        multiplied, mixed = mixed[::-1], multiplied
-    words = np.empty((4, whole.size), np.uint32)
-    words[0::2], words[1::2] = multiplied, mixed[::-1]
+    size = whole.size
+    # Each word sits in 64 bits, for its product. Seen as 32-bit numbers and moved along by one, a
+    # product has its high half where the low halves are, which saves a shift.
+    pitch = size + 8 - size % 8
+    memory = np.empty(4 * pitch + 8, "<u8")
+    # Rows that begin on a cache line are a third quicker.
+    memory = memory[-memory.ctypes.data % 64 // 8 :][: 4 * pitch].reshape(4, pitch)
+    a, b, c, d = (
+        (row[:size], halves[: 2 * size], halves[1 : 2 * size + 1])
+        for row, halves in zip(memory, memory.view("<u4"), strict=True)
+    )
+    np.bitwise_and(whole, _LOW, a[0])
+    np.right_shift(whole, _SHIFT, b[0])
+    c[0][:], d[0][:] = index, tag
+    for keys in np.array(key, np.uint64).reshape(10, 2):
+        for product, factor, into, word in (
+            (c, _FACTORS[1], b, keys[0]),
+            (a, _FACTORS[0], d, keys[1]),
+        ):
+            np.multiply(product[0], factor, product[0])
+            np.bitwise_xor(into[1], product[2], into[1])
+            np.bitwise_xor(into[0], word, into[0])
+            np.bitwise_and(into[0], _LOW, into[0])
+        a, b, c, d = b, c, d, a
+    words = np.empty((4, size), np.uint32)
+    words[0], words[1], words[2], words[3] = a[0], b[0], c[0], d[0]
     return words
 
 

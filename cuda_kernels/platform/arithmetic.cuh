@@ -2,7 +2,7 @@
 #pragma once
 #include "platform/vector.cuh"
 
-namespace gr {
+namespace gr::native {
 
 constexpr LaneInt SIGN_BIT = static_cast<LaneInt>(LaneWord(1) << (8 * sizeof(real) - 1));
 constexpr int MANTISSA_BITS = GR_EITHER(23, 52);
@@ -156,4 +156,4 @@ GR_FN void turn(Word w, Real& cosine, Real& sine) {
   sine = (Reals)((Ints)s.v ^ flip);
 }
 
-}  // namespace gr
+}  // namespace gr::native

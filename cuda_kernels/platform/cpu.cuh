@@ -1,7 +1,7 @@
-// Memory access and entry points for the CPU. See platform.cuh.
+// Entry points for the CPU. See platform.cuh.
 #pragma once
 #include <math.h>
-#include "platform/arithmetic.cuh"
+#include "platform/paired.cuh"
 
 #define GR_UNROLL _Pragma("GCC unroll 16")
 #define GR_ROLLED _Pragma("GCC unroll 1")
@@ -10,84 +10,16 @@ namespace gr {
 
 constexpr bool ON_GPU = false;
 
-// Arrays are not padded, so the last vector of one moves only `width` lanes. The others read 0.
-template <class Native, class T>
-GR_FN Native read_lanes(const T* from, int width) {
-  typedef T Stored __attribute__((vector_size(LANES * sizeof(T))));
-  Stored stored;
-  if (__builtin_expect(width == LANES, 1)) {
-    __builtin_memcpy(&stored, from, sizeof stored);
-  } else {
-    T part[LANES] = {};
-    __builtin_memcpy(part, from, width * sizeof(T));
-    __builtin_memcpy(&stored, part, sizeof stored);
-  }
-  return __builtin_convertvector(stored, Native);
-}
+template <class T>
+GR_FN void forget(T&) {}
 
-template <class T, class Scalar, class Native>
-GR_FN void store(T* to, Vector<Scalar, Native> value, int width) {
-  typedef T Stored __attribute__((vector_size(LANES * sizeof(T))));
-  Stored stored = __builtin_convertvector(value.v, Stored);
-  if (__builtin_expect(width == LANES, 1)) {
-    __builtin_memcpy(to, &stored, sizeof stored);
-  } else {
-    Stored part = stored;
-    __builtin_memcpy(to, &part, width * sizeof(T));
-  }
-}
+template <class T, int ROWS, int NAME>
+struct Fours {
+  T held[ROWS][4];
 
-GR_FN Real load(const real* from, int width) { return read_lanes<Reals>(from, width); }
-GR_FN Int load(const i32* from, int width) { return read_lanes<Ints>(from, width); }
-
-GR_FN void load_halves(const u64* from, int width, Word& low, Word& high) {
-  u64 whole[LANES] = {};
-  if (__builtin_expect(width == LANES, 1)) {
-    __builtin_memcpy(whole, from, sizeof whole);
-  } else {
-    __builtin_memcpy(whole, from, width * sizeof(u64));
-  }
-  LaneWord lows[LANES], highs[LANES];
-  for (int l = 0; l < LANES; ++l) {
-    lows[l] = static_cast<u32>(whole[l]);
-    highs[l] = static_cast<u32>(whole[l] >> 32);
-  }
-  __builtin_memcpy(&low.v, lows, sizeof lows);
-  __builtin_memcpy(&high.v, highs, sizeof highs);
-}
-
-template <class T, class Scalar, class Native>
-GR_FN void store_where(Mask m, T* to, Vector<Scalar, Native> value) {
-#if GR_AVX512 && !GR_DOUBLE
-  _mm512_mask_storeu_epi32(to, m.bits, (__m512i)value.v);
-#elif GR_AVX2 && !GR_DOUBLE
-  _mm256_maskstore_epi32(reinterpret_cast<int*>(to), (__m256i)m.bits, (__m256i)value.v);
-#else
-  for (u32 bits = lane_bits(m.bits); bits; bits &= bits - 1) {
-    int l = __builtin_ctz(bits);
-    to[l] = static_cast<T>(value.v[l]);
-  }
-#endif
-}
-
-template <class Native, class T>
-GR_FN Native gather(const T* table, Int index) {
-#if GR_AVX512 && !GR_DOUBLE
-  return (Native)_mm512_i32gather_epi32((__m512i)index.v, table, 4);
-#elif GR_AVX2 && !GR_DOUBLE
-  return (Native)_mm256_i32gather_epi32(reinterpret_cast<const int*>(table), (__m256i)index.v, 4);
-#else
-  Native values;
-  for (int l = 0; l < LANES; ++l) values[l] = table[index.v[l]];
-  return values;
-#endif
-}
-
-// table[index], for an index that differs between lanes or is common to them.
-GR_FN Real fetch(const real* table, Int index) { return gather<Reals>(table, index); }
-GR_FN Int fetch(const i32* table, Int index) { return gather<Ints>(table, index); }
-GR_FN Real fetch(const real* table, i32 index) { return table[index]; }
-GR_FN Int fetch(const i32* table, i32 index) { return table[index]; }
+  GR_FN void set(int row, int j, T value) { held[row][j] = value; }
+  GR_FN T get(int row, int j) const { return held[row][j]; }
+};
 
 GR_FN void add_shared(i64* total, i64 amount) {
   __atomic_fetch_add(total, amount, __ATOMIC_RELAXED);

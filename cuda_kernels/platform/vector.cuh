@@ -33,7 +33,7 @@
 
 #define GR_FN inline __attribute__((always_inline))
 
-namespace gr {
+namespace gr::native {
 
 constexpr int LANES = GR_VECTOR_BYTES / sizeof(real);
 using LaneInt = GR_EITHER(i32, i64);
@@ -170,15 +170,5 @@ GR_FN i32 least(Int n) {
   for (int l = 1; l < LANES; ++l) low = n.v[l] < low ? n.v[l] : low;
   return static_cast<i32>(low);
 }
-template <class T>
-GR_FN void forget(T&) {}
 
-template <class T, int ROWS, int NAME>
-struct Fours {
-  T held[ROWS][4];
-
-  GR_FN void set(int row, int j, T value) { held[row][j] = value; }
-  GR_FN T get(int row, int j) const { return held[row][j]; }
-};
-
-}  // namespace gr
+}  // namespace gr::native

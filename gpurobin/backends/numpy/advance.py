@@ -13,12 +13,12 @@ from gpurobin.geometry.distance import nearest_wall, patch_at
 from gpurobin.philox import Purpose
 
 # So many particles keep their temporaries in the processor's cache.
-_CHUNK = 2**14
+_CHUNK = 2**15
 
 
 def advance(program: Program, a: Any, out: Array, items: int) -> None:
     walls = Walls(program, a)
-    free = np.flatnonzero(a.pool.state == State.FREE)
+    free = np.flatnonzero(a.pool.state == State.FREE.value)
     for rows in np.array_split(free, -(-free.size // _CHUNK)) if free.size else ():
         out[0] += Walkers(walls, rows).run()
 
@@ -32,6 +32,8 @@ class Walkers:
     def __init__(self, walls: Walls, rows: Array) -> None:
         self.walls, self.a, self.scheme, self.rows = walls, walls.a, walls.scheme, rows
         pool = self.a.pool
+        self._everyone = np.arange(rows.size)
+        self._bridges: dict[int, Array] = {}
         self.timed = pool.start is not None
         self.stream, self.live = pool.stream[rows].view(np.uint64), np.ones(rows.size, bool)
         self.x, self.budget = pool.x.take(rows, axis=1), pool.budget.take(rows, axis=1)
@@ -65,37 +67,64 @@ class Walkers:
             if not self.live.any():
                 break
             noise = self.scheme.noise(self.stream, self.a.group + group)
-            self._group, self._bridges = self.a.group + group, {}  # type: ignore[var-annotated]
+            self._group, self._bridges = self.a.group + group, {}
             for step in range(max(4 * group, first), min(4 * group + 4, last)):
                 self._step(step, noise[step % 4])
-        pool, live = self.a.pool, np.flatnonzero(self.live)
-        self._store(live, self.x.take(live, axis=1))
-        pool.budget[:, self.rows[live]] = self.budget.take(live, axis=1)
+        # Where a particle without a clock was caught is never asked, so all of those are stored.
+        pool, kept = self.a.pool, np.flatnonzero(self.live) if self.timed else slice(None)
+        self._store(kept, self.x[:, kept])
+        for stored, budget in zip(pool.budget, self.budget, strict=True):
+            stored[self.rows] = budget
         if self.timed:
             pool.state[self.rows[self.live & self.expires]] = State.EXPIRED
         return int((self.end - self.begin).sum())
 
-    def _store(self, who: Array, x: Array) -> None:
-        self.a.pool.x[:, self.rows[who]] = x
+    def _store(self, who: Array | slice, x: Array) -> None:
+        for stored, values in zip(self.a.pool.x, x, strict=True):
+            stored[self.rows[who]] = values
         if self.velocity is not None:
             self.a.pool.velocity[:, self.rows[who]] = self.velocity[:, who]
 
     def _exponential(self, front: int, step: int, who: Array) -> Array | None:
-        """The bridge's number. Where few are near the wall, only theirs are worked out."""
+        """The bridge's number. Unless `who` is everyone, only theirs are worked out."""
         if not self.scheme.bridge:
             return None
         random = self.walls.random
-        if front not in self._bridges and 5 * who.size < self.stream.size:
+        if who is not self._everyone:
             words = random.words(self.stream[who], self._group, Purpose.BRIDGE, front)
             return random.exponential(words[step % 4])
         if front not in self._bridges:
-            self._bridges[front] = random.words(self.stream, self._group, Purpose.BRIDGE, front)
-        return random.exponential(self._bridges[front][step % 4].take(who))
+            words = random.words(self.stream, self._group, Purpose.BRIDGE, front)
+            self._bridges[front] = random.exponential(words)
+        return np.asarray(self._bridges[front][step % 4])
+
+    def _of(self, values: Any, who: Array) -> Any:
+        return values if who is self._everyone or not np.ndim(values) else values.take(who)
+
+    def _near(self, axis: int, start: Array, moving: Array) -> Array:
+        """Who may feel a wall of this axis. If many may, it is quicker to take everyone."""
+        if axis not in self._bridges:
+            near = moving & (np.maximum(np.abs(start), np.abs(self.x[axis])) > self.a.safe[axis])
+            if 6 * np.count_nonzero(near) < near.size:
+                return np.flatnonzero(near)
+        return self._everyone
+
+    def _cross_axis(self, axis: int, step: int, start: Array, shift: Array, moving: Array) -> Touch:
+        who = self._near(axis, start, moving)
+        x, shift, variance = (self._of(values, who) for values in (start, shift, self._variance))
+        e = self._exponential(axis, step, who) if who.size else variance
+        x, touch = self.walls.cross_axis(axis, who, x, shift, variance, e)
+        if who is not self._everyone:
+            self.x[axis][who] = x
+            return touch
+        self.x[axis] = np.where(moving, x, start) if self.timed else x
+        touch.gain *= moving
+        return touch[np.flatnonzero(touch.gain)] if self.walls.patched else touch
 
     def _step(self, step: int, noise: Array) -> None:
         a, walls, start = self.a, self.walls, self.x
         moving, share = self.live, None
-        self._variance = np.broadcast_to(a.motion.spread**2, moving.shape)
+        self._variance = a.motion.spread**2
         if self.timed:
             moving = moving & (self.begin <= step) & (step < self.end)
         if self.timed and self.scheme.local_time:
@@ -110,15 +139,10 @@ class Walkers:
         for axis, kind in enumerate(walls.axes):
             turned = self.rows[:0]
             if kind == AxisKind.WALLED:
-                farthest = np.maximum(np.abs(start[axis]), np.abs(self.x[axis]))
-                who = np.flatnonzero(moving & (farthest > a.safe[axis]))
-                if who.size:
-                    e, variance = self._exponential(axis, step, who), self._variance[who]
-                    self.x[axis][who], touch = walls.cross_axis(
-                        axis, who, start[axis].take(who), shift[axis].take(who), variance, e
-                    )
-                    touches[axis] = touch = touch[np.flatnonzero(touch.gain > 0)]
-                    turned = touch.who
+                touches[axis] = touch = self._cross_axis(
+                    axis, step, start[axis], shift[axis], moving
+                )
+                turned = touch.who[touch.gain > 0] if self.velocity is not None else turned
             elif kind != AxisKind.OPEN:
                 turned = walls.fold(axis, self.x[axis])
             if self.velocity is not None:
@@ -132,11 +156,12 @@ class Walkers:
 
     def _cross_curved(self, step: int, start: Array, who: Array) -> Touch:
         p, clearance = self.x[:, who], self.clearance[who]
-        e = self._exponential(len(start), step, who)
-        assert e is not None
-        touch = self.walls.cross_curved(start[:, who], clearance, p, self._variance[who], e)
+        e = self._of(self._exponential(len(start), step, self._everyone), who)
+        touch = self.walls.cross_curved(
+            start[:, who], clearance, p, self._of(self._variance, who), e
+        )
         self.x[:, who], self.clearance[who], touch.who = p, clearance, who
-        return touch[touch.gain > 0]
+        return touch[np.flatnonzero(touch.gain)]
 
     def _spend(self, step: int, start: Array, touches: dict[int, Touch]) -> None:
         """Charge each front's budget, and stop the particles that cannot pay."""
@@ -146,14 +171,16 @@ class Walkers:
             slot = touch.wall.astype(np.intp)
             if walls.patched:
                 slot = patch_at(a.patches, a.swell, walls.foot(front, touch, self.x), slot)[0]
-            rate, budget = a.slot_rate.take(slot), self.budget[front].take(touch.who)
-            self.budget[front][touch.who] = left = budget - rate * touch.gain
+            rate, budget = a.slot_rate.take(slot), self._of(self.budget[front], touch.who)
+            left = budget - rate * touch.gain
             if pool.local_time is not None:
                 row = touch.wall if front < len(start) else 2 * front
                 pool.local_time[row, self.rows[touch.who]] += touch.gain
             if (spent := np.flatnonzero(left < 0)).size:
                 depth = budget[spent] / np.maximum(rate[spent], 1e-20)
                 catches.append((front, touch[spent], slot[spent], depth))
+                left[spent] = 0
+            self.budget[front][slice(None) if touch.who is self._everyone else touch.who] = left
         if not catches:
             return
 
@@ -161,7 +188,9 @@ class Walkers:
         shares: list[Any] = [None]
         if len(catches) > 1 or self.timed:
             shares = [
-                capture_share(walls, f, self.stream[t.who], t, depth, self._variance[t.who])
+                capture_share(
+                    walls, f, self.stream[t.who], t, depth, self._of(self._variance, t.who)
+                )
                 for f, t, _, depth in catches
             ]
             earliest = np.full(self.rows.size, np.inf)
@@ -169,7 +198,7 @@ class Walkers:
                 earliest[touch.who] = np.minimum(earliest[touch.who], share)
         for (front, touch, slot, _), share in zip(catches, shares, strict=True):
             if share is not None:
-                wins = self.live[touch.who] & (share <= earliest[touch.who])
+                wins = np.flatnonzero(self.live[touch.who] & (share <= earliest[touch.who]))
                 touch, slot, share = touch[wins], slot[wins], share[wins]
             pool.state[self.rows[touch.who]] = slot + 1
             self.live[touch.who], self.end[touch.who] = False, step + 1

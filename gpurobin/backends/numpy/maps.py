@@ -11,7 +11,7 @@ from gpurobin.codes import State
 from gpurobin.geometry.distance import nearest_wall, probe
 from gpurobin.philox import Purpose, random_bits
 
-_CHUNK = 2**14
+_CHUNK = 2**15
 
 
 def place(program: Program, a: Any, state: Array, items: int) -> None:
@@ -67,12 +67,11 @@ def tally(program: Program, a: Any, out: Array, items: int) -> None:
     offsets = a.pool.x - a.origin[:, None]
     if a.radial:
         offsets = np.sqrt((offsets**2).sum(axis=0, keepdims=True)) - a.inner
-    cell, bins = np.zeros(items, np.intp), 1
+    cell, bins = np.int32(0), 1
     for offset, density, count in zip(offsets, a.bins_per_length, a.bins, strict=False):
-        cell = cell * count + np.clip((offset * density + 1e-9).astype(np.intp), 0, count - 1)
+        cell = cell * count + (offset * density + 1e-9).clip(0, count - 1).astype(np.int32)
         bins *= count
-    gone = np.flatnonzero(a.pool.state)
-    cell[gone] = bins + np.maximum(a.pool.state[gone], 0)
+    cell = cell + (a.pool.state != State.FREE.value) * (bins + a.pool.state.clip(0, None) - cell)
     if out.size <= items:
         out += np.bincount(cell, minlength=out.size)
     else:

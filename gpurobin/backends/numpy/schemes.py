@@ -73,8 +73,12 @@ class LocalTime(Smoluchowski):
     local_time = True
 
     def meet(self, start: Array, end: Array, variance: Any, e: Any) -> tuple[Array, Array]:
-        depth = (np.sqrt((end - start) ** 2 + 2 * variance * e) - (start + end)) / 2
-        gain = np.maximum(depth, 1e-20) * (2 * start * end <= variance * e)
+        half, stray = (end - start) * 0.5, (0.5 * variance) * e
+        gain = np.sqrt(half * half + stray)
+        gain -= start + half
+        # The subtraction can round a graze to nothing, yet an absorbing wall must still see it.
+        gain.clip(1e-20, np.inf, out=gain)
+        gain *= start * end <= stray
         return gain, gain
 
 

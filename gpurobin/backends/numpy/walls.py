@@ -24,7 +24,7 @@ class Touch:
     foot: Array | None = None
 
     def __getitem__(self, which: Array) -> "Touch":
-        return Touch(*(None if v is None else v[..., which] for v in vars(self).values()))  # type: ignore[arg-type]
+        return Touch(*(None if v is None else v.take(which, axis=-1) for v in vars(self).values()))  # type: ignore[arg-type]
 
 
 class Walls:
@@ -53,12 +53,14 @@ class Walls:
     ) -> tuple[Array, Touch]:
         """The new x, and how the step met the wall that is nearer to its middle."""
         half, free = self.a.half[axis], x + shift
-        side = np.copysign(1, x + free)
+        upper = x + free > 0
+        side = upper.astype(x.dtype) * 2 - 1
         start = half - side * x
         end = start - side * shift
         gain, push = self.scheme.meet(start, end, variance, e)
-        wall = (side > 0).view(np.int8) + np.int8(2 * axis)
-        return np.clip(free - side * push, -half, half), Touch(who, start, end, gain, wall)
+        wall = upper.view(np.int8) + np.int8(2 * axis)
+        free -= side * push
+        return free.clip(-half, half, out=free), Touch(who, start, end, gain, wall)
 
     def confine(self, p: Array) -> Array:
         """Points that a curved wall has pushed, returned to the box in place."""
