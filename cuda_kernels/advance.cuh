@@ -93,10 +93,18 @@ GR_FN bool careful_step(const Advance& a, Walker& w, const Noise& noise, const B
   }
   Step step = {w.p};
   step.variance = share.time * (a.motion.spread * a.motion.spread);
+  Point shifts;
   GR_UNROLL
   for (int k = 0; k < DIM; ++k) {
-    Real x = w.p.x[k], velocity = w.velocity[k];
-    Real shift = Scheme::shift(a.motion, velocity, noise, k, j, share);
+    shifts.x[k] = Scheme::shift(a.motion, w.velocity[k], noise, k, j, share);
+  }
+  if (CURVED) {
+    Real stray = stray_of(bridge.get(FRONTS - 1, j), step.variance);
+    step.touch[FRONTS - 1] = cross_curved(a, w, shifts, stray, moving, step.foot);
+  }
+  GR_UNROLL
+  for (int k = 0; k < DIM; ++k) {
+    Real x = w.p.x[k], velocity = w.velocity[k], shift = shifts.x[k];
     if (axis_kind(k) == GR_WALLED && near[k]) {
       Real stray = Scheme::BRIDGE ? stray_of(bridge.get(k, j), step.variance) : 0;
       step.touch[k] = cross_axis(a, k, x, velocity, shift, stray);
@@ -108,10 +116,7 @@ GR_FN bool careful_step(const Advance& a, Walker& w, const Noise& noise, const B
     w.p.x[k] = TIMED ? select(moving, x, w.p.x[k]) : x;
     w.velocity[k] = TIMED ? select(moving, velocity, w.velocity[k]) : velocity;
   }
-  if (CURVED) {
-    Real stray = stray_of(bridge.get(FRONTS - 1, j), step.variance);
-    step.touch[FRONTS - 1] = cross_curved(a, w, step.start, stray, moving, step.foot);
-  }
+  if (CURVED) keep_in_open(a, w, step.start, moving);
   return spend(a, w, step, near, s, moving);
 }
 

@@ -100,8 +100,7 @@ GR_FN void record_capture(const Advance& a, Walker& w, const Step& step, int s, 
   }
   if (CURVED) p = settle(a, p, w.p, caught & (front == DIM), caught);
   store_motion(a.pool, w, p, caught);
-  // The floor keeps the time within this step when it is turned back into steps.
-  Real when = Scheme::LOCAL_TIME ? clamp(opens + time, real(0x1p-20), 1) : 0.5_r;
+  Real when = Scheme::LOCAL_TIME ? smaller(opens + time, 1) : 0.5_r;
   w.closes = select(caught, when, w.closes);
 }
 

@@ -115,8 +115,10 @@ GR_FN void store_walker(const Advance& a, const Walker& w) {
   store_where(caught, pool.state + w.at, w.catcher + 1);
   for (int l = 0; l < LANES && TIMED && any(caught); ++l) {
     if (!lane(caught, l)) continue;
-    double steps = a.origin_step + (lane(w.end, l) - 1) + lane(w.closes, l);
-    pool.stop[w.at + l] = fmax(a.origin_time + steps * a.dt, pool.start[w.at + l]);
+    double opened = a.origin_time + (a.origin_step + (lane(w.end, l) - 1)) * a.dt;
+    // The floor keeps the time within its step when it is turned back into steps.
+    double stop = opened + fmax(lane(w.closes, l) * a.dt, opened * 0x1p-50);
+    pool.stop[w.at + l] = fmax(stop, pool.start[w.at + l]);
   }
   store_motion(pool, w, w.p, live);
   GR_UNROLL

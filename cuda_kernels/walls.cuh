@@ -42,19 +42,25 @@ GR_FN Real box_wall_rate(const Advance& a, int axis, const Touch& touch) {
   return select(touch.slot == 2 * axis, Real(a.rate[2 * axis]), Real(a.rate[2 * axis + 1]));
 }
 
+// A point, or a difference of points, brought back along the periodic axes.
+GR_FN Point wrapped(const Advance& a, Point p) {
+  GR_UNROLL
+  for (int k = 0; k < DIM; ++k) {
+    Real unused = 0;
+    if (axis_kind(k) == GR_PERIODIC) fold(a, k, p.x[k], unused);
+  }
+  return p;
+}
+
 // A point that a curved wall has pushed, returned to the box.
 GR_FN Point confine(const Advance& a, Point p) {
   GR_UNROLL
   for (int k = 0; k < DIM; ++k) {
-    Real unused = 0;
-    if (axis_kind(k) == GR_PERIODIC) {
-      fold(a, k, p.x[k], unused);
-    } else if (axis_kind(k) != GR_OPEN) {
-      Real excess = larger(magnitude(p.x[k]) - a.half[k], 0);
-      p.x[k] = clamp(p.x[k] - with_sign(excess + excess, p.x[k]), -a.half[k], a.half[k]);
-    }
+    if (axis_kind(k) == GR_PERIODIC || axis_kind(k) == GR_OPEN) continue;
+    Real excess = larger(magnitude(p.x[k]) - a.half[k], 0);
+    p.x[k] = clamp(p.x[k] - with_sign(excess + excess, p.x[k]), -a.half[k], a.half[k]);
   }
-  return p;
+  return wrapped(a, p);
 }
 
 // Whether the straight move between two open points passes through a solid. Crossing a wall of
@@ -62,13 +68,8 @@ GR_FN Point confine(const Advance& a, Point p) {
 // search strides at most t / 2 into a solid, and so finds a point at least t / 4 deep.
 GR_FN Mask tunnels(const Advance& a, const Point& from, Real from_clearance, const Point& to,
                    Real to_clearance, Mask wanted) {
-  Point direction = between(from, to);
-  GR_UNROLL
-  for (int k = 0; k < DIM; ++k) {
-    Real unused = 0;
-    if (axis_kind(k) == GR_PERIODIC) fold(a, k, direction.x[k], unused);
-  }
-  Real least_length = from_clearance + to_clearance + a.thinnest;
+  Point direction = wrapped(a, between(from, to));
+  Real least_length = from_clearance + to_clearance + a.thinnest / 2;
   Mask searching = wanted & (dot(direction, direction) > least_length * least_length);
   Mask blocked = no_lanes();
   if (!any(searching)) return blocked;
@@ -84,31 +85,40 @@ GR_FN Mask tunnels(const Advance& a, const Point& from, Real from_clearance, con
   return blocked;
 }
 
-// Treats the curved wall nearest to the end point w.p as flat, using the true distances of both
-// ends. `foot` is the point of the wall that was touched. A particle that a corner leaves inside a
-// solid is mirrored out; if that fails, or if it would tunnel, it stays at `start`.
-GR_FN Touch cross_curved(const Advance& a, Walker& w, const Point& start, Real stray, Mask moving,
+// Treats the curved wall nearest to the free end point as flat, using the true distances of both
+// ends, and adds its push to `shift`. `foot` is the point of the wall that was touched. This comes
+// before the walls of the box, so that a solid which covers one of those shields it.
+GR_FN Touch cross_curved(const Advance& a, const Walker& w, Point& shift, Real stray, Mask moving,
                          Point& foot) {
-  Probe wall = nearest_wall(a.solids, w.p, moving);
+  Point end = wrapped(a, along(w.p, shift, 1));
+  Probe wall = nearest_wall(a.solids, end, moving);
   Touch touch = {larger(w.clearance, 0), wall.distance, 0, wall.face};
   Scheme::meet(touch, 1, touch.to - touch.from, stray);
   touch.gain = select(moving & (wall.distance < a.solids.reach), touch.gain, Real(0));
-  foot = along(w.p, wall.normal, -wall.distance);
+  foot = along(end, wall.normal, -wall.distance);
+  shift = along(shift, wall.normal, touch.gain);
+  return touch;
+}
 
-  Real push = touch.gain;
-  Mask pushed = moving & ((push > 0) | (wall.distance < a.margin));
+// A particle that a corner has left inside a solid is mirrored out. If that fails, or if it would
+// tunnel, it stays at `start`.
+GR_FN void keep_in_open(const Advance& a, Walker& w, const Point& start, Mask moving) {
+  Probe wall = {w.clearance, w.p, 0};
+  Mask stuck = moving;
   GR_ROLLED
-  for (int tries = 0; tries < 3 && any(pushed); ++tries) {
-    w.p = select(pushed, confine(a, along(w.p, wall.normal, push)), w.p);
-    wall = select(pushed, nearest_wall(a.solids, w.p, pushed), wall);
-    pushed = pushed & (wall.distance < a.margin);
-    push = mad(wall.distance, -2, 3 * a.margin);
+  for (int tries = 0; tries < 3; ++tries) {
+    wall = select(stuck, nearest_wall(a.solids, w.p, stuck), wall);
+    stuck = stuck & (wall.distance < a.margin);
+    if (tries == 2 || !any(stuck)) break;
+    Point mirrored = along(w.p, wall.normal, mad(wall.distance, -2, 3 * a.margin));
+    w.p = select(stuck, confine(a, mirrored), w.p);
   }
-  Mask moved = moving & !pushed;
-  if (GR_OBSTACLES) moved = moved & !tunnels(a, start, touch.from, w.p, wall.distance, moved);
+  Mask moved = moving & !stuck;
+  if (GR_OBSTACLES) {
+    moved = moved & !tunnels(a, start, larger(w.clearance, 0), w.p, wall.distance, moved);
+  }
   w.p = select(moved, w.p, start);
   w.clearance = select(moved, wall.distance, w.clearance);
-  return touch;
 }
 
 }  // namespace gr

@@ -30,7 +30,9 @@ def size_text(size: float) -> str:
 
 def require_memory(size: float, what: str, remedy: str, free: int | None = None) -> None:
     """Raise unless `size` bytes fit in `free`, by default the host's memory."""
-    if size > 2**26 and size > (free := host_memory() if free is None else free):
+    if free is None:
+        free = host_memory() if size > 2**26 else 2**26
+    if size > free:
         raise ModelError(
             f"{what} would need {size_text(size)} of memory, and {size_text(free)} is free; {remedy}"
         )

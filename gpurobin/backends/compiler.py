@@ -57,8 +57,9 @@ def cache_folder() -> Path:
     return Path(os.environ.get("GPUROBIN_CACHE") or platformdirs.user_cache_dir("gpurobin"))
 
 
-def load_library(source: str) -> ctypes.CDLL:
-    return _load(source, (*find_compiler(), *flags()), cache_folder())
+def load_library(source: str, command: tuple[str, ...] | None = None) -> ctypes.CDLL:
+    """Compile `source`, unless the cache has it, and load it."""
+    return _load(source, command or (*find_compiler(), *flags()), cache_folder())
 
 
 @functools.cache

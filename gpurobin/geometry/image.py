@@ -13,7 +13,7 @@ from scipy import ndimage, special
 from gpurobin.arrays import Array
 from gpurobin.geometry.field import PAD, Field, extend, interface
 
-_BLUR = 1.0  # voxels
+_BLUR = 1.4  # voxels
 
 
 def image_field(mask: Array, origin: Array, voxel: Array, beyond: list[dict[str, Any]]) -> Field:
@@ -40,12 +40,15 @@ def image_field(mask: Array, origin: Array, voxel: Array, beyond: list[dict[str,
 
 def _level(mask: Array) -> tuple[Array, Array]:
     """A function that is negative inside and about linear across the wall, and the thin voxels."""
-    once = ndimage.gaussian_filter(mask.astype(np.float32), _BLUR, mode="nearest")
-    # Blurring moves a curved wall towards its centre, and blurring twice moves it twice as far.
-    # Across a flat wall ndtri gives the distance in widths of the blur, so the two extrapolate.
-    twice = ndimage.gaussian_filter(once, _BLUR, mode="nearest")
-    level = _distance(once)
-    level += np.clip(level - np.float32(np.sqrt(2)) * _distance(twice), -0.3, 0.3)
+    # A staircase is never far from its smooth wall. More than that is a small feature being lost.
+    sharp = _blurred_distance(mask, 0.7)
+    level = np.clip(_blurred_distance(mask, _BLUR), sharp - 0.35, sharp + 0.35)
+    del sharp
+    # Blurring moves a curved wall towards its centre. The volume that this costs, over the area
+    # nearby, says how far to move it back.
+    lost = ndimage.gaussian_filter(mask - np.clip(0.5 - level, 0, 1), 2 * _BLUR)
+    area = ndimage.gaussian_filter(np.maximum(1 - np.abs(level), 0), 2 * _BLUR)
+    level -= np.clip(lost / np.maximum(area, 1e-6), -0.4, 0.4)
 
     block = np.ones((2,) * mask.ndim, bool)
     thick = ndimage.binary_opening(mask, block) | ndimage.binary_opening(~mask, block)
@@ -57,8 +60,10 @@ def _level(mask: Array) -> tuple[Array, Array]:
     return level, thin
 
 
-def _distance(blurred: Array) -> Array:
-    return np.asarray(-special.ndtri(np.clip(blurred, 1e-4, 1 - 1e-4)), np.float32)
+def _blurred_distance(mask: Array, width: float) -> Array:
+    """In voxels. It is exact near a flat wall, across which the blurred image is a normal CDF."""
+    blurred = ndimage.gaussian_filter(mask.astype(np.float32), width, mode="nearest")
+    return np.asarray(special.ndtri(np.clip(blurred, 1e-4, 1 - 1e-4)) * np.float32(-width))
 
 
 def _slope(level: Array, nodes: Array, axis: int) -> Array:

@@ -137,8 +137,8 @@ class Layout:
                 thickness = survey.typical_gap(self.solids, open_part, half, -1)
                 self._limit(_OF_THICKNESS, max(thickness, self._finest_cell()), "thin walls")
         # Overlapping obstacles form walls whose necks are thinner than any of them.
-        if len(self._walls) > 1:
-            self.thinnest = min(self.thinnest, 2 * self.spread)
+        if len(self.model.obstacles) > 1:
+            self.thinnest = min(self.thinnest, self.spread / max(self._looseness, 1))
 
     def _finest_cell(self) -> float:
         cells = [row.field.spacing.min() for row in self._walls.values() if row.field]

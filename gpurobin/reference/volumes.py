@@ -16,7 +16,7 @@ from gpurobin.reference.system import System
 from gpurobin.schemes.base import is_reactive, mobile
 
 # Cells along each axis of the coarsest grid, at least and at most, by the number of axes that vary.
-_COARSEST = {0: (1, 1), 1: (150, 5000), 2: (20, 40), 3: (10, 12)}
+_COARSEST = {0: (1, 1), 1: (150, 5000), 2: (20, 40), 3: (10, 10)}
 # Explicit steps on the finest 3D grid number about 8000 times D t / width².
 _LONGEST_EXPLICIT = 2.0
 
@@ -38,7 +38,7 @@ def finite_volumes(
     for axis, count in enumerate(bins.shape):
         needed = max([least, *_cells_needed(model, axis, width[axis], earliest)])
         aligned = math.ceil(min(needed, most) / count) * count
-        coarse.append(aligned if aligned <= 1.3 * most else int(min(needed, most)))
+        coarse.append(aligned if aligned <= 1.2 * most else int(min(needed, most)))
     tolerance = 1e-8 if sum(varies) < 2 else 1e-6
 
     levels = []

@@ -60,4 +60,4 @@ def edge_shift(strength: Array) -> Array:
     the edge by this much cancels that error of first order in σ. The constants are fitted to the
     exact uptake of parallel strips; tests/test_patches.py checks them.
     """
-    return np.asarray(0.3 * strength / (strength + 3.0))
+    return np.asarray(0.231 * strength / (strength + 4.1))

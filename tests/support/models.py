@@ -94,3 +94,59 @@ def assert_same(first, second):
     assert set(first.variables) == set(second.variables)
     for name in first.variables:
         np.testing.assert_array_equal(first[name].values, second[name].values, err_msg=name)
+
+
+def strips(K, share, count):
+    """A unit square, periodic in x, with a reactive strip on its floor and an absorbing lid."""
+    strip = gr.Box([0.5 - share / 2, -1], [0.5 + share / 2, 1])
+    boundaries = {"x_min": gr.Periodic(), "x_max": gr.Periodic(), "y_max": gr.Absorbing()}
+    model = box(2, boundaries | {"strip": gr.Robin(K=K, on="y_min", region=strip)})
+    return model.replace(initial=[gr.Release("A", count, region=gr.Box([0, 0], [1, 0.2]))])
+
+
+def strip_uptake(K, share):
+    """The share of `strips` that the strip takes in the end.
+
+    The floor acts like an absorbing one at some depth. For an absorbing strip that depth has a
+    closed form, and otherwise it comes from Galerkin's method in cosines.
+    """
+    depth = np.log(1 / np.sin(np.pi * share / 2)) / np.pi
+    if np.isfinite(K):
+        n = np.arange(1500)
+        overlap = (
+            share * (np.sinc(share * (n[:, None] - n)) + np.sinc(share * (n[:, None] + n))) / 2
+        )
+        depth = np.linalg.solve(K * overlap + np.diag(np.pi * n), n == 0)[0]
+    return 0.9 / (1 + depth)
+
+
+def receptor_cell(patches, radius, count):
+    """A unit cell with evenly spread absorbing disks, in an absorbing sphere of radius 1.6."""
+    k = np.arange(patches) + 0.5
+    z, angle = 1 - 2 * k / patches, np.pi * (3 - np.sqrt(5)) * k
+    centers = np.column_stack(
+        [np.sqrt(1 - z**2) * np.cos(angle), np.sqrt(1 - z**2) * np.sin(angle), z]
+    )
+    receptors = {
+        f"r{i}": gr.Absorbing(on="cell", region=gr.Ball(c, radius)) for i, c in enumerate(centers)
+    }
+    return box(3, count=count).replace(
+        domain=gr.Ball([0, 0, 0], 1.6),
+        obstacles={"cell": gr.Ball([0, 0, 0], 1)},
+        boundaries=receptors | {"surface": gr.Absorbing()},
+    )
+
+
+def receptor_uptake(patches, radius, improved):
+    """The share of `receptor_cell` that the receptors take in the end.
+
+    The cell acts like an absorbing sphere of radius 1 / (1 + π / (N a)), by Berg and Purcell.
+    `improved` takes the next terms for evenly spread patches, in the covered share f:
+    N a becomes N a / (1 − 4 √f / π + (a / π) log(4 √f / √e)).
+    """
+    covered, strength = patches * radius**2 / 4, patches * radius
+    if improved:
+        root = np.sqrt(covered)
+        strength /= 1 - 4 / np.pi * root + radius / np.pi * np.log(4 * np.exp(-0.5) * root)
+    mean_inverse = 1.5 * (1.6**2 - 1) / (1.6**3 - 1)
+    return (mean_inverse - 1 / 1.6) / (1 + np.pi / strength - 1 / 1.6)

@@ -133,9 +133,11 @@ class Walkers:
             self._share = share = np.maximum(share, 0)
             self._variance = share * self._variance
         shift = self.scheme.shift(self.velocity, noise, share)
-        self.x = start + (shift * moving if self.timed else shift)
-
         touches: dict[int, Touch] = {}
+        if walls.curved:  # first, so that a solid which covers a wall of the box shields it
+            movers = np.flatnonzero(moving)
+            touches[len(start)] = self._cross_curved(step, movers, shift)
+        self.x = start + (shift * moving if self.timed else shift)
         for axis, kind in enumerate(walls.axes):
             turned = self.rows[:0]
             if kind == AxisKind.WALLED:
@@ -151,16 +153,17 @@ class Walkers:
             kicked = self.scheme.kick(self.velocity, noise)
             self.velocity = np.where(moving, kicked, self.velocity) if self.timed else kicked
         if walls.curved:
-            touches[len(start)] = self._cross_curved(step, start, np.flatnonzero(moving))
+            self.x[:, movers], self.clearance[movers] = walls.keep_in_open(
+                start[:, movers], self.clearance[movers], self.x[:, movers]
+            )
         self._spend(step, start, touches)
 
-    def _cross_curved(self, step: int, start: Array, who: Array) -> Touch:
-        p, clearance = self.x[:, who], self.clearance[who]
-        e = self._of(self._exponential(len(start), step, self._everyone), who)
-        touch = self.walls.cross_curved(
-            start[:, who], clearance, p, self._of(self._variance, who), e
-        )
-        self.x[:, who], self.clearance[who], touch.who = p, clearance, who
+    def _cross_curved(self, step: int, who: Array, shift: Array) -> Touch:
+        """Adds the wall's push to `shift`."""
+        e = self._of(self._exponential(len(shift), step, self._everyone), who)
+        end, variance = (self.x + shift)[:, who], self._of(self._variance, who)
+        push, touch = self.walls.cross_curved(who, end, self.clearance[who], variance, e)
+        shift[:, who] += push
         return touch[np.flatnonzero(touch.gain)]
 
     def _spend(self, step: int, start: Array, touches: dict[int, Touch]) -> None:
@@ -210,9 +213,10 @@ class Walkers:
         time, when = share, np.full(who.size, 0.5)
         if self.scheme.local_time:
             time = share * self._share[who]
-            when = np.clip(self._opens[who] + time, 2.0**-20, 1).astype(float)
+            when = np.minimum(self._opens[who] + time, 1).astype(float)
         self._store(
             who, capture_place(self.walls, front, self.stream[who], touch, start, self.x, time)
         )
-        stop = a.origin_time + (a.origin_step + step + when) * a.dt
+        opened = a.origin_time + (a.origin_step + step) * a.dt
+        stop = opened + np.maximum(when * a.dt, opened * 2.0**-50)
         a.pool.stop[rows] = np.maximum(stop, a.pool.start[rows])

@@ -103,10 +103,18 @@ def _uniforms(streams: Array, step: int, purpose: int, draw: int, key: Key) -> A
     return np.asarray(fine_uniform(bits))
 
 
+def _poisson_quantile(u: Array, means: Array) -> Array:
+    """SciPy's fails at very large means, where the expansion about the normal errs by 1 / mean."""
+    from scipy import special, stats
+
+    large, w = means > 1e6, special.ndtri(u)
+    root = np.sqrt(np.maximum(means, 1))
+    expanded = np.floor(means + root * w + 1 / 3 + w**2 / 6 - (w / 36 + w**3 / 72) / root)
+    return np.where(large, expanded, stats.poisson.ppf(u, means * ~large))
+
+
 def react(program: Program, a: Any, out: Array, items: int) -> None:
     """React every cell for a.duration: event by event while events are few, else in leaps."""
-    from scipy.stats import poisson
-
     grid = a.grid
     replicates, species, cells = grid.counts.shape
     network = Network(a.network, species)
@@ -142,7 +150,7 @@ def react(program: Program, a: Any, out: Array, items: int) -> None:
             middle = n[:, who] + network.change.T @ (rates * length / 2)[:, leaps]
             means = network.propensities(middle, who % cells) * length[leaps]
             u = np.array([uniforms(who, 1 + r)[0] for r in range(reactions)])
-            times[:, leaps] = poisson.ppf(u, means)
+            times[:, leaps] = _poisson_quantile(u, means)
         after = n[:, busy] + network.change.T @ times
         good = (after >= 0).all(axis=0)
         n[:, busy[good]] = after[:, good]

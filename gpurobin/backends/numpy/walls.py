@@ -62,50 +62,55 @@ class Walls:
         free -= side * push
         return free.clip(-half, half, out=free), Touch(who, start, end, gain, wall)
 
+    def wrap(self, p: Array) -> Array:
+        """Points, or differences of points, brought back along the periodic axes in place."""
+        for axis, kind in enumerate(self.axes):
+            if kind == AxisKind.PERIODIC:
+                self.fold(axis, p[axis])
+        return p
+
     def confine(self, p: Array) -> Array:
         """Points that a curved wall has pushed, returned to the box in place."""
         for axis, (kind, half) in enumerate(zip(self.axes, self.a.half, strict=True)):
-            if kind == AxisKind.PERIODIC:
-                self.fold(axis, p[axis])
-            elif kind != AxisKind.OPEN:
+            if kind not in (AxisKind.OPEN, AxisKind.PERIODIC):
                 excess = np.maximum(np.abs(p[axis]) - half, 0)
                 p[axis] = np.clip(p[axis] - np.copysign(2 * excess, p[axis]), -half, half)
-        return p
+        return self.wrap(p)
 
     def cross_curved(
-        self, start: Array, clearance: Array, p: Array, variance: Any, e: Array
-    ) -> Touch:
-        """Treat the wall nearest to each end point as flat. Updates `p` and `clearance`."""
-        solids, margin = self.a.solids, self.a.margin
-        distance, normal, face = nearest_wall(solids, p)
+        self, who: Array, end: Array, clearance: Array, variance: Any, e: Any
+    ) -> tuple[Array, Touch]:
+        """Treat the wall nearest to each free end point as flat. Returns its push first."""
+        solids = self.a.solids
+        distance, normal, face = nearest_wall(solids, self.wrap(end))
         before = np.maximum(clearance, 0)
         gain = self.scheme.meet(before, distance, variance, e)[0] * (distance < solids.reach)
-        touch = Touch(np.arange(gain.size), before, distance.copy(), gain, face)
-        touch.foot = self.confine(p - distance * normal)
+        foot = self.confine(end - distance * normal)
+        return gain * normal, Touch(who, before, distance, gain, face, foot)
 
-        stuck = np.flatnonzero((gain > 0) | (distance < margin))
-        push, normal = gain[stuck], normal[:, stuck]
-        for _ in range(3):
-            p[:, stuck] = self.confine(p[:, stuck] + push * normal)
+    def keep_in_open(self, start: Array, clearance: Array, p: Array) -> tuple[Array, Array]:
+        """Mirror out what a corner left in a solid, or else go back. Also gives the clearances."""
+        solids, margin = self.a.solids, self.a.margin
+        distance, stuck = clearance.copy(), np.arange(clearance.size)
+        for tries in range(3):
             distance[stuck], normal, _face = nearest_wall(solids, p[:, stuck])
-            again = distance[stuck] < margin
-            stuck, normal = stuck[again], normal[:, again]
-            push = 3 * margin - 2 * distance[stuck]
+            inside = distance[stuck] < margin
+            stuck, normal = stuck[inside], normal[:, inside]
+            if tries < 2:
+                p[:, stuck] = self.confine(
+                    p[:, stuck] + (3 * margin - 2 * distance[stuck]) * normal
+                )
         p[:, stuck], distance[stuck] = start[:, stuck], clearance[stuck]
         if self.guarded:
-            blocked = self._tunnelling(start, before, p, distance)
+            blocked = self._tunnelling(start, np.maximum(clearance, 0), p, distance)
             p[:, blocked], distance[blocked] = start[:, blocked], clearance[blocked]
-        clearance[:] = distance
-        return touch
+        return p, distance
 
     def _tunnelling(self, start: Array, before: Array, end: Array, after: Array) -> Array:
         """Which straight moves between open points pass through a solid."""
-        thinnest, direction = self.a.thinnest, end - start
-        for axis, kind in enumerate(self.axes):
-            if kind == AxisKind.PERIODIC:
-                self.fold(axis, direction[axis])
-        length, direction = normalised(direction)
-        searching = np.flatnonzero(length > before + after + thinnest)
+        thinnest = self.a.thinnest
+        length, direction = normalised(self.wrap(end - start))
+        searching = np.flatnonzero(length > before + after + thinnest / 2)
         gone, blocked = before + thinnest / 2, np.zeros(length.size, bool)
         while searching.size:
             sample = self.confine(start[:, searching] + gone[searching] * direction[:, searching])

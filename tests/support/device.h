@@ -1,0 +1,109 @@
+// What CUDA gives a kernel, on the host. Each thread of a block is a fibre, so barriers are real.
+#include <math.h>
+#include <string.h>
+#include <ucontext.h>
+
+#include <functional>
+#include <tuple>
+#include <type_traits>
+#include <vector>
+
+#define __CUDACC__ 1
+#define __global__
+#define __device__
+#define __forceinline__ inline
+#define __launch_bounds__(...)
+
+struct Index {
+  unsigned x;
+};
+static Index threadIdx, blockIdx, blockDim, gridDim;
+
+template <class T>
+T atomicAdd(T* where, T amount) {
+  static_assert(std::is_unsigned<T>::value, "CUDA has no atomicAdd for long long");
+  return (*where += amount) - amount;
+}
+#define __log2f log2f
+#define __sincosf sincosf
+inline void sincospi(double x, double* s, double* c) { sincos(M_PI * x, s, c); }
+
+namespace standin {
+
+static long block_serial;
+static ucontext_t scheduler;
+static std::vector<ucontext_t> fibres;
+static std::vector<char> finished;
+static std::function<void()> body;
+
+// Shared memory starts each block full of junk.
+inline void poison(void* memory, size_t size, long& poisoned_for) {
+  if (poisoned_for != block_serial) memset(memory, 0xfd, size);
+  poisoned_for = block_serial;
+}
+
+static void run_thread() {
+  body();
+  finished[threadIdx.x] = 1;
+}
+
+// Threads run last first, which shows up code that counts on their order. Returns false if some
+// threads ended while others waited at a barrier.
+inline bool run_block(bool barriers) {
+  ++block_serial;
+  if (!barriers) {
+    for (threadIdx.x = blockDim.x; threadIdx.x-- > 0;) body();
+    return true;
+  }
+  constexpr size_t STACK = 1 << 16;
+  static std::vector<char> stacks(1024 * STACK);
+  fibres.resize(blockDim.x);
+  finished.assign(blockDim.x, 0);
+  for (unsigned t = 0; t < blockDim.x; ++t) {
+    getcontext(&fibres[t]);
+    fibres[t].uc_stack = {&stacks[t * STACK], 0, STACK};
+    fibres[t].uc_link = &scheduler;
+    makecontext(&fibres[t], run_thread, 0);
+  }
+  for (;;) {
+    unsigned done = 0;
+    for (unsigned t = blockDim.x; t-- > 0;) {
+      threadIdx.x = t;
+      swapcontext(&scheduler, &fibres[t]);
+      done += finished[t];
+    }
+    if (done) return done == blockDim.x;
+  }
+}
+
+// For each parameter: its size, and 'p' pointer, 's' struct, 'f' float or 'i' integer.
+template <class... P>
+int describe(void (*)(P...), int* sizes, char* kinds) {
+  int n = 0;
+  ((sizes[n] = sizeof(P), kinds[n++] = std::is_pointer<P>::value          ? 'p'
+                                       : std::is_class<P>::value          ? 's'
+                                       : std::is_floating_point<P>::value ? 'f'
+                                                                          : 'i'),
+   ...);
+  return n;
+}
+
+template <class... P>
+int launch(void (*kernel)(P...), unsigned grid, unsigned block, void** arguments, bool barriers) {
+  int n = 0;
+  std::tuple<P...> values{*static_cast<P*>(arguments[n++])...};
+  body = [&] { std::apply(kernel, values); };
+  gridDim.x = grid;
+  blockDim.x = block;
+  for (blockIdx.x = 0; blockIdx.x < grid; ++blockIdx.x) {
+    if (!run_block(barriers)) return 1;
+  }
+  return 0;
+}
+
+}  // namespace standin
+
+inline void __syncthreads() {
+  if (standin::fibres.size() != blockDim.x) __builtin_trap();
+  swapcontext(&standin::fibres[threadIdx.x], &standin::scheduler);
+}

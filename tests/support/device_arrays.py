@@ -1,0 +1,130 @@
+"""Arrays for the stand-in device. They refuse whatever CuPy's would, and more."""
+
+import math
+import operator
+import os
+from types import SimpleNamespace
+
+import numpy as np
+
+POISON = 0xFD
+# AddressSanitizer has red zones of its own, which guard bytes would hide.
+GUARD = 0 if "asan" in os.environ.get("LD_PRELOAD", "") else 256
+
+
+class OutOfMemoryError(MemoryError):
+    pass
+
+
+class Machine:
+    """The state of the pretend workstation, which tests may change."""
+
+    def __init__(self):
+        self.driver, self.devices, self.current = 13000, 2, 0
+        self.free, self.largest_array, self.pool_limit = 2**30, math.inf, 0
+        self.calls = []
+        """Every use of CuPy: its dotted name, number of positional arguments and keywords."""
+        self.launches = []
+        self.downloaded = 0
+        self.pointed_at = []
+
+
+machine = Machine()
+
+
+def allocate(shape, dtype):
+    dtype = np.dtype(dtype)
+    size = int(np.prod(shape)) * dtype.itemsize
+    if size > machine.largest_array:
+        raise OutOfMemoryError(f"Out of memory allocating {size:,} bytes")
+    memory = np.full(size + 2 * GUARD, POISON, np.uint8)
+    return DeviceArray(memory[GUARD : GUARD + size].view(dtype).reshape(shape), memory)
+
+
+def to_device(values):
+    values = np.asarray(values)
+    array = allocate(values.shape, values.dtype)
+    array.host[...] = values
+    return array
+
+
+def unwrap(value):
+    if isinstance(value, DeviceArray):
+        if value.device != machine.current:
+            raise ValueError(f"the array is on device {value.device}, not {machine.current}")
+        return value.host
+    if isinstance(value, np.ndarray):
+        raise TypeError("Unsupported type <class 'numpy.ndarray'>")
+    return type(value)(map(unwrap, value)) if type(value) in (list, tuple) else value
+
+
+def logged(name, function):
+    def call(*args, **kwargs):
+        machine.calls.append((name, len(args), tuple(kwargs)))
+        return function(*args, **kwargs)
+
+    return call
+
+
+def on_device(name, function):
+    """`function` for device arrays only. Even a scalar result stays on the device."""
+
+    def call(*args, **kwargs):
+        if name not in ("arange", "zeros", "full") and not any(map(_holds_array, args)):
+            raise TypeError(f"{name} needs a device array")
+        return to_device(function(*unwrap(args), **kwargs))
+
+    return logged(name, call)
+
+
+def _holds_array(value):
+    return isinstance(value[0] if type(value) is list else value, DeviceArray)
+
+
+class DeviceArray:
+    __array_ufunc__ = None
+
+    def __init__(self, host, memory):
+        self.host, self.memory, self.device = host, memory, machine.current
+
+    shape = property(lambda self: self.host.shape)
+    size = property(lambda self: self.host.size)
+    dtype = property(lambda self: self.host.dtype)
+    flags = property(lambda self: self.host.flags)
+
+    @property
+    def data(self):
+        machine.pointed_at.append(self)
+        return SimpleNamespace(ptr=unwrap(self).ctypes.data)
+
+    def guards_intact(self):
+        return not GUARD or (self.memory[np.r_[:GUARD, -GUARD:0]] == POISON).all()
+
+    def __array__(self, *args, **kwargs):
+        raise TypeError("Implicit conversion to a NumPy array is not allowed.")
+
+    def __getitem__(self, index):
+        part = unwrap(self)[unwrap(index)]
+        shares = isinstance(part, np.ndarray) and np.may_share_memory(part, self.host)
+        return DeviceArray(part, self.memory) if shares else to_device(part)
+
+    def __setitem__(self, index, value):
+        unwrap(self)[unwrap(index)] = unwrap(value)
+
+    def __int__(self):
+        return int(self.host)
+
+    def __float__(self):
+        return float(self.host)
+
+    def __bool__(self):
+        raise TypeError("testing a device array would wait for the device; convert it first")
+
+    __iter__ = None
+
+
+for _name in ("astype", "copy", "max", "reshape", "sum", "take"):
+    setattr(DeviceArray, _name, on_device(f"ndarray.{_name}", getattr(np.ndarray, _name)))
+for _name in "add sub mul truediv and or rshift lt le gt ge eq ne neg invert".split():  # noqa: SIM905
+    _dunder = f"__{_name}__"
+    setattr(DeviceArray, _dunder, on_device(f"ndarray.{_dunder}", getattr(operator, _dunder)))

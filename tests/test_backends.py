@@ -1,0 +1,106 @@
+"""What all backends must share: the same particles, however the work is cut up."""
+
+import numpy as np
+import pytest
+from support.families import FAMILIES
+from support.models import assert_balanced, assert_same, box, figure1, walls
+
+import gpurobin as gr
+from gpurobin.engines import engine
+from gpurobin.engines.pool import bytes_per_particle
+from gpurobin.options import Options
+from gpurobin.plan import Plan
+
+PARTICLE_FAMILIES = [name for name in FAMILIES if not name.startswith("compartments")]
+
+
+def run_family(simulate, name, count=1500, **more):
+    model, options = FAMILIES[name]
+    model = model.replace(initial=[gr.Release("A", count)])
+    record = ["positions", *options.get("record", [])]
+    times = [1e-4, 3e-4] if name == "everything" else [0.003, 0.01]
+    return simulate(model, times=times, bins=4, **options | {"record": record} | more)
+
+
+@pytest.mark.parametrize("name", PARTICLE_FAMILIES)
+@pytest.mark.parametrize(
+    "backend", ["cpu", "standin", pytest.param("cuda", marks=pytest.mark.gpu)], indirect=True
+)
+def test_every_kernel_agrees_with_numpy_particle_by_particle(simulate, name):
+    ours, theirs = run_family(simulate, name), run_family(simulate, name, backend="numpy")
+    tolerance = 1e-9 if "float64" in name else 1e-4
+    apart = abs(ours.positions - theirs.positions).max("axis")
+    # Rounding tips a few decisions, such as whether a graze adsorbs.
+    assert (apart < tolerance).sum() >= 0.995 * theirs.free[-1].sum()
+    assert 0 < ours.adsorbed[-1].sum() == pytest.approx(int(theirs.adsorbed[-1].sum()), abs=3)
+    if "event_time" in ours:
+        a, b = (r.drop_dims("particle").swap_dims(event="event_particle") for r in (ours, theirs))
+        close = (abs(a.event_time - b.event_time) < tolerance) & (
+            abs(a.event_position - b.event_position).max("axis") < 10 * tolerance
+        )
+        assert close.sum() >= 0.98 * b.event_time.size
+
+
+@pytest.mark.parametrize(
+    "name", ["box1", "box3", "box3-events", "box1-langevin", "ball", "everything"]
+)
+def test_threads_batches_and_launches_change_nothing(simulate, monkeypatch, name):
+    whole = run_family(simulate, name, 700, threads=1)
+    assert_same(whole, run_family(simulate, name, 700, threads=3, batch_size=233))
+    monkeypatch.setattr(engine.Pacer, "took", lambda *args: None)
+    monkeypatch.setattr(engine.Pacer, "__init__", lambda self, _: setattr(self, "amount", 0))
+    assert_same(whole, run_family(simulate, name, 700))
+
+
+@pytest.mark.parametrize("scheme", [None, gr.LocalTime(dt=0.004)], ids=["short", "long"])
+def test_threads_change_nothing_when_there_is_work_for_them(on_cpu, scheme):
+    runs = [{"threads": 1}, {"threads": 2}, {"threads": 5}, {"batch_size": 77_777}]
+    first, *others = (
+        on_cpu(figure1(400_001), times=[0.5, 1], scheme=scheme, record="positions", **r)
+        for r in runs
+    )
+    for other in others:
+        assert_same(first, other)
+
+
+@pytest.mark.parametrize("count", [0, 1, 15, 33, 127, 129, 257, 8193])
+@pytest.mark.parametrize("name", ["box1", "box3-events"])
+def test_counts_that_fill_no_block_or_vector(simulate, name, count):
+    result = run_family(simulate, name, count)
+    assert_balanced(result)
+    assert result.sizes["particle"] == result.free[-1, 0]
+    assert ((result.positions >= 0) & (result.positions <= 1)).all()
+
+
+def test_a_histogram_too_big_for_shared_memory(simulate):
+    model = box(3, walls(3, gr.Robin(K=1)), count=5000)
+    fine, coarse = (simulate(model, times=0.01, bins=bins) for bins in (24, 8))
+    assert (fine.counts.coarsen(x=3, y=3, z=3).sum().values == coarse.counts.values).all()
+    assert fine.adsorbed.equals(coarse.adsorbed)
+
+
+def test_replicates_are_independent_and_the_first_is_the_plain_run(simulate):
+    model = figure1(500)
+    result = simulate(model, times=1, replicates=60, bins=5, record=["events", "positions"])
+    assert result.counts.dims == ("replicate", "time", "species", "x")
+    assert (result.counts[0] == simulate(model, times=1, bins=5).counts).all()
+    assert (np.bincount(result.event_replicate) == result.adsorbed.values.ravel()).all()
+    assert (np.bincount(result.particle_replicate) == result.free.values.ravel()).all()
+    assert float(result.free.var(ddof=1)) == pytest.approx(93, rel=4.5 * np.sqrt(2 / 59))
+    again = simulate(
+        model, times=1, replicates=60, bins=5, record=["events", "positions"], batch_size=30_000
+    )
+    assert_same(result, again)
+
+
+def test_a_1d_particle_costs_at_most_24_bytes():
+    assert bytes_per_particle(Plan(figure1(), Options())) <= 24
+
+
+def test_a_sweep_compiles_once_and_names_stay_out_of_the_source():
+    other = gr.Model(
+        domain=gr.Box([-3], [40]),
+        species={"*/ evil": gr.Species(D=7, drift=[1]), "B": gr.Species(D=2)},
+        boundaries={"x_max": gr.Robin(K=123.456)},
+    )
+    assert Plan(other, Options()).program.source == Plan(figure1(), Options()).program.source

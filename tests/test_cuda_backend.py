@@ -1,0 +1,190 @@
+"""The cuda backend's behaviour on a workstation, and the strictness of the stand-in itself."""
+
+import sys
+import time
+
+import numpy as np
+import pytest
+from support import standin
+from support.device_arrays import DeviceArray
+from support.models import assert_same, box, figure1
+
+import gpurobin as gr
+from gpurobin import backends
+from gpurobin.backends.program import Program
+from gpurobin.engines.engine import LAUNCH_SECONDS, Pacer
+from gpurobin.selfcheck import run_checks
+
+cupy = standin.cupy
+
+
+def run(count=1000, **options):
+    return gr.simulate(figure1(count), **{"times": 1, "seed": 1, "backend": "cuda"} | options)
+
+
+def test_auto_takes_the_gpu_and_the_result_says_what_it_was(device):
+    attrs = run(backend="auto").attrs
+    assert (attrs["backend"], attrs["device"]) == ("cuda", f"{standin.NAME} (cuda:0)")
+
+
+def test_choosing_a_device(device):
+    simulation = gr.Simulation(figure1(100), backend="cuda:1")
+    simulation.advance(to=1)
+    assert simulation.positions("A").device == 1
+    assert device.current == 0
+    with pytest.raises(gr.BackendError, match="use cuda:0 to cuda:1"):
+        run(backend="cuda:2")
+
+
+def test_particles_stay_on_the_device(device):
+    simulation = gr.Simulation(figure1(50_000), backend="cuda")
+    for when in (0.5, 1):
+        simulation.advance(to=when)
+    assert isinstance(simulation.positions("A"), DeviceArray)
+    decaying = figure1(50_000).replace(reactions=[gr.Reaction("A ->", 1), gr.Reaction("-> A", 1e3)])
+    gr.simulate(decaying, times=1, backend="cuda")
+    assert device.downloaded < 4000
+
+
+def test_launches_settle_near_their_target():
+    pacer = Pacer(10)
+    for rate in (1e9, 1e5, 1e7):
+        for _ in range(20):
+            pacer.took(pacer.amount, 1e-4 + pacer.amount / rate)
+        assert pacer.amount / rate == pytest.approx(LAUNCH_SECONDS, rel=0.01)
+
+
+def test_a_long_run_is_cut_into_launches(device, monkeypatch):
+    ticks = iter(np.arange(1e6) * 0.06)
+    monkeypatch.setattr(time, "perf_counter", lambda: float(next(ticks)))
+    run(100, scheme=gr.LocalTime(dt=1e-4))
+    lengths = [args[0]["last"][0] for name, _, _, args in device.launches if name == "gr_advance"]
+    assert len(lengths) > 3
+    assert sum(lengths) == 10_000
+
+
+@pytest.mark.parametrize("limit", ["free", "pool_limit", "largest_array"])
+def test_little_memory_means_smaller_batches(device, limit):
+    whole = run(40_000)
+    setattr(device, limit, 100_000)
+    device.launches.clear()
+    assert_same(whole, run(40_000))
+    assert sum(name == "gr_advance" for name, *_ in device.launches) >= 4
+
+
+def test_what_cannot_be_cut_up_gets_a_clear_message(device):
+    device.free = 10_000
+    with pytest.raises(gr.ModelError, match=r"would need 200 kB.*simulate runs .* in batches"):
+        gr.Simulation(figure1(10_000), backend="cuda")
+    device.free, device.largest_array = 2**30, 100
+    with pytest.raises(gr.BackendError, match="ran out of memory"):
+        run(100_000)
+
+
+def fail(error):
+    def raising(*args):
+        raise error
+
+    return raising
+
+
+def test_each_fault_of_the_installation_has_its_own_message(device, monkeypatch):
+    def refused(pattern):
+        with pytest.raises(gr.BackendError, match=pattern):
+            run()
+
+    headers = RuntimeError("Failed to find CUDA headers")
+    monkeypatch.setattr(standin.RawKernel, "max_threads_per_block", property(fail(headers)))
+    refused(r"headers were not found.*\[cuda13\]")
+    old = {"name": b"V100", "major": 7, "minor": 0, "multiProcessorCount": 80}
+    monkeypatch.setattr(cupy.cuda.runtime, "getDeviceProperties", lambda index: old)
+    refused(r"cannot compile for V100.*\[cuda12\]")
+    monkeypatch.setattr(cupy.cuda.nvrtc, "getVersion", fail(OSError("libnvrtc.so.13")))
+    refused(r"NVRTC was not found.*\[cuda13\]")
+    device.devices = 0
+    refused("sees no GPU.*CUDA_VISIBLE_DEVICES")
+    device.driver = 12020
+    refused(r"supports CUDA 12\.2, which is too old")
+    device.driver = 0
+    refused("no NVIDIA driver")
+    monkeypatch.setitem(sys.modules, "cupy", None)
+    refused(r"CuPy is not installed.*\[cuda13\]")
+
+
+def test_auto_says_why_an_installed_gpu_is_idle(device):
+    backends._say_once.cache_clear()
+    device.driver = 12020
+    with pytest.warns(UserWarning, match="GPU is not being used.*too old"):
+        assert run(backend="auto").attrs["backend"] == "cpu"
+
+
+def test_the_self_check_passes_and_catches_a_bad_device(device, monkeypatch):
+    assert False not in [passed for passed, _ in run_checks("cuda", None, scale=0.01)]
+    real = Program.source.fget
+    wrong = property(lambda self: real(self).replace("0xD2511F53u", "0xD2511F51u"))
+    monkeypatch.setattr(Program, "source", wrong)
+    checks = run_checks("cuda", None, scale=0.01)
+    assert [next(checks)[0] for _ in range(3)] == [None, False, False]
+
+
+FILL = """
+extern "C" __global__ void fill(float* out, float value, int size) {
+  int i = blockIdx.x * blockDim.x + threadIdx.x;
+  if (i < size) out[i] = value;
+}
+extern "C" __global__ void leave(float* out) {
+  if (threadIdx.x > 3) return;
+  __syncthreads();
+}
+extern "C" __global__ void peek(float* out) {
+  __shared__ float junk[2];
+  if (threadIdx.x == 0) junk[1] = 7;
+  __syncthreads();
+  if (threadIdx.x > 1) out[threadIdx.x - 2] = junk[threadIdx.x - 2];
+}
+"""
+
+
+def test_the_stand_in_rejects_wrong_arguments(device):
+    kernel, out = cupy.RawKernel(FILL, "fill"), cupy.empty(10, np.float32)
+    value, size = np.float32(3), np.int32(10)
+    assert not cupy.asnumpy(out)[0] > -1e30  # poisoned
+    kernel((1,), (32,), (out, value, size))
+    assert (cupy.asnumpy(out) == 3).all()
+    for wrong in [
+        (out, 3.0, size),
+        (out, np.float64(3), size),
+        (out, np.int32(3), size),
+        (out, value),
+        (np.zeros(10, np.float32), value, size),
+        (out[::2], value, size),
+    ]:
+        with pytest.raises(TypeError):
+            kernel((1,), (32,), wrong)
+    for misuse in (np.asarray, lambda a: a + np.ones(10), lambda a: a.take(np.arange(2))):
+        with pytest.raises(TypeError):
+            misuse(out)
+
+
+def test_the_stand_in_has_barriers_and_dirty_shared_memory(device):
+    out = cupy.zeros(2, np.float32)
+    cupy.RawKernel(FILL, "peek")((1,), (4,), (out,))
+    assert cupy.asnumpy(out)[0] < -1e30
+    assert cupy.asnumpy(out)[1] == 7
+    with pytest.raises(standin.CUDARuntimeError, match="719"):
+        cupy.RawKernel(FILL, "leave")((1,), (8,), (out,))
+
+
+def test_the_stand_in_catches_a_missing_bounds_check(device, monkeypatch):
+    real = Program.source.fget
+    wrong = property(
+        lambda self: real(self).replace("i < end; i += gr::item", "i <= end; i += gr::item")
+    )
+    monkeypatch.setattr(Program, "source", wrong)
+    # Guard bytes do not read as a free particle, so the kernel is made to take them for one.
+    free = "(load(a.pool.state + at, width) == GR_FREE)"
+    monkeypatch.setattr(
+        Program, "source", property(lambda self: wrong.fget(self).replace(free, "true"))
+    )
+    with pytest.raises(gr.BackendError, match="failed.*700"):
+        gr.simulate(box(1, count=10), times=1, backend="cuda")

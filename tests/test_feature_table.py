@@ -1,0 +1,81 @@
+"""The table of schemes against features in docs/schemes.md is what the code does."""
+
+from pathlib import Path
+
+import pytest
+from support.models import PAPER_SCHEMES, assert_balanced, box, walls
+
+import gpurobin as gr
+
+SCHEMES = {"local_time": gr.LocalTime(tolerance=0.03)} | {
+    name: scheme for name, scheme in PAPER_SCHEMES.items() if name != "no-bridge"
+}
+WALL = {"x_min": gr.Robin(1)}
+DISK = gr.Ball([0.5, 0.5], 0.3)
+
+
+def reacting(*equation, **region):
+    return box(1, WALL, reactions=[gr.Reaction(*equation, **region)])
+
+
+# For each feature: a model, run options, and a variable that must not stay 0.
+FEATURES = {
+    "Robin and absorbing walls": (box(1, WALL | {"x_max": gr.Absorbing()}), {}, "adsorbed"),
+    "periodic walls": (box(1, walls(1, gr.Periodic())), {}, "free"),
+    "`per_hit` walls": (box(1, {"x_min": gr.PerHit(0.5)}), {}, "adsorbed"),
+    "drift": (box(1, WALL, drift=[-1]), {}, "adsorbed"),
+    "K on a `Schedule`": (
+        box(1, {"x_min": gr.Robin(gr.Schedule([0, 0.01], [0, 2]))}),
+        {},
+        "adsorbed",
+    ),
+    "`k_off`": (box(1, {"x_min": gr.Robin(1, k_off=1)}), {}, "adsorbed"),
+    "`capacity`": (box(1, {"x_min": gr.Robin(1, capacity=9)}), {}, "adsorbed"),
+    "`footprint`": (box(2, {"y_min": gr.Robin(1, footprint=0.01)}), {}, "adsorbed"),
+    "reactions of order 0 and 1": (
+        reacting("A -> 2 A", 9, region=gr.Box([0], [0.5])),
+        {},
+        "produced",
+    ),
+    "reactions of higher order": (reacting("2 A ->", 0.01), {}, "consumed"),
+    "curved domains and obstacles": (
+        box(2, {"post": gr.Robin(1)}, obstacles={"post": DISK}),
+        {},
+        "adsorbed",
+    ),
+    "patches": (
+        box(2, {"spot": gr.Robin(1, on="y_min", region=gr.Ball([0.5, 0], 0.3))}),
+        {},
+        "adsorbed",
+    ),
+    "`replicates`": (box(1, WALL), {"replicates": 2}, "replicate"),
+    "`positions`": (box(1, WALL), {"record": "positions"}, "positions"),
+    "`events`": (box(1, WALL), {"record": "events"}, "event_time"),
+    "`local_time` record": (box(1, WALL), {"record": "local_time"}, "local_time"),
+}
+
+
+def documented():
+    text = (Path(__file__).parents[1] / "docs/schemes.md").read_text("utf-8")
+    lines = text[text.index("| feature |") :].split("\n\n")[0].splitlines()
+    head, _, *rows = ([cell.strip() for cell in line.strip("|").split("|")] for line in lines)
+    return {
+        row[0]: dict(zip((name.strip("`") for name in head[1:]), row[1:], strict=True))
+        for row in rows
+    }
+
+
+@pytest.mark.parametrize("scheme", SCHEMES)
+def test_every_cell_works_or_is_refused_naming_a_scheme_that_works(simulate, scheme):
+    table = documented()
+    assert list(table) == list(FEATURES)
+    for feature, (model, options, variable) in FEATURES.items():
+        run = {"times": 0.02, "scheme": SCHEMES[scheme], "bins": 2} | options
+        if table[feature][scheme] == "yes":
+            result = simulate(model, **run)
+            assert_balanced(result)
+            assert result[variable].sum() > 0, feature
+        else:
+            working = "|".join(name for name, cell in table[feature].items() if cell == "yes")
+            with pytest.raises(gr.ModelError, match=working):
+                simulate(model, **run)

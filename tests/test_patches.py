@@ -1,0 +1,91 @@
+"""Parts of a wall with a reactivity and a count of their own."""
+
+import numpy as np
+import pytest
+from support.models import (
+    assert_share,
+    ball,
+    box,
+    receptor_cell,
+    receptor_uptake,
+    strip_uptake,
+    strips,
+    surviving,
+)
+
+import gpurobin as gr
+
+
+@pytest.mark.parametrize("K", [3, 50, np.inf])
+def test_a_strip_takes_its_exact_share(simulate, many, K):
+    """At this step, an absorbing strip would take 0.014 too little without its edge correction."""
+    count = many(150_000)
+    result = simulate(strips(K, 0.4, count), times=2.5, scheme=gr.LocalTime(tolerance=8e-3), bins=1)
+    taken = result.adsorbed.sel(boundary="strip").item() / result.adsorbed.sum().item()
+    assert_share(taken, strip_uptake(K, 0.4), count, slack=1e-3)
+
+
+def test_a_reflecting_patch_on_an_absorbing_wall(on_cpu):
+    model = strips(1, 0.6, 150_000)
+    boundaries = {
+        "y_min": gr.Absorbing(),
+        "strip": gr.Reflecting(on="y_min", region=model.boundaries["strip"].region),
+    }
+    result = on_cpu(
+        model.replace(boundaries=model.boundaries | boundaries),
+        times=2.5,
+        scheme=gr.LocalTime(tolerance=4e-3),
+    )
+    taken = result.adsorbed.sel(boundary="y_min").item() / result.adsorbed.sum().item()
+    assert_share(taken, strip_uptake(np.inf, 0.4), 150_000, slack=1e-3)
+
+
+def test_patches_that_tile_a_wall_share_it_by_area(simulate, many):
+    count = many(100_000)
+    caps = {
+        "north": gr.Robin(1, on="surface", region=gr.Box([-2, -2, 0.5], [2, 2, 2])),
+        "rest": gr.Robin(1, on="surface", region=gr.Box([-2, -2, -2], [2, 2, 0.7])),
+    }
+    result = simulate(
+        ball(3, gr.Reflecting(), count).replace(boundaries=caps), times=0.05, record="events"
+    )
+    assert_share(
+        surviving(result), surviving(gr.solve_pde(ball(3, gr.Robin(1), 1), times=0.05)), count, 5e-4
+    )
+    north = (result.event_boundary == "north").values
+    assert_share(north.mean(), 0.25, north.size)
+    assert result.event_position[north, 2].min() >= 0.5 - 1e-5
+    assert result.event_position[~north, 2].max() <= 0.5 + 1e-5
+
+
+def test_uptake_follows_berg_and_purcell(on_cpu):
+    patches, radius, count = 100, 0.05, 20_000
+    model = receptor_cell(patches, radius, count)
+    result = on_cpu(model, times=0.4, scheme=gr.LocalTime(tolerance=4e-3), record="events")
+    on_cell = result.event_boundary != "surface"
+    taken = float(on_cell.mean())
+    assert_share(taken, receptor_uptake(patches, radius, improved=True), count, slack=0.003)
+    # The plain law leaves out a term of 4 / π times the root of the covered share.
+    left_out = 4 / np.pi * np.sqrt(patches * radius**2 / 4)
+    assert receptor_uptake(patches, radius, improved=False) == pytest.approx(taken, rel=left_out)
+    centers = np.array(
+        [model.boundaries[name].region.center for name in result.event_boundary.values[on_cell]]
+    )
+    assert np.linalg.norm(result.event_position[on_cell] - centers, axis=1).max() < radius * 1.001
+
+
+def test_each_patch_fills_its_own_sites(simulate):
+    spots = {
+        f"p{k}": gr.Robin(
+            50, capacity=sites / (np.pi * 0.01), on="z_min", region=gr.Ball([x, 0.5, 0], 0.1)
+        )
+        for k, (x, sites) in enumerate([(0.25, 10), (0.75, 3), (0, 8)])
+    }
+    result = simulate(box(3, spots, count=5000), times=0.02, scheme=gr.LocalTime(tolerance=4e-3))
+    assert result.adsorbed.values.ravel().tolist() == [10, 3, 4]  # half of the last is off the wall
+
+
+def test_a_patch_that_misses_its_wall_is_refused():
+    patch = gr.Absorbing(on="z_min", region=gr.Ball([0.5, 0.5, 0.5], 0.2))
+    with pytest.raises(gr.ModelError, match="covers no part of the wall z_min"):
+        gr.simulate(box(3, {"spot": patch}), times=1)

@@ -1,0 +1,72 @@
+"""Plots show the right numbers, and any name can be drawn."""
+
+import numpy as np
+import pytest
+from matplotlib import pyplot
+from support.models import ball, box, figure1, walls
+
+import gpurobin as gr
+
+
+@pytest.fixture(autouse=True)
+def _drawn_and_closed():
+    yield
+    for number in pyplot.get_fignums():
+        pyplot.figure(number).draw_without_rendering()
+    pyplot.close("all")
+
+
+def test_the_comparison_shows_histogram_curve_and_residuals(on_cpu):
+    result = on_cpu(figure1(100_000), times=[0.5, 1])
+    report = gr.compare(result)
+    top, bottom = report.plot(time=0.5).axes
+    counts, expected = result.counts.values[0, 0], report.expected.counts.values[0, 0]
+    assert (top.patches[0].get_data().values == counts).all()
+    assert (top.lines[0].get_ydata() == expected).all()
+    assert bottom.lines[1].get_ydata() == pytest.approx((counts - expected) / np.sqrt(expected))
+    with pytest.raises(gr.ModelError, match=r"nearest is 0\.5"):
+        report.plot(time=0.6)
+
+
+@pytest.mark.parametrize(("dimension", "panels"), [(1, 4), (2, 10), (3, 12)])
+def test_any_dimension_and_any_names(on_cpu, dimension, panels):
+    names = [r"a$b$\frac", "_Ca²⁺"]
+    model = box(dimension, walls(dimension, gr.Robin(1))).replace(
+        species=dict.fromkeys(names, gr.Species(1)), initial=[gr.Release(k, 4000) for k in names]
+    )
+    result = on_cpu(model, times=0.02, bins=5, record="events")
+    report = gr.compare(result)
+    assert len(report.plot().axes) == panels
+    assert len(gr.plot_survival(result).axes[0].get_legend().texts) == 2
+    assert f"{result.sizes['event']:,} hits" in gr.plot_hits(result).axes[0].get_title()
+    assert "t = 0.02" in gr.plot_density(result).axes[0].get_title()
+    assert "_Ca²⁺" in report._repr_html_()
+    assert "_Ca²⁺" in model._repr_html_()
+
+
+@pytest.mark.parametrize("record", [["events"], []])
+def test_the_flux_adds_up_to_the_count(on_cpu, record):
+    result = on_cpu(figure1(10_000), times=[0, 0.4, 1], record=record)
+    flux = gr.plot_flux(result).axes[0].patches[0].get_data()
+    assert flux.values @ np.diff(flux.edges) == pytest.approx(result.adsorbed[-1].item())
+
+
+def test_geometry_is_drawn_with_density_and_hits(on_cpu):
+    radial = on_cpu(
+        ball(3, gr.Robin(1), 200_000), times=[0, 0.01], bins={"radial": 2}, record="events"
+    )
+    density = gr.plot_density(radial, time=0).axes[0].patches[0].get_data().values
+    assert density == pytest.approx(200_000 * 3 / (4 * np.pi), rel=0.03)
+    assert gr.plot_hits(radial).axes[0].name == "mollweide"
+    square = on_cpu(ball(3, gr.Robin(1), 2000), times=0.01, bins=5)
+    assert len(gr.plot_density(square).axes[0].collections) == 3
+    assert "agrees" in gr.compare(square, alpha=7e-6).plot().get_suptitle()
+    with pytest.raises(gr.ModelError, match="record"):
+        gr.plot_hits(square)
+
+
+def test_a_convergence_plot():
+    study = gr.convergence(
+        figure1(), [gr.Smoluchowski(dt) for dt in (0.04, 0.01)], time=1, exact=True
+    )
+    assert (study.plot().axes[0].lines[0].get_ydata() == abs(study.errors)).all()

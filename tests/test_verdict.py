@@ -1,0 +1,117 @@
+"""The verdict is itself tested: it is fair to right runs, and catches wrong ones."""
+
+import json
+
+import numpy as np
+import pytest
+from scipy import stats
+from support.models import ball, box, figure1, walls
+
+import gpurobin as gr
+from gpurobin.analysis.statistics import pool
+
+SOURCE = [gr.Reaction("-> A", 2000), gr.Reaction("A ->", 1)]
+NULL_CASES = {
+    "two releases": (figure1(20_000), {"times": 1}),
+    "releases that barely mix": (figure1(20_000), {"times": 0.03, "bins": 25}),
+    "sparse bins": (
+        box(2, walls(2, gr.Robin(2)), count=1500, at=[0.2, 0.5]),
+        {"times": 0.05, "bins": 30},
+    ),
+    "nothing adsorbs": (box(1, count=3000, at=[0.2]), {"times": 0.1, "bins": 4}),
+    "births": (box(1, {"x_min": gr.Robin(1)}, reactions=SOURCE), {"times": 0.5, "bins": 5}),
+}
+
+
+@pytest.fixture
+def remembered_references(monkeypatch):
+    from gpurobin.analysis import comparison
+
+    solve, solved = comparison.pde, {}
+
+    def once(model, *rest):
+        return solved[model] if model in solved else solved.setdefault(model, solve(model, *rest))
+
+    monkeypatch.setattr(comparison, "pde", once)
+
+
+@pytest.mark.parametrize("case", NULL_CASES)
+@pytest.mark.usefixtures("remembered_references")
+def test_p_values_are_uniform(seed, case):
+    model, options = NULL_CASES[case]
+    runs = (gr.simulate(model, seed=1000 * seed + k, backend="cpu", **options) for k in range(200))
+    assert stats.kstest([gr.compare(run).p_value for run in runs], "uniform").pvalue > 1e-5
+
+
+@pytest.mark.usefixtures("remembered_references")
+def test_many_times_do_not_raise_false_alarms(seed):
+    times = np.linspace(0.1, 1, 8)
+    runs = (
+        gr.simulate(figure1(10_000), times=times, bins=10, seed=1000 * seed + k) for k in range(100)
+    )
+    # Without a correction about half of them would fail.
+    assert sum(not gr.compare(run, alpha=0.05).passed for run in runs) <= 16
+
+
+def claiming(result, model):
+    return result.assign_attrs(model=json.dumps(model.to_dict()))
+
+
+@pytest.mark.parametrize("K", [1.94, 2.06])
+def test_a_K_that_is_3_percent_off_fails_at_a_million_particles(seed, K):
+    wrong = figure1(wall=gr.Robin(K))
+    runs = (claiming(gr.simulate(wrong, times=1, seed=10 * seed + k), figure1()) for k in range(10))
+    reports = [gr.compare(run) for run in runs]
+    # The power is 99.7%, so more than two misses happen once in 300,000.
+    assert sum(report.passed for report in reports) <= 2
+    assert np.mean([r.error for r in reports]) == pytest.approx(np.sign(2 - K) * 0.0028, abs=7e-4)
+    assert 0.0018 < reports[0].detectable < 0.0023
+
+
+def test_a_wrong_profile_fails_though_the_totals_are_right(on_cpu):
+    shifted = on_cpu(box(1, count=200_000, at=[0.31]), times=0.02)
+    report = gr.compare(claiming(shifted, box(1, count=200_000, at=[0.3])))
+    assert report.passed is False
+    assert abs(report.error) < 1e-9
+    assert "FAILED" in str(report)
+
+
+def test_one_lost_particle_fails(on_cpu):
+    result = on_cpu(figure1(10_000), times=1)
+    result.counts[0, 0, 10] -= 1
+    assert "do not balance" in str(gr.compare(result))
+    assert not gr.compare(result)
+
+
+def test_a_few_particles_on_a_wall_that_should_take_none_fail(on_cpu):
+    def model(K):
+        return figure1(100_000).replace(boundaries={"x_min": gr.Robin(2), "x_max": gr.Robin(K)})
+
+    assert not gr.compare(claiming(on_cpu(model(0.02), times=1), model(0)))
+
+
+def test_pooling_leaves_no_sparse_group():
+    expected = np.random.default_rng(0).exponential(8, 500)
+    assert np.bincount(pool(expected, 25), expected).min() >= 25
+
+
+def test_a_selection_of_times_or_species_can_be_judged(on_cpu):
+    result = on_cpu(figure1(10_000), times=[0.5, 1], record="events")
+    assert len(gr.compare(result.sel(time=0.5, species="A")).rows) == 1
+    with pytest.raises(gr.ModelError, match="lost bins"):
+        gr.compare(result.isel(x=slice(5)))
+
+
+def test_without_a_reference_it_says_so(on_cpu):
+    report = gr.compare(on_cpu(box(2, obstacles={"post": gr.Ball([0.5, 0.5], 0.2)}), times=0.001))
+    assert report.passed is None
+    assert "no PDE reference" in str(report)
+    assert "convergence" in str(report)
+    json.dumps(report.to_dict(), allow_nan=False)
+
+
+def test_a_ball_in_square_bins_is_judged_on_its_totals(on_cpu):
+    result = on_cpu(ball(3, gr.Robin(1), 50_000), times=0.05, bins=4)
+    assert gr.compare(result, alpha=7e-6)
+    assert "Only the totals" in str(gr.compare(result))
+    assert not gr.compare(claiming(result, ball(3, gr.Robin(1.3), 50_000)))
