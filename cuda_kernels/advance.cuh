@@ -63,8 +63,8 @@ GR_FN bool spend(const Advance& a, Walker& w, Step& step, const bool (&near)[DIM
     caught = caught | (w.budget[f] < 0);
     if (KEEP_LOCAL_TIME) {
       Real lower = f == DIM ? gain : select(touch.slot == 2 * f, gain, Real(0));
-      w.local_time[2 * f] = w.local_time[2 * f] + lower;
-      if (f < DIM) w.local_time[2 * f + 1] = w.local_time[2 * f + 1] + (gain - lower);
+      w.local_time.set(0, f, w.local_time.get(0, f) + lower);
+      if (f < DIM) w.local_time.set(1, f, w.local_time.get(1, f) + (gain - lower));
     }
   }
   caught = caught & moving;
@@ -75,7 +75,6 @@ GR_FN bool spend(const Advance& a, Walker& w, Step& step, const bool (&near)[DIM
   }
   if (!any(caught)) return false;
   if (TIMED) {
-    forget(w.at);
     forget(w.stream.low);
     forget(w.stream.high);
   }
@@ -122,9 +121,9 @@ GR_FN bool careful_step(const Advance& a, Walker& w, const Noise& noise, const B
 
 // Stops the lanes whose reaction clock rang before step s.
 GR_FN bool expire(const Advance& a, Walker& w, int s) {
-  Mask rang = w.live & w.expires & (w.end <= s);
+  Mask rang = w.live & (w.end <= s);
+  if (any(rang)) rang = rang & (Int(w.expires) > 0);
   if (!any(rang)) return false;
-  forget(w.at);
   store_motion(a.pool, w, w.p, rang);
   store_where(rang, a.pool.state + w.at, Int(GR_EXPIRED));
   w.live = w.live & !rang;
@@ -178,7 +177,7 @@ GR_FN void take_steps(const Advance& a, Walker& w) {
   GR_ROLLED
   for (int s = TIMED ? least(select(w.live, w.begin, Int(a.last))) & ~3 : 0; s < a.last; s += 4) {
     // Unrolled steps overlap, and need no index at run time, but they multiply the rare paths.
-    if constexpr (FRONTS == 1 && !TIMED) {
+    if constexpr (FRONTS == 1 && !TIMED && !GR_DOUBLE) {
       if (s >= a.first) {
         GR_ROLLED
         for (; s + 4 <= a.last; s += 4) {
@@ -198,7 +197,6 @@ GR_FN i64 advance(const Advance& a, i64 at, int width) {
   if (!any(free)) return 0;
   Walker w = load_walker(a, at, width, free);
   take_steps(a, w);
-  forget(w.at);
   store_walker(a, w);
   return sum(select(free, w.end - w.begin, Int(0)));
 }

@@ -101,7 +101,7 @@ GR_FN void record_capture(const Advance& a, Walker& w, const Step& step, int s, 
   if (CURVED) p = settle(a, p, w.p, caught & (front == DIM), caught);
   store_motion(a.pool, w, p, caught);
   Real when = Scheme::LOCAL_TIME ? smaller(opens + time, 1) : 0.5_r;
-  w.closes = select(caught, when, w.closes);
+  w.closes = select(caught, when, Real(w.closes));
 }
 
 // Stops the lanes whose budget ran out in step s. Of several fronts the earliest wins; for schemes

@@ -20,29 +20,34 @@ GR_FN constexpr int axis_kind(int axis) { return GR_AXES >> (2 * axis) & 3; }
 GR_FN constexpr bool can_catch(int front) { return front == DIM || axis_kind(front) == GR_WALLED; }
 
 struct Walker {
-  i32 at;  // its place in the pool
+  Parked<i32, 0> at;  // its place in the pool
   Stream stream;
   Mask loaded, live;
   Point p;
   Real velocity[DIM];
   Real budget[FRONTS];
-  Real local_time[2 * DIM + 1];
-  Real clearance;  // the distance to the nearest curved wall
+  Fours<Real, 2, -1> local_time;  // a row for lower and for upper walls, a column a front
+  Real clearance;                 // the distance to the nearest curved wall
 
   // It takes the steps begin <= s < end: the first from the share `opens` on, and the last up to
   // the share `closes`. If it `expires`, its reaction clock rings then, and if it was
   // caught, that is when.
   Int begin, end;
-  Real opens, closes;
-  Mask expires;
+  Parked<Real, 1> opens;
+  Parked<Real, 2> closes;
+  Parked<Int, 3> expires;
   Int catcher;  // the slot that caught it, or -1
 
   GR_FN Mask moves_in(int s) const {
     if (TIMED) return live & (begin <= s) & (end > s);
     return LANES == 1 ? !no_lanes() : live;  // a lone lane leaves the loop when it stops
   }
-  GR_FN Real share_from(int s) const { return TIMED ? select(begin == s, opens, Real(0)) : 0; }
-  GR_FN Real share_to(int s) const { return TIMED ? select(end == s + 1, closes, Real(1)) : 1; }
+  GR_FN Real share_from(int s) const {
+    return TIMED ? select(begin == s, Real(opens), Real(0)) : 0;
+  }
+  GR_FN Real share_to(int s) const {
+    return TIMED ? select(end == s + 1, Real(closes), Real(1)) : 1;
+  }
 };
 
 // A time in steps of this launch. Rounding must not depend on where the launch begins, so the
@@ -54,20 +59,23 @@ GR_FN double in_steps(const Advance& a, double time) {
 // A scheme with a fixed step moves, at the middle of each step, whatever exists then.
 GR_FN void read_clocks(const Advance& a, Walker& w, int width) {
   Int expires = 0;
+  Real opens = 0, closes = 1;
   for (int l = 0; l < width; ++l) {
     double born = fmax(in_steps(a, a.pool.start[w.at + l]), static_cast<double>(a.first));
     double rings = fmax(in_steps(a, a.pool.stop[w.at + l]), born);
     double begin = Scheme::LOCAL_TIME ? floor(born) : ceil(born - 0.5);
     set_lane(w.begin, l, begin);
-    set_lane(w.opens, l, born - begin);
+    set_lane(opens, l, born - begin);
     if (rings < a.last) {
       double end = Scheme::LOCAL_TIME ? floor(rings) + 1 : ceil(rings - 0.5);
       set_lane(w.end, l, end);
-      set_lane(w.closes, l, rings - (end - 1));
+      set_lane(closes, l, rings - (end - 1));
       set_lane(expires, l, 1);
     }
   }
-  w.expires = expires > 0;
+  w.expires = expires;
+  w.opens = opens;
+  w.closes = closes;
 }
 
 GR_FN Walker load_walker(const Advance& a, i64 at, int width, Mask live) {
@@ -88,13 +96,12 @@ GR_FN Walker load_walker(const Advance& a, i64 at, int width, Mask live) {
   if (CURVED) w.clearance = nearest_wall(a.solids, w.p, live).distance;
   w.begin = a.first;
   w.end = a.last;
-  w.closes = 1;
   w.catcher = -1;
   if (TIMED) read_clocks(a, w, width);
   if (KEEP_LOCAL_TIME) {
     GR_UNROLL
     for (int r = 0; r < 2 * DIM + CURVED; ++r) {
-      w.local_time[r] = load(pool.local_time + r * pool.count + at, width);
+      w.local_time.set(r % 2, r / 2, load(pool.local_time + r * pool.count + at, width));
     }
   }
   return w;
@@ -117,7 +124,7 @@ GR_FN void store_walker(const Advance& a, const Walker& w) {
     if (!lane(caught, l)) continue;
     double opened = a.origin_time + (a.origin_step + (lane(w.end, l) - 1)) * a.dt;
     // The floor keeps the time within its step when it is turned back into steps.
-    double stop = opened + fmax(lane(w.closes, l) * a.dt, opened * 0x1p-50);
+    double stop = opened + fmax(lane(Real(w.closes), l) * a.dt, opened * 0x1p-50);
     pool.stop[w.at + l] = fmax(stop, pool.start[w.at + l]);
   }
   store_motion(pool, w, w.p, live);
@@ -128,7 +135,7 @@ GR_FN void store_walker(const Advance& a, const Walker& w) {
   if (KEEP_LOCAL_TIME) {
     GR_UNROLL
     for (int r = 0; r < 2 * DIM + CURVED; ++r) {
-      store_where(live, pool.local_time + r * pool.count + w.at, w.local_time[r]);
+      store_where(live, pool.local_time + r * pool.count + w.at, w.local_time.get(r % 2, r / 2));
     }
   }
 }

@@ -34,5 +34,6 @@ def require_memory(size: float, what: str, remedy: str, free: int | None = None)
         free = host_memory() if size > 2**26 else 2**26
     if size > free:
         raise ModelError(
-            f"{what} would need {size_text(size)} of memory, and {size_text(free)} is free; {remedy}"
+            f"{what} would need {size_text(size)} of memory, and {size_text(free)} is free;"
+            f" {remedy}"
         )

@@ -111,7 +111,7 @@ class _Figures:
         quantity, scale = {3: ("mean of {}", 5e4), 4: ("molecules", 1)}.get(
             number, ("surviving", 1e5)
         )
-        edges, lines = np.linspace(*np.ravel(model.domain.bounds), bins + 1), []
+        edges, lines = np.linspace(0, model.domain.bounds[1][0], bins + 1), []
         for s, (name, ax) in enumerate(zip(model.species, axes, strict=True)):
             style.histogram(
                 ax,

@@ -52,9 +52,9 @@ def philox(streams: ArrayLike, index: ArrayLike, tag: ArrayLike, key: Key) -> Ar
     # Each word sits in 64 bits, for its product. Seen as 32-bit numbers and moved along by one, a
     # product has its high half where the low halves are, which saves a shift.
     pitch = size + 8 - size % 8
-    memory = np.empty(4 * pitch + 8, "<u8")
-    # Rows that begin on a cache line are a third quicker.
-    memory = memory[-memory.ctypes.data % 64 // 8 :][: 4 * pitch].reshape(4, pitch)
+    loose = np.empty(4 * pitch + 8, "<u8")
+    # Rows that begin on a cache line are quicker.
+    memory = loose[-loose.ctypes.data % 64 // 8 :][: 4 * pitch].reshape(4, pitch)
     a, b, c, d = (
         (row[:size], halves[: 2 * size], halves[1 : 2 * size + 1])
         for row, halves in zip(memory, memory.view("<u4"), strict=True)

@@ -117,7 +117,7 @@ def run_checks(
         if backend.name != "numpy" and "replicates" not in options:
             ours, theirs = (
                 gr.simulate(
-                    model, **options, **run | {"backend": which}, record=["positions"]
+                    model, **options, **dict(run, backend=which), record=["positions"]
                 ).positions
                 for which in (run["backend"], "numpy")
             )
@@ -136,7 +136,5 @@ def run_checks(
         if attrs["seconds"] > _SPEED_SECONDS * scale or count > 1e8:
             break
         count *= 3
-    yield (
-        None,
-        f"{attrs['particle_steps'] / attrs['seconds']:.3g} particle-steps/s (1D local_time, {count:,} particles)",
-    )
+    rate = attrs["particle_steps"] / attrs["seconds"]
+    yield None, f"{rate:.3g} particle-steps/s (1D local_time, {count:,} particles)"

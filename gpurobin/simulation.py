@@ -59,7 +59,7 @@ def simulate(
         bins: one number, one for each axis, or `{"radial": n}` about a ball's centre.
         seed: 0 to 2⁶⁴ − 1. Without one, a seed is drawn and recorded in the result.
         backend: "cuda", "cuda:N", "cpu", "numpy", or "auto" for the first of them that works.
-        precision: "float32" or "float64". A run that float32 cannot resolve uses float64, and warns.
+        precision: "float32" or "float64". Where float32 is too coarse, it warns and uses float64.
         threads: at most this many for the cpu backend; by default all that the process may use.
         record: any of "positions" (at the last time), "events" and "local_time".
         replicates: repeat the run so many times, along a leading dimension `replicate`.

@@ -186,5 +186,5 @@ def test_the_stand_in_catches_a_missing_bounds_check(device, monkeypatch):
     monkeypatch.setattr(
         Program, "source", property(lambda self: wrong.fget(self).replace(free, "true"))
     )
-    with pytest.raises(gr.BackendError, match="failed.*700"):
+    with pytest.raises(gr.BackendError, match=r"failed.*700"):
         gr.simulate(box(1, count=10), times=1, backend="cuda")

@@ -172,7 +172,7 @@ def test_nothing_tunnels_or_ends_in_a_solid_far_from_the_origin(simulate, many, 
     mask = np.ones((51, 51), bool)
     mask[25] = False
     obstacles = {
-        "sheet": {"w": gr.Box(origin + [0.499 * size, -size], origin + [0.501 * size, 2 * size])},
+        "sheet": {"w": gr.Box(*origin + size * np.array([[0.499, -1], [0.501, 2]]))},
         "beads": {
             f"w{k}": gr.Ball(origin + size * np.array([0.5, k / 10]), 0.06 * size)
             for k in range(11)

@@ -70,8 +70,13 @@ CIRCLE = gr.Ball([0.5, 0.5], 0.2)
     ],
 )
 def test_mistakes(make, message):
-    with pytest.raises(gr.ModelError, match=message) as caught:
+    with pytest.raises(gr.ModelError, match=message):
         make()
+
+
+def test_an_error_can_come_back_from_another_process():
+    with pytest.raises(gr.ModelError) as caught:
+        gr.Species(D=-1)
     assert str(pickle.loads(pickle.dumps(caught.value))) == str(caught.value)
 
 

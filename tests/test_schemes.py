@@ -159,7 +159,7 @@ def test_the_bridge_doubles_the_hits(on_cpu):
         gr.fit_reactivity(on_cpu(model, times=1, scheme=gr.Smoluchowski(1e-3, bridge=b)))
         for b in (True, False)
     ]
-    assert fits[0].K / fits[1].K == pytest.approx(2, rel=0.05)
+    assert pytest.approx(2, rel=0.05) == fits[0].K / fits[1].K
 
 
 def test_the_fitted_K_covers_the_true_one(on_cpu):

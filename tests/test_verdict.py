@@ -25,14 +25,14 @@ NULL_CASES = {
 
 @pytest.fixture
 def remembered_references(monkeypatch):
-    from gpurobin.analysis import comparison
+    from gpurobin.analysis import case
 
-    solve, solved = comparison.pde, {}
+    solve, solved = case.pde, {}
 
     def once(model, *rest):
         return solved[model] if model in solved else solved.setdefault(model, solve(model, *rest))
 
-    monkeypatch.setattr(comparison, "pde", once)
+    monkeypatch.setattr(case, "pde", once)
 
 
 @pytest.mark.parametrize("case", NULL_CASES)

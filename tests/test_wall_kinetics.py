@@ -1,5 +1,7 @@
 """Schedules, desorption, saturation and steric exclusion."""
 
+from itertools import pairwise
+
 import numpy as np
 import pytest
 from scipy import integrate, special
@@ -27,8 +29,8 @@ def test_the_flux_after_a_step_in_K(simulate, many):
     edges = [0, 0.003, 0.01, 0.03, 0.1, 0.3, 0.5]
     flux = [
         integrate.quad(lambda t: K / 5 * special.erfcx(K * np.sqrt(t)), a, b)[0]
-        for a, b in zip(edges, edges[1:], strict=False)
-    ]  # noqa: RUF007
+        for a, b in pairwise(edges)
+    ]
     assert times.min() > 0
     assert_share(np.histogram(times, edges)[0] / count, flux, count)
 
@@ -120,7 +122,7 @@ def test_a_crowd_arriving_at_ten_sites_in_one_step(simulate, K):
     assert result.event_particle.equals(
         run(gr.Robin(K, capacity=10), backend="numpy").event_particle
     )
-    if K == np.inf:
+    if np.inf == K:
         unlimited = run(gr.Absorbing())
         assert unlimited.adsorbed.item() > 90_000
         assert (result.event_particle == unlimited.event_particle[:10]).all()

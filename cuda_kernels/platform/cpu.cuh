@@ -13,6 +13,9 @@ constexpr bool ON_GPU = false;
 template <class T>
 GR_FN void forget(T&) {}
 
+template <class T, int NAME>
+using Parked = T;
+
 template <class T, int ROWS, int NAME>
 struct Fours {
   T held[ROWS][4];

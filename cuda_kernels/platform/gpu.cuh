@@ -7,9 +7,9 @@
 
 namespace gr {
 
-constexpr int LANES = 1;
-constexpr bool ON_GPU = true;
-constexpr int MOST_THREADS = 256;
+[[maybe_unused]] constexpr int LANES = 1;
+[[maybe_unused]] constexpr bool ON_GPU = true;
+constexpr int MOST_THREADS = GR_DOUBLE ? 128 : 256;  // so that shared memory stays under 48 KiB
 using Real = real;
 using Int = i32;
 using Word = u32;
@@ -59,9 +59,20 @@ template <class T>
 GR_FN void forget(T& value) {
   asm volatile("" : "+r"(value));
 }
-// Random numbers for the four steps of a group, under a NAME of their own. In 1D they fit in
-// registers, where a variable index has to be spelt out. Otherwise each thread has a column of
-// shared memory, which keeps a kernel within 64 registers.
+// A value that is seldom used, and waits in shared memory under a NAME of its own.
+template <class T, int NAME>
+struct Parked {
+  static GR_FN volatile T& cell() {
+    __shared__ T cells[MOST_THREADS];
+    return cells[threadIdx.x];
+  }
+  GR_FN operator T() const { return cell(); }
+  GR_FN void operator=(T value) { cell() = value; }
+};
+
+// Rows of four values, such as random numbers for a group of steps, under a NAME of their own. One
+// row fits in registers, where a variable index has to be spelt out. For more, each thread has a
+// column of shared memory, which keeps a kernel within 64 registers.
 template <class T, int ROWS, int NAME>
 struct Fours {
   T held[4];
@@ -126,6 +137,18 @@ GR_FN void add_shared(i64* total, i64 amount) {
 GR_FN i64 first_item() { return static_cast<i64>(blockIdx.x) * blockDim.x + threadIdx.x; }
 GR_FN i64 item_stride() { return static_cast<i64>(gridDim.x) * blockDim.x; }
 
+template <class Body>
+GR_FN void sum_work(Body body, i64* out, i64 begin, i64 end) {
+  Parked<i64, -1> item;
+  Parked<i64, -2> work;
+  work = 0;
+  for (item = begin + first_item(); item < end; item = item + item_stride()) {
+    i64 done = body(item);
+    work = work + done;
+  }
+  if (work) add_shared(out, work);
+}
+
 // 32 KiB: under the size that needs an opt-in, and small enough for several blocks at once.
 constexpr int SHARED_CELLS = 8192;
 
@@ -151,14 +174,11 @@ GR_FN void histogram(Cell cell, i64 cells, i64* out, i64 begin, i64 end) {
 
 // The body returns the work that it did, which is summed into out[0]. A `lean` kernel is held to 64
 // registers.
-#define GR_KERNEL(name, Arguments, body, lanes, lean)                             \
-  extern "C" __global__ void __launch_bounds__(gr::MOST_THREADS, lean ? 4 : 1)    \
-      name(const gr::Arguments a, gr::i64* out, gr::i64 begin, gr::i64 end) {     \
-    gr::i64 work = 0;                                                             \
-    for (gr::i64 i = begin + gr::first_item(); i < end; i += gr::item_stride()) { \
-      work += gr::body(a, i, 1);                                                  \
-    }                                                                             \
-    if (work) gr::add_shared(out, work);                                          \
+#define GR_KERNEL(name, Arguments, body, lanes, lean)                              \
+  extern "C" __global__ void __launch_bounds__(gr::MOST_THREADS,                   \
+                                               lean ? 1024 / gr::MOST_THREADS : 1) \
+      name(const gr::Arguments a, gr::i64* out, gr::i64 begin, gr::i64 end) {      \
+    gr::sum_work([&](gr::i64 i) { return gr::body(a, i, 1); }, out, begin, end);   \
   }
 
 // The body of a CuPy ElementwiseKernel, which can only receive a struct as an array of bytes.

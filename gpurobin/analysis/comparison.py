@@ -1,7 +1,6 @@
 """A statistical verdict on a result."""
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -9,25 +8,16 @@ import xarray as xr
 from scipy import special
 
 from gpurobin.analysis import statistics
+from gpurobin.analysis.case import Case
 from gpurobin.analysis.report import Report, Row
 from gpurobin.arrays import Array
-from gpurobin.engines.engine import Columns
-from gpurobin.errors import ModelError
-from gpurobin.model import Model, Release
 from gpurobin.model.fields import keyword, probability, within
 from gpurobin.model.spec import refuse
-from gpurobin.plan.bins import Bins
-from gpurobin.plan.network import Network
-from gpurobin.plan.walls import Walls, with_implied_K
-from gpurobin.reference.expected import Expected, NoReference
-from gpurobin.reference.laws import scheme_law
-from gpurobin.reference.pde import is_round, pde
+from gpurobin.reference.expected import NoReference
 from gpurobin.run.files import PathLike
-from gpurobin.run.results import as_result, origin_of
-from gpurobin.schemes import CellScheme, PaperScheme, Scheme
+from gpurobin.run.results import as_result
+from gpurobin.schemes import PaperScheme
 
-# With more releases than this, those of a species count as one, which overstates the noise a little.
-_MOST_PARTS = 8
 _POWER = 0.9
 
 
@@ -42,7 +32,7 @@ def compare(result: xr.Dataset | PathLike, *, against: str = "pde", alpha: float
         refuse("must lie between 0 and 1", "alpha")
     case = Case(as_result(result))
     try:
-        report = case.judge(against, alpha)
+        report = _Judge(case, against).report(alpha)
     except NoReference as reason:
         text = str(reason)
         return Report(None, against, alpha, case.result, notes=[f"{text[0].upper()}{text[1:]}."])
@@ -51,161 +41,89 @@ def compare(result: xr.Dataset | PathLike, *, against: str = "pde", alpha: float
     return report
 
 
-class Case:
-    """A result beside the model that made it."""
+class _Judge:
+    """Tests every species of a case at every time, against one reference."""
 
-    def __init__(self, result: xr.Dataset) -> None:
-        self.model, options = origin_of(result)
-        self.scheme: Scheme = options.scheme
-        self.bins = Bins.of(self.model, options.bins, self.scheme)
-        self.times = [float(t) for t in result.time.values]
-        self.notes: list[str] = []
-        self.result = result
-        whole = {"boundary": len(self.model.boundaries)} | dict(
-            zip(self.bins.dims, self.bins.shape, strict=True)
+    def __init__(self, case: Case, against: str) -> None:
+        self.case, self.against, self.expected = case, against, case.solve(case.model, against)
+        values = self.expected.named(case.model)
+        self._seen, self._wanted = case.cells(case.observed), case.cells(values)
+        self._slack = case.cells(self.expected.named(case.model, errors=True))
+        self._existed = np.maximum(values["produced"] + case.released, 1)
+        # At a wall that fills the counting noise is only a bound, so a spread is better.
+        independent = case.network.keeps_particles_independent
+        self._counting = independent and not (case.fills and case.replicates > 1)
+        self._parts, self._sizes = self._wanted[None][:0], np.zeros(0)
+        if self._counting:
+            self._parts, self._sizes = case.parts(self._wanted, against)
+
+    def _test(self, t: int, own: int) -> tuple[statistics.Tests, Row]:
+        """Output time t of the result's species number `own`."""
+        case, s, runs = self.case, self.case.species[own], self.case.replicates
+        # At time 0 a point is in one bin or the next by convention, not by chance.
+        merged = case.times[t] == 0 and any(release.at for release in case.model.initial)
+        bins = 1 if merged else case.bins.size
+
+        def cells(values: Array) -> Array:
+            free, walls = np.split(values, [case.bins.size], axis=-1)
+            return np.concatenate([free.sum(-1, keepdims=True), walls], -1) if merged else values
+
+        seen, wanted, slack = map(
+            cells, (self._seen[:, t, own], self._wanted[t, s], self._slack[t, s])
         )
-        if any(result.sizes.get(dim) != size for dim, size in whole.items()):
-            raise ModelError(
-                "this result has lost bins or boundaries; select times or species only"
+        test = statistics.Tests(deviation=math.nan)
+        if self._counting:
+            parts, sizes = runs * cells(self._parts[:, t, s]), runs * self._sizes
+            test = statistics.counting_tests(
+                seen.sum(0), runs * wanted, runs * slack, parts, sizes, bins
             )
-        self.species = [list(self.model.species).index(name) for name in result.species.values]
-        self.replicates = result.sizes.get("replicate", 1)
-        self.observed: Columns = {
-            name: result[name].values[... if "replicate" in result.dims else None]
-            for name in ("counts", "free", "adsorbed", "produced", "consumed")
-        }
-        self.totals_only = is_round(self.model) and self.bins.center is None
-        if self.totals_only:
-            self.bins = Bins.of(self.model, {"radial": 1})
-            self.notes.append('Only the totals were tested; bins={"radial": 40} tests the profile.')
-
-    def solver(self, against: str) -> Callable[[Model], Expected]:
-        if against == "scheme":
-            return lambda model: scheme_law(model, self.scheme, self.times, self.bins)
-        return self._pde
-
-    def _pde(self, model: Model) -> Expected:
-        model = with_implied_K(model, self.scheme)
-        cells = self.scheme.cells(model) if isinstance(self.scheme, CellScheme) else self.bins.shape
-        if not np.mod(cells, self.bins.shape).any():
-            return pde(model, self.times, self.bins)
-        # A cell counts wholly in the bin that holds its centre.
-        expected = pde(model, self.times, Bins.of(model, cells))
-        for arrays in filter(None, (expected.values, expected.errors)):
-            arrays["counts"] = self.bins.gather(arrays["counts"])
-        return expected
-
-    def cells(self, arrays: Columns) -> Array:
-        """Bins and then boundaries along the last axis."""
-        counts = arrays["counts"].reshape(*arrays["adsorbed"].shape[:-1], -1)
-        counts = counts.sum(axis=-1, keepdims=True) if self.totals_only else counts
-        return np.concatenate([counts, arrays["adsorbed"]], axis=-1)
-
-    def _groups(self) -> list[list[Release]]:
-        """Sets of particles that are each one multinomial sample."""
-        releases = [release for release in self.model.initial if release.count]
-        if len(releases) <= _MOST_PARTS:
-            return [[release] for release in releases]
-        names = dict.fromkeys(release.species for release in releases)
-        return [[release for release in releases if release.species == name] for name in names]
-
-    def _parts(self, solve: Callable[[Model], Expected], expected: Expected) -> tuple[Array, Array]:
-        """What is expected of each group in each cell, and the size of each group."""
-        model, groups = self.model, self._groups()
-        counts = np.array([float(sum(release.count for release in group)) for group in groups])
-        whole = self.cells(expected.named(model))
-        names = [group[0].species for group in groups]
-        if not model.reactions and (len(set(names)) == len(names) or Walls(model).filling):
-            own = np.array(
-                [[name == other for other in model.species] for name in dict.fromkeys(names)]
-            )
-            counts = np.array(
-                [counts[np.equal(names, name)].sum() for name in dict.fromkeys(names)]
-            )
-            return whole * own.reshape(-1, 1, len(model.species), 1), counts
-        if Walls(model).filling:
-            return whole[None][:0], counts[:0]
-        parts = zip(model.reactions, model.stoichiometries(), strict=True)
-        fates = [reaction for reaction, part in parts if part.order]
-        if len(groups) == 1 and len(fates) == len(model.reactions):
-            return whole[None], counts
-        solved = (solve(model.replace(initial=group, reactions=fates)) for group in groups)
-        return np.array([self.cells(part.named(model)) for part in solved]).reshape(
-            -1, *whole.shape
-        ), counts
-
-    def judge(self, against: str, alpha: float) -> Report:
-        model, solve, notes = self.model, self.solver(against), list(self.notes)
-        expected = solve(model)
-        values = expected.named(model)
-        want, slack = self.cells(values), self.cells(expected.named(model, errors=True))
-        got, bins = self.cells(self.observed), self.bins.size
-        fills = bool(Walls(model).filling)
-        counting = Network.of(model).keeps_particles_independent and not (
-            fills and self.replicates > 1
+            test.deviation /= runs
+        elif runs > 1:
+            test = statistics.spread_tests(seen, wanted, slack, bins)
+        mean, scale = seen.mean(axis=0), float(self._existed[t, s])
+        return test, Row(
+            time=case.times[t],
+            species=list(case.model.species)[s],
+            surviving=float(mean[:bins].sum()) / scale,
+            expected=float(wanted[:bins].sum()) / scale,
+            standard_error=test.deviation / scale,
+            profile_error=float(np.abs(mean - wanted)[:bins].max()) / scale,
+            chi_square=test.chi_square,
+            degrees=test.degrees,
         )
-        parts, counts = self._parts(solve, expected) if counting else (want[None][:0], np.zeros(0))
-        existed = np.maximum(values["produced"] + self._released(), 1e-300)
 
-        tests, rows = [], []
-        for t, time in enumerate(self.times):
-            for own, s in enumerate(self.species):
-                seen, test = got[:, t, own], statistics.Tests(deviation=math.nan)
-                table = [seen, want[t, s], slack[t, s], parts[:, t, s]]
-                # At time 0 a point is in one bin or the next by convention, not by chance.
-                width = 1 if time == 0 and any(r.at for r in model.initial) else bins
-                if width < bins:
-                    table = [
-                        np.concatenate([c[..., :bins].sum(-1, keepdims=True), c[..., bins:]], -1)
-                        for c in table
-                    ]
-                if counting:
-                    scaled = (self.replicates * column for column in (*table[1:], counts))
-                    test = statistics.counting_tests(table[0].sum(axis=0), *scaled, width)  # type: ignore[call-arg]
-                    test.deviation /= self.replicates
-                elif self.replicates > 1:
-                    test = statistics.spread_tests(table[0], table[1], table[2], width)
-                tests.append(test)
-                mean, scale = seen.mean(axis=0), max(existed[t, s], 1.0)
-                worst = np.abs(table[0].mean(axis=0) - table[1])[:width].max()
-                shares = (
-                    np.array([mean[:bins].sum(), want[t, s, :bins].sum(), test.deviation, worst])
-                    / scale
-                )
-                rows.append(
-                    Row(
-                        time,
-                        list(model.species)[s],
-                        *shares.tolist(),
-                        test.chi_square,
-                        test.degrees,
-                    )
-                )  # type: ignore[call-arg]
+    def _noise(self) -> str:
+        case = self.case
+        if not self._counting:
+            return (
+                f"the spread over {case.replicates} replicates"
+                if case.replicates > 1
+                else "unknown"
+            )
+        births = not case.network.order.any(axis=1).all()
+        kinds = ["multinomial"] * bool(self._sizes.size or not births) + ["Poisson"] * births
+        return " and ".join(kinds) + ", an upper bound at a wall that fills" * case.fills
 
+    def report(self, alpha: float) -> Report:
+        case, notes = self.case, []
+        pairs = np.ndindex(len(case.times), len(case.species))
+        tests, rows = map(list, zip(*(self._test(t, own) for t, own in pairs), strict=True))
         p_value, number = statistics.combine(tests)
         passed: bool | None = p_value >= alpha
-        noise = f"the spread over {self.replicates} replicates"
-        if counting:
-            births = not Network.of(model).order.any(axis=1).all()
-            noise = (
-                "multinomial"
-                if not births
-                else "multinomial and Poisson"
-                if counts.size
-                else "Poisson"
-            )
-            noise += ", an upper bound at a wall that fills" * fills
-        elif self.replicates == 1:
-            passed, p_value, noise = None, math.nan, "unknown"
+        if case.totals_only:
+            notes.append('Only the totals were tested; bins={"radial": 40} tests the profile.')
+        if not self._counting and case.replicates == 1:
+            passed, p_value = None, math.nan
             notes.append(
-                "Molecules that split or meet are not independent, so a verdict needs the spread"
-                " over more replicates; run with replicates=10 or more."
+                "Molecules that split or meet are not independent, so a verdict needs more"
+                " replicates to measure their spread; run with replicates=10 or more."
             )
-        if (slack[want > 25] ** 2 * self.replicates > 0.25 * want[want > 25]).any():
+        filled = self._wanted > 25
+        if (4 * case.replicates * self._slack[filled] ** 2 > self._wanted[filled]).any():
             notes.append(
-                "The reference's own error is near this sample's noise, and was allowed for."
+                "The reference's own error is near this sample's noise, and is allowed for."
             )
-        if not self._balances():
+        if not case.balances():
             passed, p_value = False, 0.0
             notes.append(
                 "Particles do not balance: initial + produced ≠ free + adsorbed + consumed."
@@ -213,32 +131,17 @@ class Case:
         sigmas = special.ndtri(_POWER) - special.ndtri(alpha / number / 2)
         return Report(
             passed,
-            against,
+            self.against,
             alpha,
-            self.result,
-            expected.dataset(model, self.times, self.bins).isel(species=self.species),
-            noise,
+            case.result,
+            self.expected.dataset(case.model, case.times, case.bins).isel(species=case.species),
+            self._noise(),
             p_value,
             error=max((row.surviving - row.expected for row in rows), key=abs),
             profile_error=max(row.profile_error for row in rows),
             detectable=float(sigmas * np.max([row.standard_error for row in rows])),
             rows=rows,
             notes=notes,
-        )
-
-    def _released(self) -> Array:
-        initial = self.model.initial
-        return np.array(
-            [sum(r.count for r in initial if r.species == k) for k in self.model.species]
-        )
-
-    def _balances(self) -> bool:
-        seen = self.observed
-        present = self.cells(seen).sum(axis=-1) + seen["consumed"]
-        free = present - seen["consumed"] - seen["adsorbed"].sum(axis=-1)
-        return bool(
-            (present == self._released()[self.species] + seen["produced"]).all()
-            and (free == seen["free"]).all()
         )
 
 
@@ -250,20 +153,21 @@ def _explained(case: Case, report: Report) -> Report:
     advice += ', rule="matched"' * (getattr(scheme, "rule", None) == "paper")
     advice += "" if scheme.kind == "compartments" else ", or the scheme local_time"
     try:
-        own = case.judge("scheme", report.alpha)
+        own = _Judge(case, "scheme").report(report.alpha)
     except NoReference:
         note = f"{scheme.kind} meets the PDE only in the limit. To get closer, use {advice}."
         return replace(report, notes=[*report.notes, note])
     worst = int(np.argmax([abs(row.surviving - row.expected) for row in report.rows]))
-    ratio = report.rows[worst].surviving / (own.rows[worst].surviving or math.nan)
-    bias = own.rows[worst].expected * (ratio if ratio == ratio else 1) - report.rows[worst].expected
+    row, law = report.rows[worst], own.rows[worst]
+    # With reactions the two references differ in how many particles have existed.
+    bias = law.expected * (row.surviving / law.surviving if law.surviving else 1) - row.expected
     note = f"The scheme's finite step explains {bias:+.2g} of the error of {report.error:+.2g}, and"
     if own.passed:
         note += f" the run agrees with the scheme's own law (p = {own.p_value:.2g})."
         note += f" To get closer to the PDE, use {advice}."
     else:
         note += f" the run also differs from the scheme's own law (p = {own.p_value:.2g})."
-        if not Network.of(case.model).is_linear:
+        if not case.network.is_linear:
             note += " For reactions of higher order that law needs many molecules in each cell."
         if scheme.kind == "compartments" and getattr(scheme, "dt", None):
             note += " That law has no dt, so try a smaller one."

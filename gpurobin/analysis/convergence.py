@@ -110,8 +110,8 @@ def convergence(
             points.append((value, _share(scheme_law(model, scheme, [time], bins)), 0.0))
         else:
             seed = {"seed": run["seed"] + index} if run.get("seed") is not None else {}
-            step, *measured = _measure(model, scheme, time, {"bins": 1} | run | seed)
-            points.append((step if local else value, *measured))
+            step, share, error = _measure(model, scheme, time, {"bins": 1} | run | seed)
+            points.append((step if local else value, share, error))
     values, surviving, noise = np.array(points).T
     if np.unique(values).size < 2 or np.isnan(values).any():
         refuse(f"they took the same {parameter}, or none; make them finer", "schemes")

@@ -9,7 +9,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from scipy import optimize, special
 
-from gpurobin.analysis.comparison import Case
+from gpurobin.analysis.case import Case
 from gpurobin.errors import ModelError
 from gpurobin.model import Robin
 from gpurobin.model.boundaries import of_species

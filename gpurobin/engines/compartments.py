@@ -1,6 +1,7 @@
 """The engine of the master equation: counts on a grid, for a range of replicates."""
 
 import functools
+import itertools
 import math
 import time
 from collections.abc import Callable, Iterator
@@ -49,7 +50,7 @@ class Grid:
         self._rates = self._cell_rates()
         self._network_arguments = self._upload_network()
         self._moves: Callable[..., list[dict[str, Any]]] = functools.lru_cache(2)(self._move_tables)
-        self._horizon = Pacer(0.0)
+        self._horizon = 0.0
         self._pacer = Pacer(1 if self.scheme.dt else backend.first_work / _COST / 8)
         count, species = len(replicates), len(model.species)
         self._arrays = {
@@ -147,11 +148,8 @@ class Grid:
     def _events(self, segment: Segment, absorption: Array) -> Iterator[bool]:
         """Bring every replicate to a common time, as far ahead as one launch is likely to get."""
         clock, upload, count = self.clock, self.backend.upload, len(self._replicates)
-        span = max(self._horizon.amount, 1e-6 * (segment.end - segment.start))
-        until, began = (
-            min(max(clock.time + span, math.nextafter(clock.time, math.inf)), segment.end),
-            time.perf_counter(),
-        )
+        self._horizon = self._horizon or 1e-6 * (segment.end - segment.start)
+        until = min(clock.time + self._horizon, segment.end)
         leaves = 1 << (self._cells - 1).bit_length()
         arguments = {
             "grid": self._grid(),
@@ -167,20 +165,21 @@ class Grid:
         }
         # One thread works through a replicate, however many threads the backend has.
         crowd = max(count, min(self.backend.width, 4096) // 16)
-        while True:
-            most, launched = max(1, int(self._pacer.amount / crowd)), time.perf_counter()
+        # A compiled launch begins by summing every cell, which must not be all that it does.
+        least = 8 if self.backend.name == "numpy" else 8 + self._cells // 8
+        for launches in itertools.count(1):  # noqa: B007
+            most, began = max(least, int(self._pacer.amount / crowd)), time.perf_counter()
             work = self.backend.work(
                 "events", arguments | {"most_events": most}, count, _COST * most
             )
             clock.work += work
             if work < most:
                 break
-            self._pacer.took(
-                min(most * crowd, work * crowd / count), time.perf_counter() - launched
-            )
+            self._pacer.took(work * crowd / count, time.perf_counter() - began)
             self._check_growth()
             yield False
-        self._horizon.took(until - clock.time, time.perf_counter() - began)
+        if launches > 3 or until < segment.end:
+            self._horizon *= {1: 4, 2: 2, 3: 1}.get(launches, 0.5)
         clock.time = until
         if until == segment.end:
             clock.done = segment.steps

@@ -1,7 +1,7 @@
 """What the driver needs from an engine, and the clock that both engines keep."""
 
 from collections.abc import Iterator
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any, Protocol, Self
 
 from gpurobin.arrays import Array
@@ -44,7 +44,8 @@ class Clock:
 
     @classmethod
     def restored(cls, state: dict[str, Any]) -> Self:
-        return cls(**state | {"segment": state["segment"] and Segment(**state["segment"])})
+        segment = state["segment"] and Segment(**state["segment"])
+        return replace(cls(**state), segment=segment)
 
 
 class Pacer:

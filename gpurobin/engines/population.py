@@ -1,8 +1,9 @@
 """The engine of the particle schemes: one batch of one replicate."""
 
+import functools
 import math
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Generator, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -123,8 +124,8 @@ class Population:
         """Take `count` steps, in rounds until nothing that stopped is left to start again."""
         clock, fates = self.clock, self._fates
         end = segment.time_after(clock.done + count)
-        for stock, caught in zip(self._active, fates.adsorbed, strict=True):
-            stock.tidy(lambda pool, row=caught: np.add(row, self.kernels.tally([pool])[1], out=row))  # type: ignore[misc]
+        for species, stock in enumerate(self._active):
+            stock.tidy(functools.partial(self._bank, species))
         for sites in fates.sites.values():
             sites.begin_step(end)
         for source in self._sources:
@@ -149,7 +150,14 @@ class Population:
                 return
             self._check_growth(end)
 
-    def _round(self, work: list[list[Pool]], segment: Segment, count: int, K: Array) -> Any:
+    def _bank(self, species: int, pool: Pool) -> None:
+        """Enter in the ledger the caught particles that a pool is about to lose."""
+        if not self.plan.timed:
+            self._fates.adsorbed[species] += self.kernels.tally([pool])[1]
+
+    def _round(
+        self, work: list[list[Pool]], segment: Segment, count: int, K: Array
+    ) -> Generator[bool, None, dict[int, list[Pool]]]:
         """Step the pools of `work`, and return by species the timed particles that stopped."""
         hazards = self.plan.hazards(K)
         for slot, sites in self._fates.sites.items():

@@ -53,7 +53,7 @@ def _level(mask: Array) -> tuple[Array, Array]:
     block = np.ones((2,) * mask.ndim, bool)
     thick = ndimage.binary_opening(mask, block) | ndimage.binary_opening(~mask, block)
     side = np.where(mask, np.float32(-1), np.float32(1))
-    thin = ~thick & (level * side < 0.05)
+    thin = ~thick & (level * side < 0.35)
     # What is wrong by half a voxel is no step of a staircase, but a feature that the blur lost.
     thin |= level * side < -0.5
     level[thin] = 0.5 * side[thin]

@@ -71,7 +71,7 @@ class Layout:
         if model.patches:
             self._lay_out_patches()
 
-        regions = [part.region for part in (*model.initial, *model.reactions) if part.region]
+        regions = [part.region for part in model.placed if part.region]
         self.region_rows = {shape: row for row, shape in enumerate(dict.fromkeys(regions))}
         self.regions = make_table([make_row(shape, frame, "region") for shape in self.region_rows])
 
@@ -150,8 +150,8 @@ class Layout:
         if field.thin_share > 0.02:
             warn(
                 f"about {field.thin_share:.0%} of the wall {name!r} has features thinner than its"
-                f" grid of {field.spacing.max() * unit:.3g} resolves, so they are distorted or lost;"
-                " use a finer image, or a higher resolution for a mesh"
+                f" grid of {field.spacing.max() * unit:.3g} resolves, so they are distorted or"
+                " lost; use a finer image, or a higher resolution for a mesh"
             )
         surface = survey.curved_surface(row, row.lower, row.upper, None)
         values = field.values
@@ -238,7 +238,7 @@ def _exact_area(model: Model, name: str) -> float | None:
     lower, upper = domain.bounds
     if obstacles:
         low, high = obstacles[0].bounds
-        clear = isinstance(domain, Box) and np.all(low > lower) and np.all(high < upper)
+        clear = isinstance(domain, Box) and bool(np.all(low > lower) and np.all(high < upper))
         if isinstance(domain, Ball) and isinstance(ball := obstacles[0], Ball):
             clear = math.dist(ball.center, domain.center) + ball.radius < domain.radius
         if len(obstacles) > 1 or not clear:

@@ -30,9 +30,10 @@ def number(value: Any, *, infinite: bool = False) -> float:
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         hint = "; write it without quotes or units" if isinstance(value, str) else ""
         refuse(f"expected a number, got {reprlib.repr(value)}{hint}")
+    typed: Any = value  # a whole number may be too large for a float
     if value != value or (abs(value) == math.inf and not infinite):
         refuse(f"expected a finite number, got {value}")
-    if _LARGEST < abs(float(min(max(value, -1e300), 1e300))) and abs(value) != math.inf:
+    if abs(float(min(max(value, -1e300), 1e300))) > _LARGEST and abs(value) != math.inf:
         refuse(f"{reprlib.repr(value)} is too large to compute with; choose other units")
     return float(value)
 

@@ -51,6 +51,11 @@ class Model(Spec):
     def is_plain_box(self) -> bool:
         return isinstance(self.domain, Box) and not self.obstacles and not self.patches
 
+    @property
+    def placed(self) -> list[Release | Reaction]:
+        """Everything that may have a `region` in the bulk."""
+        return [*self.initial, *self.reactions]
+
     def is_periodic(self, axis: int) -> bool:
         name = BOX_WALLS[2 * axis]
         return name in self.domain.box_walls and isinstance(self.boundaries.get(name), Periodic)
@@ -144,11 +149,9 @@ class Model(Spec):
         for field, value in boundary:
             for species in value if isinstance(value, dict) else ():
                 self._check_species(species, *where, field)
-        if isinstance(boundary, Robin) and boundary.footprint:
-            if self.dimension == 1 or (boundary.on or name) not in self.domain.box_walls:
-                refuse(
-                    "needs a wall of a 2D or 3D box; elsewhere use capacity", *where, "footprint"
-                )
+        flat = self.dimension > 1 and (boundary.on or name) in self.domain.box_walls
+        if isinstance(boundary, Robin) and boundary.footprint and not flat:
+            refuse("needs a wall of a 2D or 3D box; elsewhere use capacity", *where, "footprint")
 
     def _rows(self) -> list[tuple[str, str]]:
         rows = [("domain", repr(self.domain))]

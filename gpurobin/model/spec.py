@@ -3,12 +3,26 @@
 import difflib
 import math
 import reprlib
-from collections.abc import Callable, Iterable, Mapping
-from typing import Any, ClassVar, NoReturn, Self, TypeVar
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import TYPE_CHECKING, Any, ClassVar, NoReturn, Self, TypeVar
 
-from pydantic import BaseModel, ConfigDict, ValidationError
+from pydantic import ConfigDict, ValidationError
 
 from gpurobin.errors import ModelError
+
+if TYPE_CHECKING:
+    # Type checkers would derive each constructor from the types that its fields end up with, and
+    # so reject the lists, arrays and tables that it accepts.
+    class BaseModel:
+        model_fields: ClassVar[dict[str, Any]]
+        model_fields_set: set[str]
+
+        def __init__(self, **fields: Any) -> None: ...
+        def __iter__(self) -> Iterator[tuple[str, Any]]: ...
+        @classmethod
+        def model_construct(cls) -> Self: ...
+else:
+    from pydantic import BaseModel
 
 Location = tuple[str | int, ...]
 

@@ -31,7 +31,7 @@ def coverage(region: Shape | None, lower: Array, upper: Array, shape: tuple[int,
     if region is None:
         return np.ones(shape)
     if isinstance(region, Box):
-        edges = [np.linspace(*ends, n + 1) for *ends, n in zip(lower, upper, shape, strict=True)]
+        edges = [np.linspace(a, b, n + 1) for a, b, n in zip(lower, upper, shape, strict=True)]
         return outer([overlap(*parts) for parts in zip(edges, *region.bounds, strict=True)])
     frame = Frame(lower, upper, float((upper - lower).max() / 2))
     table, width = make_table([make_row(region, frame, "region")]), 2 * frame.half / shape

@@ -149,9 +149,8 @@ class Plan:
             return
         width = float(widths(self.model).min())
         for name, D, _ in mobile(self.model):
-            if start == 0 and isinstance(self.scheme, PaperScheme):
-                if gap := self.scheme.diffusion_limit_gap(D, times[-1], width):
-                    warn(f"{self.scheme.kind} is far from the diffusion limit for {name!r}: {gap}")
+            if start == 0 and (gap := self.scheme.diffusion_limit_gap(D, times[-1], width)):
+                warn(f"{self.scheme.kind} is far from the diffusion limit for {name!r}: {gap}")
             dt = self.scheme.fixed_step or min(self.timeline.longest, *spans)
             stride = self.scheme.stride(D, dt) / self.frame.unit
             if self.dtype == np.float32 and stride < _LEAST_ULPS * np.finfo(np.float32).eps:

@@ -8,7 +8,7 @@ from gpurobin.arrays import Array
 from gpurobin.geometry.distance import nearest_wall, probe
 from gpurobin.geometry.layout import Layout
 from gpurobin.model import Box, Model, Release, Shape
-from gpurobin.model.spec import refuse
+from gpurobin.model.spec import InvalidField, refuse
 from gpurobin.schemes import Scheme
 
 # Placement by rejection gives up on a region that fills less of its bounding box than this.
@@ -80,7 +80,7 @@ def release_spot(
     place = (
         "inside the obstacle" if name in layout.model.obstacles else "outside the domain, beyond"
     )
-    refuse(f"{list(release.at)} is {place} {name}", "initial", index, "at")
+    raise InvalidField([(("initial", index, "at"), f"{list(release.at)} is {place} {name}")])
 
 
 def channels(model: Model, layout: Layout) -> tuple[list[Channel], list[list[Channel]]]:

@@ -111,7 +111,7 @@ def whole_sites(name: str, capacity: float, area: float, error: float) -> int:
     sites = round(exact) if abs(round(exact) - exact) <= error * exact else math.floor(exact)
     if sites < 1:
         refuse(
-            f"{capacity:g} on an area of {area:.4g} is less than one site; it counts sites per area",
+            f"{capacity:g} on an area of {area:.4g} is less than one site; it is sites per area",
             "boundaries",
             name,
             "capacity",

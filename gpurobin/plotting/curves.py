@@ -62,7 +62,7 @@ def plot_flux(result: xr.Dataset, *, bins: ArrayLike = 60, ax: Axes | None = Non
     result = as_result(result)
     held = style.mean_of_replicates(result.adsorbed).sum("species")
     if "event_time" in result:
-        edges = np.histogram_bin_edges([], bins, (0, float(result.time[-1])))  # type: ignore[arg-type]
+        edges = np.histogram_bin_edges([], bins, (0, float(result.time[-1])))
         times, walls = result.event_time.values, result.event_boundary.values
         runs = result.sizes.get("replicate", 1)
         taken = {

@@ -1,6 +1,7 @@
 """Where particles are, and where they were caught, within the geometry."""
 
 import math
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -119,24 +120,24 @@ def plot_hits(result: xr.Dataset, *, wall: str | None = None, ax: Axes | None = 
         shown = np.random.default_rng(0).choice(shown, _MOST_POINTS, replace=False)
         title = f"{_MOST_POINTS:,} of {title}"
     points, times = result.event_position.values[shown].T, result.event_time.values[shown]
-    figure, ax, coordinates = _view(model, only, points, ax)
-    dots = ax.scatter(
+    figure, view, coordinates = _view(model, only, points, ax)
+    dots = view.scatter(
         *coordinates, c=times, s=3, linewidths=0, cmap="plasma", rasterized=True, zorder=3
     )
     figure.colorbar(
         dots,
-        ax=ax,
+        ax=view,
         label="time of adsorption",
         shrink=0.75,
         pad=0.04 + 0.08 * (len(coordinates) == 3),
     )
-    ax.set_title(title + f" on {style.label(only)}" * bool(only))
+    view.set_title(title + f" on {style.label(only)}" * bool(only))
     return figure
 
 
 def _view(
     model: Model, wall: str | None, points: Array, ax: Axes | None
-) -> tuple[Figure, Axes, Array]:
+) -> tuple[Figure, Any, Array]:
     """Axes that suit the wall, and the points in their coordinates."""
     shape = model.obstacles.get(wall or "", model.domain)
     lower, upper = model.domain.bounds

@@ -55,4 +55,4 @@ def start_shares(edges: Array, low: float, high: float) -> Array:
     if high > low:
         return np.asarray(np.diff(np.clip(edges, low, high)) / (high - low))
     place = (low - edges[0]) / (edges[-1] - edges[0]) * (edges.size - 1)
-    return np.eye(1, edges.size - 1, int(np.clip(place + ON_EDGE, 0, edges.size - 2)))[0]
+    return np.eye(1, edges.size - 1, int(np.clip(place + ON_EDGE, 0, edges.size - 2))).ravel()

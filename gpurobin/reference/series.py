@@ -121,7 +121,7 @@ class WalledAxis:
         return np.asarray(slowest + [self._modes.bins(edges, time) for time in times])
 
     def adsorbed(self, times: Array) -> Array:
-        """The share that each end has taken by each time after 0: its final share, less the rest."""
+        """What each end has taken by each time after 0: its final share, less what is to come."""
         if not any(self._K):
             return np.zeros((2, times.size))
         modes, ends, outward = self._modes, np.array([0.0, 1.0]), np.array([-1.0, 1.0])

@@ -137,10 +137,10 @@ class System:
                 return np.maximum(line[0] + line[1] * (2 * t / line[2] - 0.5), 0)
 
             wanted = at[(at > begin) & (at <= end)]
-            options = {"method": "BDF", "jac": lambda t, y: self._jacobian(K(t), y)}  # noqa: B023
+            options = {"method": "BDF", "jac": lambda t, y: self._jacobian(K(t), y)}
             with np.errstate(over="ignore", invalid="ignore"):
                 solution = integrate.solve_ivp(
-                    lambda t, y: self._change(K(t), y),  # noqa: B023
+                    lambda t, y: self._change(K(t), y),
                     (0, end - begin),
                     y,
                     t_eval=np.union1d(wanted - begin, [end - begin]),

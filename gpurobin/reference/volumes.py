@@ -76,7 +76,7 @@ def _cells_needed(model: Model, axis: int, width: float, earliest: float) -> lis
 def _varies(model: Model, axis: int) -> bool:
     """Whether anything makes the solution depend on this coordinate."""
     lower, upper = (corner[axis] for corner in model.domain.bounds)
-    for part in (*model.initial, *model.reactions):
+    for part in model.placed:
         region = part.region
         spans = (
             isinstance(region, Box) and region.lower[axis] <= lower and region.upper[axis] >= upper

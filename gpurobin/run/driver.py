@@ -43,7 +43,7 @@ class Run:
         partition.check_outputs(plan, len(self.times))
 
         self._workshop = Workshop(plan) if client is None else None
-        self._size = partition.batch_size(plan, self._workshop and self._workshop.backend)
+        self._size = partition.batch_size(plan, self._workshop.backend if self._workshop else None)
         if client is not None:
             self._size = distributed.batch_size_for(client, plan, self._size)
         self._threaded = bool(self._workshop and threaded.suits(plan, self._workshop.backend))

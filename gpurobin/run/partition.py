@@ -101,7 +101,7 @@ def check_outputs(plan: Plan, times: int) -> None:
     species, record, count = len(plan.model.species), plan.options.record, load(plan)
     cells = species * (plan.bins.size + len(plan.model.boundaries) + 3)
     what = f"the counts in {plan.bins.size:,} bins at {times:,} times"
-    size = 8 * cells * (2 * times * plan.replicates + 3)
+    size = 8.0 * cells * (2 * times * plan.replicates + 3)
     require_memory(size, what, "ask for fewer bins, times or replicates")
     if plan.on_grid:
         size = count * (_BYTES_PER_CELL + 16 * len(plan.model.reactions) / species)

@@ -1,7 +1,9 @@
 """Result files, and the model and settings that they carry."""
 
+import contextlib
 import io
 import json
+import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -18,6 +20,8 @@ _HDF5_MARK = b"\x89HDF"
 
 def save_result(result: "xr.Dataset", path: PathLike) -> None:
     """Write a result as netCDF-4. A file already at `path` is replaced only once that is done."""
+    from xarray.backends import H5NetCDFStore
+
     # HDF5 copes badly with a full disk, so it writes to memory.
     buffer = io.BytesIO()
     checked = {
@@ -25,7 +29,9 @@ def save_result(result: "xr.Dataset", path: PathLike) -> None:
         for name, variable in result.variables.items()
         if variable.size and variable.ndim and variable.dtype.kind in "iuf"
     }
-    result.to_netcdf(buffer, engine="h5netcdf", encoding=checked)  # type: ignore[call-overload]
+    # While a Dask client is open, xarray's own lock would be one on the scheduler.
+    with contextlib.closing(H5NetCDFStore.open(buffer, mode="w", lock=False)) as store:
+        result.drop_encoding().dump_to_store(store, encoding=checked)
     with replacing(path) as file:
         file.write(buffer.getbuffer())
 
@@ -63,8 +69,8 @@ def _check_format(result: "xr.Dataset", name: str) -> None:
 
 def as_result(result: "xr.Dataset | PathLike") -> "xr.Dataset":
     """A result, from itself or from its file."""
-    if isinstance(result, str) or hasattr(result, "__fspath__"):
-        return open_result(result)  # type: ignore[arg-type]
+    if isinstance(result, str | os.PathLike):
+        return open_result(result)
     _check_format(result, f"this {type(result).__name__}")
     # Selecting one time or species drops its dimension.
     dropped = [d for d in ("species", "time") if d in result.coords and d not in result.dims]

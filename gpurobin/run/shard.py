@@ -103,7 +103,7 @@ class Shard:
             self._resume()
 
     def measure(self, outputs: Outputs, output: int, final: bool, offset: int = 0) -> None:
-        """Add the present state to output number `output`, with replicates counted from `offset`."""
+        """Add the present state to output number `output`, counting replicates from `offset`."""
         with self.workshop.active():
             for replicate, engine in self.engines.items():
                 outputs.add_tallies(output, replicate - offset, engine.tallies())

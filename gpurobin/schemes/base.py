@@ -38,7 +38,7 @@ class Motion:
 
 def thresholds(probabilities: Array) -> Array:
     """Probabilities as the integers that a 31-bit random number is compared with."""
-    return np.rint(np.asarray(probabilities) * 2**31).astype(np.uint32)
+    return np.asarray(np.rint(probabilities * 2**31), np.uint32)
 
 
 def rounded(limit: float, up: bool = False) -> str:
@@ -114,6 +114,10 @@ class Scheme(Spec):
         """How near to a wall an end of a step must be for the step to touch it on the way."""
         return 0.0
 
+    def diffusion_limit_gap(self, D: float, time: float, width: float) -> str | None:
+        """Why a run of this length is far from diffusion, if it is."""
+        return None
+
     def length_unit(self, half_width: float) -> float:
         """The unit of scaled lengths, for a domain of this half width."""
         return half_width
@@ -179,10 +183,6 @@ class PaperScheme(Scheme):
 
     @abstractmethod
     def _check_species(self, model: Model, name: str, D: float, drift: Array) -> None: ...
-
-    def diffusion_limit_gap(self, D: float, time: float, width: float) -> str | None:
-        """Why a run of this length is far from diffusion, if it is."""
-        return None
 
     def _check_resolved(self, chance: float, dt: float, name: str) -> None:
         if 0 < chance < _LEAST_PROBABILITY:

@@ -29,6 +29,9 @@ def families():
     ball = box(3).replace(domain=gr.Ball([0.5] * 3, 0.5), boundaries={"surface": gr.Robin(K=1)})
     found["ball"] = ball, {}
     found["ball-float64"] = ball, {"precision": "float64", "record": ["events"]}
+    post = {"post": gr.Ball([0.5] * 3, 0.3)}
+    most_shared = {"precision": "float64", "record": ["local_time", "events"]}
+    found["obstacle-float64"] = cube.replace(obstacles=post), most_shared
     grid = np.linalg.norm(np.indices((12,) * 3) - 5.5, axis=0)
     obstacles = {f"b{i}": gr.Ball([0.1 + 0.2 * i, 0.15, 0.2], 0.08) for i in range(5)}
     obstacles |= {

@@ -13,6 +13,7 @@ from cupy.cuda import nvrtc
 
 from gpurobin.backends.cuda import make_kernel
 
+LOAD_64 = re.compile(r"LDG\.E\.64")
 FLOAT64 = re.compile(r"^(DADD|DMUL|DFMA|DSETP|DMNMX)|\.F64|64H")
 
 
@@ -22,11 +23,13 @@ class Build:
     cubin: bytes
 
     def usage(self, kernel):
-        """Registers, and bytes spilled and on the stack."""
+        """Registers, and bytes spilled, on the stack and in shared memory."""
         block = self.log.split(f"Compiling entry function '{kernel}'")[1]
         frame = re.search(r"(\d+) bytes stack frame, (\d+) bytes spill stores", block)
         registers = int(re.search(r"Used (\d+) registers", block)[1])
-        return {"registers": registers, "spilled": int(frame[2]), "stack": int(frame[1])}
+        shared = re.search(r"Used .*?(?:(\d+) bytes smem|\n)", block)[1]
+        sizes = {"spilled": int(frame[2]), "stack": int(frame[1]), "shared": int(shared or 0)}
+        return {"registers": registers} | sizes
 
     def disassembly(self, *flags):
         tool = next(f for f in metadata.files("nvidia-cuda-nvdisasm") if f.name == "nvdisasm")
@@ -49,12 +52,18 @@ class Build:
                     spans[labels[target[1]]] = len(opcodes)
         return sorted((opcodes[a:b] for a, b in spans.items()), key=len, reverse=True)
 
+    def _drawing_loops(self):
+        """Loops that multiply as Philox does, and do not load a particle's 64-bit stream."""
+        loops = [loop for loop in self.loops("gr_advance") if not any(map(LOAD_64.match, loop))]
+        return [loop for loop in loops if sum("WIDE" in op or ".HI" in op for op in loop) > 15]
+
     def stepping_loop(self):
-        """The longest loop that draws random numbers and is not the loop over particles."""
-        loops = self.loops("gr_advance")
-        return next(
-            loop for loop in loops[1:] if sum("WIDE" in op or ".HI" in op for op in loop) > 15
-        )
+        """All that can run between loading a particle and storing it, rare paths included."""
+        return self._drawing_loops()[0]
+
+    def hot_loop(self):
+        """In 1D, the unrolled loop over whole groups of four steps."""
+        return self._drawing_loops()[-1]
 
 
 def compile_source(source, options, architecture, output=nvrtc.getCUBIN):

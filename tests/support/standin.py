@@ -204,7 +204,7 @@ def _is_error(member, name):
     return found
 
 
-_FUNCTIONS = (
+FUNCTIONS = (
     "arange",
     "argsort",
     "bincount",
@@ -222,7 +222,7 @@ _FUNCTIONS = (
 
 cupy = ModuleType("cupy")
 cupy.__spec__ = importlib.machinery.ModuleSpec("cupy", None)
-vars(cupy).update({name: on_device(name, getattr(np, name)) for name in _FUNCTIONS})
+vars(cupy).update({name: on_device(name, getattr(np, name)) for name in FUNCTIONS})
 vars(cupy).update(
     vars(
         _namespace(

@@ -77,9 +77,8 @@ def events(program: Program, a: Any, out: Array, items: int) -> None:
         grid.counts[running[reacts], :, cell[reacts]] += network.change[reaction]
         grid.fired[running[reacts], reaction] += 1
         hop = ~reacts
-        _jump(
-            program, a, running[hop], cell[hop], *np.divmod(channel[hop], directions), chance[hop]
-        )
+        kind, way = np.divmod(channel[hop], directions)
+        _jump(program, a, running[hop], cell[hop], kind, way, chance[hop])
 
 
 def _jump(
@@ -110,7 +109,7 @@ def _poisson_quantile(u: Array, means: Array) -> Array:
     large, w = means > 1e6, special.ndtri(u)
     root = np.sqrt(np.maximum(means, 1))
     expanded = np.floor(means + root * w + 1 / 3 + w**2 / 6 - (w / 36 + w**3 / 72) / root)
-    return np.where(large, expanded, stats.poisson.ppf(u, means * ~large))
+    return np.asarray(np.where(large, expanded, stats.poisson.ppf(u, means * ~large)))
 
 
 def react(program: Program, a: Any, out: Array, items: int) -> None:

@@ -105,7 +105,7 @@ class Telegraph(Stepper):
     def kick(self, velocity: Array, noise: Array) -> Array:
         backward, forward = self.m.threshold[: 2 * len(self.axes)].reshape(-1, 2, 1).swapaxes(0, 1)
         turns = noise < np.where(velocity < 0, backward, forward)
-        return np.negative(velocity, out=velocity.copy(), where=turns)
+        return np.asarray(velocity * (1 - 2 * turns.view(np.int8)))
 
     def start_velocity(self, words: Array, axis: int) -> Array:
         forward = (2 * self.random.uniform(words[0]) - 1) * self.m.spread < self.drift[axis]

@@ -39,10 +39,10 @@ def evolve(
 
 def power(matrix: sparse.csr_array, steps: int, state: Array) -> Array:
     """matrix^steps @ state."""
-    if steps > _DIRECT_STEPS and steps * (matrix.nnz + 4000) > _DIRECT_WORK and state.any():
-        # A walk that alternates between two sets of sites is smooth only in double steps.
-        if (jumped := _krylov(matrix @ matrix, steps // 2, state)) is not None:
-            state, steps = jumped, steps % 2
+    long = steps > _DIRECT_STEPS and steps * (matrix.nnz + 4000) > _DIRECT_WORK and state.any()
+    # A walk that alternates between two sets of sites is smooth only in double steps.
+    if long and (jumped := _krylov(matrix @ matrix, steps // 2, state)) is not None:
+        state, steps = jumped, steps % 2
     for _ in range(steps):
         state = matrix @ state
     return state

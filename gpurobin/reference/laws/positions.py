@@ -7,6 +7,7 @@ are Gauss points, on which its one-step integral kernel is exact to about 1e-8.
 import math
 from collections.abc import Sequence
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -48,7 +49,7 @@ class _GaussPoints:
         sigma = min((scheme.stride(D, scheme.dt) for _, D, _ in mobile(model)), default=self._width)
         if 4 * self._width / sigma > _MOST_NODES:
             raise NoReference('the step is too fine for its law to be solved; use against="pde"')
-        regions = [part.region for part in (*model.initial, *model.reactions) if part.region]
+        regions = [part.region for part in model.placed if part.region]
         cuts = np.concatenate([bins.edges(0), *(np.ravel(region.bounds) for region in regions)])
         cuts = np.unique(np.clip(cuts, bins.lower[0], bins.upper[0]))
         starts = [
@@ -68,9 +69,8 @@ class _GaussPoints:
 
     def spread(self, release: Release) -> Array:
         if release.at:
-            return np.eye(
-                1, self.x.size, int(np.argmax((self.x == release.at[0]) & (self._weights == 0)))
-            )[0]
+            node = np.argmax((self.x == release.at[0]) & (self._weights == 0))
+            return np.eye(1, self.x.size, int(node)).ravel()
         weights = self._weights * _within(release.region, self.x)
         return np.asarray(weights / weights.sum())
 
@@ -80,7 +80,7 @@ class _GaussPoints:
             return sparse.eye_array(size + 2, format="csr")
         x, sigma = self.x - self._lower, self._scheme.stride(D, self._scheme.dt)
         mean = x + drift * self._scheme.dt
-        entries = [([size, size + 1], [size, size + 1], [1.0, 1.0])]
+        entries: list[tuple[Any, ...]] = [([size, size + 1], [size, size + 1], [1.0, 1.0])]
         # A free end point in copy k of the box comes back to the node y.
         low, high = mean.min() - _TAIL * sigma, mean.max() + _TAIL * sigma
         for k in range(math.floor(low / width), math.floor(high / width) + 1):
@@ -119,7 +119,7 @@ def _within(region: object, x: Array) -> Array:
 def position_law(
     model: Model, scheme: Lattice | Smoluchowski, times: Sequence[float], bins: Bins
 ) -> Expected:
-    """The state holds each species' nodes and walls, then each reaction's firings, then a constant."""
+    """The state is each species' nodes and walls, each reaction's firings, and a constant."""
     network, names = Network.of(model), list(model.species)
     if not network.is_linear:
         raise NoReference(f"{scheme.kind} has no reactions of order 2 or more; use compartments")

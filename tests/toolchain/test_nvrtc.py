@@ -1,0 +1,183 @@
+"""Every kernel through the real compiler. A missing CuPy or NVRTC is a failure here."""
+
+import functools
+import inspect
+import re
+import shutil
+import subprocess
+import sys
+from importlib import metadata
+
+import numpy as np
+import pytest
+from support import standin
+from support.families import FAMILIES, program_of
+
+import gpurobin as gr
+from gpurobin.backends import structs
+from gpurobin.backends.cuda import OPTIONS
+from gpurobin.backends.program import read_kernel_file
+from gpurobin.selfcheck import run_checks
+
+pytestmark = pytest.mark.toolchain
+
+
+@pytest.fixture(scope="module")
+def tools():
+    from support import nvrtc
+
+    return nvrtc
+
+
+@pytest.fixture
+def architectures(tools):
+    """CUDA 13 has dropped sm_70, so that is left to an environment with CUDA 12."""
+    if tools.nvrtc.getVersion()[0] < 13:
+        return ["sm_70"]
+    return ["sm_75", "sm_80", "sm_89", "sm_90", "sm_120"]
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_raw_kernels(tools, architectures, family):
+    program = program_of(family)
+    for architecture in architectures:
+        build = tools.build_raw(program, architecture)
+        assert "warning" not in build.log
+        for name in (name for name, entry in program.entries.items() if entry.style != "MAP_"):
+            usage = build.usage(f"gr_{name}")
+            assert usage["spilled"] == 0, (architecture, name)
+            # Three axes in float64 take twice the registers for every number.
+            if family.startswith("box") and family != "box3-float64":
+                assert usage["registers"] <= 64, (architecture, name)
+                assert usage["stack"] == 0, (architecture, name)
+        if program.name == "particles" and architecture != "sm_70":
+            wide = program.real == np.float64
+            loop = build.loops("gr_advance")[0] if wide else build.stepping_loop()
+            assert any(map(tools.FLOAT64.search, loop)) == wide, architecture
+
+
+@pytest.mark.parametrize(
+    "family",
+    [
+        "box1",
+        "box3-events",
+        "box3-lattice-events",
+        "box1-telegraph",
+        "box1-langevin",
+        "ball-float64",
+        "everything",
+    ],
+)
+def test_elementwise_kernels(tools, architectures, family):
+    program = program_of(family)
+    for name in (
+        ("place", "draw", "inside") if family in ("ball-float64", "everything") else ("place",)
+    ):
+        for architecture in architectures:
+            assert (
+                tools.build_map(program, name, architecture).usage(f"gr_map_{name}")["spilled"] == 0
+            )
+
+
+def test_the_1d_hot_loop(tools, architectures):
+    if "sm_80" in architectures:
+        loop = tools.build_raw(program_of("box1"), "sm_80").hot_loop()
+        assert len(loop) <= 4 * 60
+        assert not [opcode for opcode in loop if re.match("LD|ST|ATOM|RED", opcode)]
+    else:
+        assert tools.build_raw(program_of("box1"), "sm_70").usage("gr_advance")["registers"] <= 48
+
+
+@pytest.mark.parametrize("family", ["box1", "box3-float64"])
+def test_struct_layouts(tools, architectures, family):
+    program, lines = program_of(family), []
+    for struct in re.findall(r"^struct (\w+)", read_kernel_file("arguments.cuh"), re.MULTILINE):
+        dtype = structs.dtype_of(struct, program.real)
+        lines.append(f"static_assert(sizeof(gr::{struct}) == {dtype.itemsize});")
+        for name, (member, offset) in dtype.fields.items():
+            lines.append(f"static_assert(__INTADDR__(&((gr::{struct}*)0)->{name}) == {offset});")
+            lines.append(f"static_assert(sizeof(gr::{struct}::{name}) == {member.itemsize});")
+    source = program.source + "\n".join(lines)
+    assert tools.compile_source(source, OPTIONS, architectures[0]).cubin
+    with pytest.raises(AssertionError, match="static assertion failed"):
+        tools.compile_source(source + lines[1].replace("== 0", "== 8"), OPTIONS, architectures[0])
+
+
+@pytest.mark.parametrize("family", ["box1", "ball-float64", "compartments3"])
+def test_launches_match_the_compiled_parameters(tools, architectures, device, family):
+    model, options = FAMILIES[family]
+    schemes = (
+        [gr.Compartments(0.25), gr.Compartments(0.25, 1e-3)] if "scheme" in options else [None]
+    )
+    for scheme in schemes:
+        gr.simulate(model, times=1e-3, backend="cuda", **options | {"scheme": scheme})
+    sys.modules["cupy"] = tools.cupy
+    program = program_of(family)
+    virtual = architectures[0].replace("sm", "compute")
+    ptx = tools.build_raw(program, virtual, tools.nvrtc.getPTX).cubin.decode()
+    assert len({name for name, *_ in device.launches}) == len(re.findall(r"\.entry", ptx))
+    for name, _, _, arguments in device.launches:
+        declared = re.search(rf"\.entry {name}\((.*?)\)", ptx, re.DOTALL)[1].split(",")
+        sizes = [
+            int(re.search(r"\.[busf](\d+)", p)[1])
+            // 8
+            * int((re.findall(r"\[(\d+)\]", p) or [1])[0])
+            for p in declared
+        ]
+        assert [len(standin.as_parameter(value)[1]) for value in arguments] == sizes
+
+
+def test_every_cupy_call_exists_with_that_signature(tools, device):
+    list(run_checks("cuda:1", None, scale=0.002))
+    model, _ = FAMILIES["box2"]
+    wall = gr.Robin(5, k_off=10, capacity=20, footprint=0.01)
+    reactions = [gr.Reaction("A ->", 5), gr.Reaction("A -> 2 A", 5)]
+    run = gr.Simulation(
+        model.replace(boundaries={"y_min": wall}, reactions=reactions),
+        backend="cuda",
+        record="events",
+    )
+    run.advance(to=0.01)
+    run.positions()
+    assert {name for name, *_ in device.calls} >= set(standin.FUNCTIONS)
+
+    def real(name):
+        return functools.reduce(getattr, name.split("."), tools.cupy)
+
+    assert all(issubclass(real(name), Exception) for name in standin.ERRORS)
+    assert real("cuda.runtime.CUDARuntimeError")(35).status == 35
+    assert issubclass(real("cuda.memory.OutOfMemoryError"), MemoryError)
+    bound = 0
+    for name, positional, keywords in set(device.calls):
+        function = real(name)
+        try:
+            signature = inspect.signature(function)
+        except (TypeError, ValueError):  # a property, or compiled without a signature
+            assert all(keyword in function.__doc__ for keyword in keywords), name
+            continue
+        if name.startswith("cuda.MemoryPool."):
+            positional += 1
+        signature.bind(*[None] * positional, **dict.fromkeys(keywords))
+        bound += 1
+    assert bound > 15
+
+
+def test_the_real_cupy_without_a_driver_gives_the_right_advice(tools):
+    if tools.cupy.cuda.runtime.driverGetVersion():
+        pytest.skip("this machine has a driver")
+    with pytest.raises(gr.BackendError, match="no NVIDIA driver"):
+        gr.simulate(FAMILIES["box1"][0], times=1, backend="cuda")
+
+
+@pytest.mark.parametrize("example", ["electrode", "figure3"])
+def test_printed_kernels_compile_with_plain_nvcc(tmp_path, request, example):
+    model = request.config.rootpath / "examples" / f"{example}.toml"
+    with (tmp_path / "kernels.cu").open("w") as file:
+        subprocess.run(
+            [sys.executable, "-m", "gpurobin", "kernels", model], stdout=file, check=True
+        )
+    nvcc = shutil.which("nvcc") or next(
+        file.locate() for file in metadata.files("nvidia-cuda-nvcc") if file.name == "nvcc"
+    )
+    subprocess.run([nvcc, "-c", "kernels.cu"], cwd=tmp_path, check=True)
+    assert (tmp_path / "kernels.o").stat().st_size > 10_000
