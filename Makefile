@@ -1,7 +1,7 @@
 # Install first with: pip install -e ".[dev]"
 PYTHON ?= python
 PYTEST = $(PYTHON) -m pytest -q
-SPREAD = -n auto --dist loadgroup
+SPREAD = -n auto --dist worksteal
 KERNELS = $(shell find cuda_kernels benchmarks tests -name '*.cu' -o -name '*.cuh' -o -name '*.h' -o -name '*.cpp')
 
 .PHONY: test lint format toolchain manual validate notebooks benchmark kernel-counts

@@ -24,7 +24,7 @@ GR_FN Mask scatter(const Place& a, Stream stream, Mask pending, Point& p) {
     p = select(pending, trial, p);
     Mask good = pending;
     if (CURVED) good = good & (nearest_wall(a.solids, trial, good).distance >= a.margin);
-    if (GR_REGION_KINDS && a.region >= 0) good = good & in_region(a.regions, a.region, trial);
+    if (a.region >= 0) good = good & in_region(a.regions, a.region, trial);
     pending = pending & !good;
   }
   return pending;

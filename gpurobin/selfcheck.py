@@ -107,6 +107,7 @@ def run_checks(
         "seed": 1,
         "progress": False,
     }
+    on_numpy: dict[str, Any] = {**run, "backend": "numpy"}
     yield None, f"backend {backend.name} on {backend.device}"
     right = all(
         philox_block(backend, counter, key) == list(words) for counter, key, words in KNOWN_ANSWERS
@@ -116,10 +117,8 @@ def run_checks(
     for title, (model, options) in _cases(int(20_000 * scale)).items():
         if backend.name != "numpy" and "replicates" not in options:
             ours, theirs = (
-                gr.simulate(
-                    model, **options, **dict(run, backend=which), record=["positions"]
-                ).positions
-                for which in (run["backend"], "numpy")
+                gr.simulate(model, **options, **settings, record=["positions"]).positions
+                for settings in (run, on_numpy)
             )
             same = float((abs(ours - theirs).max("axis") < 1e-3).sum() / theirs.sizes["particle"])
             yield same > 0.995, f"{title}: {same:.2%} of the particles end where numpy puts them"

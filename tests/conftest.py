@@ -28,6 +28,24 @@ def pytest_collection_modifyitems(config, items):
         items[:] = [item for item in items if not item.get_closest_marker("gpu")]
 
 
+@pytest.fixture(scope="session", autouse=True)
+def _references_solved_once():
+    """Several backends and seeds are judged against the same reference."""
+    from gpurobin.analysis.case import Case
+
+    solve, solved = Case.solve, {}
+
+    def once(case, model, against):
+        key = (model, against, case.scheme, *case.times, case.bins.shape, case.bins.dims)
+        if key not in solved:
+            solved[key] = solve(case, model, against)
+        return solved[key]
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Case, "solve", once)
+        yield
+
+
 @pytest.fixture
 def device(monkeypatch):
     """Puts the stand-in in CuPy's place, and gives its machine."""

@@ -176,15 +176,11 @@ def test_the_stand_in_has_barriers_and_dirty_shared_memory(device):
 
 
 def test_the_stand_in_catches_a_missing_bounds_check(device, monkeypatch):
-    real = Program.source.fget
-    wrong = property(
-        lambda self: real(self).replace("i < end; i += gr::item", "i <= end; i += gr::item")
-    )
-    monkeypatch.setattr(Program, "source", wrong)
-    # Guard bytes do not read as a free particle, so the kernel is made to take them for one.
-    free = "(load(a.pool.state + at, width) == GR_FREE)"
-    monkeypatch.setattr(
-        Program, "source", property(lambda self: wrong.fget(self).replace(free, "true"))
-    )
+    def unchecked(program, real=Program.source.fget):
+        # Guard bytes do not read as a free particle, so the kernel is also made to take any.
+        free = "(load(a.pool.state + at, width) == GR_FREE)"
+        return real(program).replace("item < end", "item <= end").replace(free, "true")
+
+    monkeypatch.setattr(Program, "source", property(unchecked))
     with pytest.raises(gr.BackendError, match=r"failed.*700"):
         gr.simulate(box(1, count=10), times=1, backend="cuda")

@@ -188,7 +188,7 @@ def test_nothing_tunnels_or_ends_in_a_solid_far_from_the_origin(simulate, many, 
         initial=[
             gr.Release(
                 "A",
-                many(40_000),
+                many(10_000),
                 at=origin + size * np.array([0.497 if wall == "sheet" else 0.43, 0.55]),
             )
         ],

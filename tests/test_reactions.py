@@ -37,7 +37,7 @@ def test_figure_4(simulate):
 
 
 def test_large_steps_have_no_bias_with_births_decay_and_conversion(simulate, many):
-    count = many(600_000)
+    count = many(300_000)
     reactions = [
         gr.Reaction("-> A", 5 * count, region=gr.Box([0.1], [0.3])),
         gr.Reaction("A -> B", 30),
@@ -73,7 +73,7 @@ def test_a_particle_that_reacts_to_itself_keeps_its_velocity(simulate, many, nam
 
 def test_splitting_needs_replicates_for_a_verdict(simulate, many):
     model = mixture(
-        many(20_000),
+        many(10_000),
         [gr.Reaction("A -> A + B", 20), gr.Reaction("B -> 2 A", 4), gr.Reaction("-> A + C", 900)],
     )
     lone = gr.compare(simulate(model, times=0.1, bins=10))

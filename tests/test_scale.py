@@ -84,7 +84,6 @@ def client():
         yield connected
 
 
-@pytest.mark.xdist_group("dask")
 class TestDask:
     def test_counts_equal_the_single_process_run(self, client, on_cpu):
         model = figure1(50_000).replace(

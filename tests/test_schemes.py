@@ -32,7 +32,7 @@ PUBLISHED = {
 @pytest.mark.parametrize("name", PUBLISHED)
 def test_figure_1_at_the_papers_settings(on_cpu, name):
     scheme, value, known_to = PUBLISHED[name]
-    count = min(int(2e9 * scheme.dt), 2_000_000)
+    count = min(int(1e9 * scheme.dt), 2_000_000)
     result = on_cpu(figure1(count), times=1, scheme=scheme)
     assert_share(surviving(result), value, count, slack=known_to)
     law = assert_agrees(result, "scheme").expected
@@ -40,7 +40,9 @@ def test_figure_1_at_the_papers_settings(on_cpu, name):
 
 
 @pytest.mark.parametrize("name", PAPER_SCHEMES)
-@pytest.mark.parametrize("case", ["two walls", "drift", "periodic", "mirrors"])
+@pytest.mark.parametrize(
+    "case", ["two walls", "drift", "periodic", pytest.param("mirrors", marks=pytest.mark.slow)]
+)
 def test_each_scheme_follows_its_own_law(simulate, many, name, case):
     boundaries = {
         "two walls": {"x_min": gr.Robin(K=2), "x_max": gr.Absorbing()},

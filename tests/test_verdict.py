@@ -23,27 +23,13 @@ NULL_CASES = {
 }
 
 
-@pytest.fixture
-def remembered_references(monkeypatch):
-    from gpurobin.analysis import case
-
-    solve, solved = case.pde, {}
-
-    def once(model, *rest):
-        return solved[model] if model in solved else solved.setdefault(model, solve(model, *rest))
-
-    monkeypatch.setattr(case, "pde", once)
-
-
 @pytest.mark.parametrize("case", NULL_CASES)
-@pytest.mark.usefixtures("remembered_references")
 def test_p_values_are_uniform(seed, case):
     model, options = NULL_CASES[case]
     runs = (gr.simulate(model, seed=1000 * seed + k, backend="cpu", **options) for k in range(200))
     assert stats.kstest([gr.compare(run).p_value for run in runs], "uniform").pvalue > 1e-5
 
 
-@pytest.mark.usefixtures("remembered_references")
 def test_many_times_do_not_raise_false_alarms(seed):
     times = np.linspace(0.1, 1, 8)
     runs = (

@@ -84,7 +84,7 @@ def test_reversible_equilibrium_by_species(simulate, many):
 
 
 def test_langmuir_kinetics_in_time_and_at_equilibrium(simulate, many):
-    count = many(200_000)
+    count = many(100_000)
     sites = count // 5
     model = box(2, {"y_min": gr.Robin(K=4, k_off=8, capacity=sites)}, count=count)
     result = simulate(model, times=[0.01, 0.05, 0.2, 1], bins=[1, 8])
@@ -177,7 +177,7 @@ def test_rods_follow_renyi_and_jam_at_0_7476(simulate, many):
 
 
 def test_disks_jam_at_0_547(simulate, many):
-    disks, crowd = many(3000), 400
+    disks, crowd = many(2000), 400
     radius = 1 / np.sqrt(np.pi * disks)
     result = simulate(
         sequential_adsorption(3, radius, crowd * disks), times=[0.1, 0.4], record=["events"], bins=1

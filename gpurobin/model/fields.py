@@ -33,7 +33,7 @@ def number(value: Any, *, infinite: bool = False) -> float:
     typed: Any = value  # a whole number may be too large for a float
     if value != value or (abs(value) == math.inf and not infinite):
         refuse(f"expected a finite number, got {value}")
-    if abs(float(min(max(value, -1e300), 1e300))) > _LARGEST and abs(value) != math.inf:
+    if _LARGEST < abs(typed) < math.inf:
         refuse(f"{reprlib.repr(value)} is too large to compute with; choose other units")
     return float(value)
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from gpurobin.arrays import Array
 from gpurobin.backends.program import Program
-from gpurobin.codes import AxisKind
+from gpurobin.codes import AxisKind, ShapeKind
 from gpurobin.errors import ModelError, warn
 from gpurobin.geometry.frame import Frame
 from gpurobin.geometry.layout import Layout
@@ -222,6 +222,7 @@ class Plan:
             "OBSTACLES": math.isfinite(layout.thinnest),
             "PATCH_KINDS": layout.patches.kinds,
             "PATCHES_LISTED": layout.patches.listed,
-            "REGION_KINDS": layout.regions.kinds,
+            # Boxes cost next to nothing, and adding one as a region then needs no compiling.
+            "REGION_KINDS": layout.regions.kinds | ShapeKind.BOX,
         }
         return Program("particles", switches | self.scheme.switches)

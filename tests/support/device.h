@@ -1,12 +1,11 @@
 // What CUDA gives a kernel, on the host. Each thread of a block is a fibre, so barriers are real.
+// The C++ library is left out, since reading its headers would double the time to compile.
+#define _GLIBCXX_INCLUDE_NEXT_C_HEADERS
 #include <math.h>
 #include <string.h>
 #include <ucontext.h>
 
-#include <functional>
-#include <tuple>
 #include <type_traits>
-#include <vector>
 
 #define __CUDACC__ 1
 #define __global__
@@ -32,9 +31,9 @@ namespace standin {
 
 static long block_serial;
 static ucontext_t scheduler;
-static std::vector<ucontext_t> fibres;
-static std::vector<char> finished;
-static std::function<void()> body;
+static ucontext_t fibres[1024];
+static bool finished[1024], in_fibres;
+static void (*body)();
 
 // Shared memory starts each block full of junk.
 inline void poison(void* memory, size_t size, long& poisoned_for) {
@@ -51,14 +50,14 @@ static void run_thread() {
 // threads ended while others waited at a barrier.
 inline bool run_block(bool barriers) {
   ++block_serial;
+  in_fibres = barriers;
   if (!barriers) {
     for (threadIdx.x = blockDim.x; threadIdx.x-- > 0;) body();
     return true;
   }
   constexpr size_t STACK = 1 << 16;
-  static std::vector<char> stacks(1024 * STACK);
-  fibres.resize(blockDim.x);
-  finished.assign(blockDim.x, 0);
+  static char stacks[1024 * STACK];
+  memset(finished, 0, sizeof finished);
   for (unsigned t = 0; t < blockDim.x; ++t) {
     getcontext(&fibres[t]);
     fibres[t].uc_stack = {&stacks[t * STACK], 0, STACK};
@@ -89,10 +88,18 @@ int describe(void (*)(P...), int* sizes, char* kinds) {
 }
 
 template <class... P>
-int launch(void (*kernel)(P...), unsigned grid, unsigned block, void** arguments, bool barriers) {
-  int n = 0;
-  std::tuple<P...> values{*static_cast<P*>(arguments[n++])...};
-  body = [&] { std::apply(kernel, values); };
+void call(void (*kernel)(P...), void** arguments) {
+  struct Call {  // braces evaluate from left to right
+    Call(void (*kernel)(P...), P... values) { kernel(values...); }
+  };
+  Call{kernel, *static_cast<P*>(*arguments++)...};
+}
+
+template <auto kernel>
+int launch(unsigned grid, unsigned block, void** given, bool barriers) {
+  static void** arguments;
+  arguments = given;
+  body = [] { call(kernel, arguments); };
   gridDim.x = grid;
   blockDim.x = block;
   for (blockIdx.x = 0; blockIdx.x < grid; ++blockIdx.x) {
@@ -104,6 +111,6 @@ int launch(void (*kernel)(P...), unsigned grid, unsigned block, void** arguments
 }  // namespace standin
 
 inline void __syncthreads() {
-  if (standin::fibres.size() != blockDim.x) __builtin_trap();
+  if (!standin::in_fibres) __builtin_trap();
   swapcontext(&standin::fibres[threadIdx.x], &standin::scheduler);
 }

@@ -33,6 +33,12 @@ _HEADER = Path(__file__).with_name("device.h").read_text()
 _SHARED = re.compile(r"__shared__ (\w+) (\w+)((?:\[[^]]+\])+);")
 _POISONED = r"static \1 \2\3; static long \2_for; standin::poison(\2, sizeof \2, \2_for);"
 _C_TYPES = {"uint8": "unsigned char", "int32": "int", "int64": "long long"}
+_RAW = """template <class T> struct Raw {
+  void* data;
+  T& operator[](long i) const { return static_cast<T*>(data)[i]; }
+};
+"""
+_FAMILIES = {}
 _ONE_AT_A_TIME = threading.Lock()
 
 
@@ -50,6 +56,7 @@ class CompileException(Exception):
     pass
 
 
+@functools.cache
 def _build(source):
     flags = ["-std=c++17", "-O1", "-ffp-contract=off", "-w"]
     flags += [] if GUARD else ["-g", "-fsanitize=address"]
@@ -67,7 +74,7 @@ def _module(code):
             f'extern "C" int describe_{name}(int* s, char* k)'
             f" {{ return standin::describe({name}, s, k); }}\n"
             f'extern "C" int launch_{name}(unsigned g, unsigned b, void** a, bool sync)'
-            f" {{ return standin::launch({name}, g, b, a, sync); }}\n"
+            f" {{ return standin::launch<{name}>(g, b, a, sync); }}\n"
             for name in names
         )
     )
@@ -142,15 +149,12 @@ class ElementwiseKernel:
             f"Raw<{'const ' * (k == 0)}{_C_TYPES[dtype]}> {label}{{a[{k}]}};"
             for k, (_, dtype, label) in enumerate(self.params)
         )
-        self.source = f"""{preamble}
-            template <class T> struct Raw {{
-              void* data;
-              T& operator[](long i) const {{ return static_cast<T*>(data)[i]; }}
-            }};
-            extern "C" void run(void** a, long size) {{
-              {declared}
-              for (long i = size - 1; i >= 0; --i) {{ {operation}; }}
-            }}"""
+        # Kernels with one preamble are compiled together, which saves most of the time.
+        self.preamble, self.family = preamble, _FAMILIES.setdefault(preamble, {})
+        self.family[name] = f"""extern "C" void {name}(void** a, long size) {{
+            {declared}
+            for (long i = size - 1; i >= 0; --i) {{ {operation}; }}
+        }}"""
 
     def __call__(self, *args, size):
         machine.calls.append(("ElementwiseKernel.__call__", len(args) + 1, ("size",)))
@@ -159,7 +163,9 @@ class ElementwiseKernel:
                 raise TypeError(f"{label} must be a device array of {dtype}")
         addresses = (ctypes.c_void_p * len(args))(*(int(_pointer(array)) for array in args))
         with _checking_guards():
-            _build(self.source).run(addresses, ctypes.c_long(size))
+            _build(self.preamble + _RAW + "".join(self.family.values()))[self.name](
+                addresses, ctypes.c_long(size)
+            )
 
 
 @contextlib.contextmanager

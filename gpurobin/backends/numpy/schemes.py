@@ -109,7 +109,7 @@ class Telegraph(Stepper):
 
     def start_velocity(self, words: Array, axis: int) -> Array:
         forward = (2 * self.random.uniform(words[0]) - 1) * self.m.spread < self.drift[axis]
-        return np.where(forward, self.m.spread, -self.m.spread)
+        return np.asarray(np.where(forward, self.m.spread, -self.m.spread))
 
 
 class Langevin(Stepper):
