@@ -62,6 +62,12 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
     except (click.Abort, KeyboardInterrupt) as stop:
         click.echo(str(stop.__cause__ or stop) or "interrupted", err=True)
         status = INTERRUPTED
+    except Exception as error:
+        if sys.flags.dev_mode:
+            raise
+        hint = 'this is a fault in gpurobin, and "python -X dev -m gpurobin ..." shows where'
+        click.echo(f"error: {error!r}; {hint}", err=True)
+        status = BAD_INPUT
     finally:
         signal.signal(signal.SIGTERM, previous)
     sys.exit(status)

@@ -1,10 +1,9 @@
 """The engine of the master equation: counts on a grid, for a range of replicates."""
 
-import functools
 import itertools
 import math
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -49,7 +48,7 @@ class Grid:
         )
         self._rates = self._cell_rates()
         self._network_arguments = self._upload_network()
-        self._moves: Callable[..., list[dict[str, Any]]] = functools.lru_cache(2)(self._move_tables)
+        self._moves: tuple[object, list[dict[str, Any]]] = (None, [])
         self._horizon = 0.0
         self._pacer = Pacer(1 if self.scheme.dt else backend.first_work / _COST / 8)
         count, species = len(replicates), len(model.species)
@@ -192,7 +191,9 @@ class Grid:
         """Strang splitting: half the reactions, diffusion along each axis, the other half."""
         clock, backend, began = self.clock, self.backend, time.perf_counter()
         count = min(max(int(self._pacer.amount), 1), segment.steps - clock.done)
-        moves = self._moves(segment.dt, absorption.tobytes())
+        if (setting := (segment.dt, absorption.tobytes())) != self._moves[0]:
+            self._moves = setting, self._move_tables(segment.dt, absorption)
+        moves = self._moves[1]
         unused, cells = self.xp.zeros(1, np.int64), len(self._replicates) * self._cells
 
         def react(step: int, stage: int) -> None:
@@ -216,9 +217,8 @@ class Grid:
         clock.tick(count)
         self._pacer.took(count, time.perf_counter() - began)
 
-    def _move_tables(self, dt: float, absorption: bytes) -> list[dict[str, Any]]:
+    def _move_tables(self, dt: float, chances: Array) -> list[dict[str, Any]]:
         """For each axis, the exact law of a molecule's move in one step."""
-        chances = np.frombuffer(absorption).reshape(self._hop.shape)
         moves = []
         for axis, cells in enumerate(self._shape):
             ways, periodic = slice(2 * axis, 2 * axis + 2), self.plan.model.is_periodic(axis)

@@ -90,20 +90,22 @@ def plot_flux(result: xr.Dataset, *, bins: ArrayLike = 60, ax: Axes | None = Non
 
 def plot_convergence(study: "Convergence", ax: Axes | None) -> Figure:
     figure, ax = style.axes_or_new(ax)
-    sizes, name = np.abs(study.errors), study.scheme
-    name += f", order {study.order:.2f}" * (not math.isnan(study.order))
-    bars = ax.errorbar(study.values, sizes, study.standard_errors, fmt="o", capsize=3, label=name)
+    sizes = np.abs(study.errors)
+    noise = study.standard_errors if study.standard_errors.any() else None
+    bars = ax.errorbar(study.values, sizes, noise, fmt="o", capsize=3)
+    ax.set_title(study.scheme)
     if not math.isnan(study.order):
         power = -study.order if study.parameter in ("speed", "friction") else study.order
         anchor = sizes.argmax()
         line = sizes[anchor] * (study.values / study.values[anchor]) ** power
-        ax.plot(study.values, line, "--", lw=1, color=bars.lines[0].get_color())
+        name = f"order {study.order:.2f}"
+        ax.plot(study.values, line, "--", lw=1, color=bars.lines[0].get_color(), label=name)
+        ax.legend(frameon=False, loc="lower left" if power < 0 else "lower right")
     ax.set(
         xscale="log", yscale="log", xlabel=study.parameter, ylabel="|error| in surviving fraction"
     )
     ax.xaxis.set_minor_formatter(NullFormatter())
     if study.values.max() < 30 * study.values.min():
         ax.set_xticks(study.values, [f"{value:.3g}" for value in study.values])
-    ax.legend(frameon=False)
     style.tidy(ax)
     return figure

@@ -63,7 +63,7 @@ def plot_density(
     if density.ndim == 3:
         layer = bins.shape[2] // 2
         density, height = density[:, :, layer], float(bins.centers(2)[layer])
-        title += f", z = {height:.3g}"
+        title += f", z = {height * (abs(height) > 1e-9 * (bins.upper - bins.lower)[2]) + 0:.3g}"
     mesh = ax.pcolormesh(bins.edges(0), bins.edges(1), density.T, vmin=0, rasterized=True)
     figure.colorbar(
         mesh,
@@ -116,9 +116,9 @@ def plot_hits(result: xr.Dataset, *, wall: str | None = None, ax: Axes | None = 
         style.tidy(ax)
         return figure
 
-    if shown.size > _MOST_POINTS:
-        shown = np.random.default_rng(0).choice(shown, _MOST_POINTS, replace=False)
-        title = f"{_MOST_POINTS:,} of {title}"
+    title = f"{_MOST_POINTS:,} of " * (shown.size > _MOST_POINTS) + title
+    # In order of time, late hits would cover early ones.
+    shown = np.random.default_rng(0).permutation(shown)[:_MOST_POINTS]
     points, times = result.event_position.values[shown].T, result.event_time.values[shown]
     figure, view, coordinates = _view(model, only, points, ax)
     dots = view.scatter(

@@ -1,6 +1,7 @@
 """A whole run: batch after batch through every output time."""
 
 import contextlib
+import gc
 import time
 from collections.abc import Generator, Iterator
 from dataclasses import asdict
@@ -141,6 +142,7 @@ class Run:
                 if self.batch or self._size < _SMALLEST_RETRY or smaller == self.partition:
                     raise
                 self._start_afresh()
+            gc.collect()  # the failed batch is held by its own traceback
 
     def complete(self, progress: Progress, every: float) -> "xr.Dataset":
         """Run to the end, saving a checkpoint after `every` seconds of work."""

@@ -21,10 +21,11 @@ class Progress:
         self._callback = setting if callable(setting) else None
         watched = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
         self._shown = watched if setting is None else bool(setting) and not self._callback
-        self._from = time.perf_counter() + (_QUIET_SECONDS if setting is None else 0)
+        self._quiet, self._from = _QUIET_SECONDS if setting is None else 0.0, 0.0
         self._bar: Any = None
 
     def __enter__(self) -> Self:
+        self._from = time.perf_counter() + self._quiet
         return self
 
     def __call__(self, share: float) -> None:
