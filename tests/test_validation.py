@@ -155,9 +155,8 @@ def test_jamming(run, dimension, jamming):
     room, crowd = (100_000, 100) if dimension == 2 else (20_000, 1000)
     radius = 0.5 / room if dimension == 2 else 1 / np.sqrt(np.pi * room)
     times = [0.2, 0.4] if dimension == 2 else [0.1, 0.4]
-    result = run(
-        sequential_adsorption(dimension, radius, crowd * room), times=times, record="events", bins=1
-    )
+    model = sequential_adsorption(dimension, radius, crowd * room)
+    result = run(model, times=times, record="events", bins=1, precision="float64")
     assert_no_overlap(result, radius)
     early, late = result.adsorbed.values[:, 0, -1] / room
     print(f"\njamming in {dimension}D: {2 * late - early:.4f}")

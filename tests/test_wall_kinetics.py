@@ -193,3 +193,9 @@ def test_rods_that_desorb_reach_the_tonks_gas(on_cpu):
     result = on_cpu(sequential_adsorption(2, 0.5 / rods, 20 * rods, k_off=10), times=1.5, bins=1)
     pressure = special.lambertw(result.free.item() / rods / 10).real
     assert_share(result.adsorbed.sum().item() / rods, pressure / (1 + pressure), rods)
+
+
+def test_a_footprint_too_small_for_float32_uses_float64():
+    with pytest.warns(gr.ModelWarning, match="footprint is too small"):
+        result = gr.simulate(sequential_adsorption(2, 1e-6, 10), times=0, backend="numpy")
+    assert result.attrs["precision"] == "float64"

@@ -22,6 +22,7 @@ from gpurobin.plan.timeline import Segment
 
 _MOST_STEPS_AT_ONCE = 2**20
 _BIRTHS_AT_ONCE = 2**21
+_RUNAWAY = 2**24
 # A step may turn over this many times the tolerance of a wall that fills.
 _TURNOVER = 20
 
@@ -219,7 +220,7 @@ class Population:
         if self._most_particles is None and size > 2**20:
             # A round holds several copies of the particles that stop in it.
             room = self.kernels.backend.free_memory() // (12 * bytes_per_particle(self.plan))
-            self._most_particles = size + room
+            self._most_particles = min(size + room, max(_RUNAWAY, 4 * size))
         if self._most_particles is not None and size > self._most_particles:
             raise ModelError(
                 f"the population has grown past {self._most_particles:,} particles before t ="

@@ -91,14 +91,14 @@ class Sites:
         self._due: list[tuple[float, Point]] = []
         self._later: list[tuple[float, Point]] = []
         self._along: list[int] = []
-        self._half = plan.frame.half.astype(plan.dtype).astype(float)
+        self._half = plan.frame.half
         self._footprints = None
         if radius := boundary.footprint:
             wall = plan.layout.slots[boundary.on] if boundary.on else slot
             self._along = [axis for axis in range(self._half.size) if axis != wall // 2]
             periodic = np.array([plan.model.is_periodic(axis) for axis in self._along])
             # The margin keeps the gap from rounding away on the way back to the model's units.
-            diameter = 2 * radius / plan.frame.unit + plan.margin / 2
+            diameter = 2 * radius / plan.frame.unit * (1 + 1e-9)
             self._footprints = Footprints(diameter, 2 * self._half[self._along], periodic)
             self.room = min(self.room, area / (2 * radius) ** len(self._along))
 
@@ -115,7 +115,8 @@ class Sites:
     def admit(self, times: Array, chances: Array, releases: Array, x: Array) -> Array:
         """Which arrivals bind. They come in order of time, each with a uniform in `chances`."""
         accepted = np.zeros(times.size, bool)
-        points = (x[self._along] + self._half[self._along, None]).T
+        half = self._half[self._along]
+        points = np.clip(x[self._along].T + half, 0, 2 * half)
         order = np.arange(times.size)
         if self._footprints and not self._desorbs:
             order = order[~self._footprints.surely_blocked(points)]

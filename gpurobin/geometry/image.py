@@ -50,13 +50,16 @@ def _level(mask: Array) -> tuple[Array, Array]:
     area = ndimage.gaussian_filter(np.maximum(1 - np.abs(level), 0), 2 * _BLUR)
     level -= np.clip(lost / np.maximum(area, 1e-6), -0.4, 0.4)
 
-    block = np.ones((2,) * mask.ndim, bool)
-    thick = ndimage.binary_opening(mask, block) | ndimage.binary_opening(~mask, block)
+    # A voxel is thin unless it is in, or next to, a block of two of its kind along every axis.
+    block, around = np.ones((2,) * mask.ndim, bool), np.ones((3,) * mask.ndim, bool)
+    thin = np.zeros_like(mask)
+    for phase in (mask, ~mask):
+        thin |= phase & ~ndimage.binary_dilation(ndimage.binary_opening(phase, block), around)
     side = np.where(mask, np.float32(-1), np.float32(1))
-    thin = ~thick & (level * side < 0.35)
+    restored = ndimage.binary_dilation(thin, around) & (level * side < 0.35)
     # What is wrong by half a voxel is no step of a staircase, but a feature that the blur lost.
-    thin |= level * side < -0.5
-    level[thin] = 0.5 * side[thin]
+    restored |= level * side < -0.5
+    level[restored] = 0.5 * side[restored]
     return level, thin
 
 

@@ -64,6 +64,7 @@ class Plan:
         longest, self.step_limited_by = self._longest_step()
         self.timeline = Timeline(longest, self.scheme.fixed_step is not None, self.walls.stairs)
         self.dtype = np.dtype("float64" if self.on_grid else options.precision)
+        self._resolve_footprints()
         if options.times is not None:
             self.admit(options.times)
         self.spots = [] if self.on_grid else self._release_spots()
@@ -133,6 +134,15 @@ class Plan:
                 limits.append((_BIRTHS_PER_STEP / self.birth_rate, "the rate of births"))
         longest, reason = min(limits)
         return longest, reason if math.isfinite(longest) else ""
+
+    def _resolve_footprints(self) -> None:
+        """Rounded positions would change how closely small footprints can pack."""
+        radii = [getattr(b, "footprint", None) or math.inf for b in self.model.boundaries.values()]
+        if self.dtype == np.float32 and min(radii, default=math.inf) < 5e-5 * self.frame.unit:
+            warn(
+                "a footprint is too small a part of the domain for float32, so this run uses float64"
+            )
+            self.dtype = np.dtype(np.float64)
 
     def _release_spots(self) -> list[sources.Spot]:
         return [

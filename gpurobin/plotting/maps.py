@@ -1,6 +1,7 @@
 """Where particles are, and where they were caught, within the geometry."""
 
 import math
+import warnings
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from gpurobin.arrays import Array
-from gpurobin.errors import ModelError
+from gpurobin.errors import ModelError, ModelWarning
 from gpurobin.geometry.frame import Frame
 from gpurobin.geometry.layout import Layout
 from gpurobin.model import Ball, Model
@@ -84,7 +85,8 @@ def _draw_solids(ax: Axes, model: Model, height: float | None) -> None:
         x, y = np.meshgrid(*np.linspace(lower[:2], upper[:2], _OUTLINE_POINTS).T)
         points = np.column_stack([x.ravel(), y.ravel(), np.full(x.size, height or 0)])
         bare = model.replace(boundaries={k: b for k, b in model.boundaries.items() if b.on is None})
-        layout = Layout(bare, frame, 1e-3)
+        with warnings.catch_warnings(action="ignore", category=ModelWarning):  # the run gave them
+            layout = Layout(bare, frame, 1e-3)
         clearance = layout.clearance(frame.scaled(points[:, : model.dimension]).T).reshape(x.shape)
         if clearance.min() < 0 < clearance.max():
             ax.contourf(x, y, clearance, [-1e30, 0], colors="0.85")

@@ -68,9 +68,9 @@ def _time_grid(model: Model, species: str, times: Array) -> Array:
         return times
     width = np.subtract(*model.domain.bounds[::-1])
     crossing = width**2 / (model.species[species].D or 1e-100)
-    first = max(1e-7 * min(times[times > 0][0], crossing.min()), 1e-10 * crossing.max())
+    first = max(min(1e-3 * times[times > 0][0], 1e-7 * crossing.min()), 1e-10 * crossing.max())
     dense = np.geomspace(min(first, times[-1]), times[-1], _TIME_POINTS)[:-1]
-    return np.union1d(np.concatenate([np.linspace(0, times[-1], 2)[:1], dense]), times)
+    return np.union1d(np.append(0, dense), times)
 
 
 def _compete(losses: list[Array]) -> Array:

@@ -142,11 +142,12 @@ def receptor_uptake(patches, radius, improved):
 
     The cell acts like an absorbing sphere of radius 1 / (1 + π / (N a)), by Berg and Purcell.
     `improved` takes the next terms for evenly spread patches, in the covered share f:
-    N a becomes N a / (1 − 4 √f / π + (a / π) log(4 √f / √e)).
+    N a becomes N a / (1 − 8 d √f / π + (a / π) log(4 √f / √e)), where N²/2 − d N^(3/2) with
+    d = 0.5523 is the Coulomb energy of evenly spread points.
     """
     covered, strength = patches * radius**2 / 4, patches * radius
     if improved:
         root = np.sqrt(covered)
-        strength /= 1 - 4 / np.pi * root + radius / np.pi * np.log(4 * np.exp(-0.5) * root)
+        strength /= 1 - 8 * 0.5523 / np.pi * root + radius / np.pi * np.log(4 * np.exp(-0.5) * root)
     mean_inverse = 1.5 * (1.6**2 - 1) / (1.6**3 - 1)
     return (mean_inverse - 1 / 1.6) / (1 + np.pi / strength - 1 / 1.6)
