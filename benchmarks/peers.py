@@ -69,13 +69,14 @@ def smoldyn(case: str, count: int, end: float, dt: float, bins: int, box: float 
         for run in range(count // SMOLDYN_BATCH):
             # It stops once it is past the end, so the end is put half a step early.
             timing = ["time_start 0", f"time_stop {end - dt / 2}", f"time_step {dt}"]
-            output = ["output_data places", "cmd a molpos A(solution) places", "end_file"]
-            lines = [f"random_seed {run + 1}", *_smoldyn_model(case, box), *timing, *output]
-            Path(folder, "model.txt").write_text("\n".join(lines) + "\n")
-            simulation = package._smoldyn.Simulation(str(Path(folder, "model.txt")), "qt")
-            began = time.perf_counter()
-            simulation.runSim()
-            seconds += time.perf_counter() - began
+            lines = [f"random_seed {run + 1}", *_smoldyn_model(case, box), *timing]
+            # Listing the positions is slow, so that is a second run with the same seed.
+            for output in ([], ["output_data places", "cmd a molpos A(solution) places"]):
+                Path(folder, "model.txt").write_text("\n".join([*lines, *output, "end_file\n"]))
+                simulation = package._smoldyn.Simulation(str(Path(folder, "model.txt")), "qt")
+                began = time.perf_counter()
+                simulation.runSim()
+                seconds += 0 if output else time.perf_counter() - began
             places = np.array(simulation.getOutputData("places", True)[0][1:])
             places = places.reshape(-1, 1 if case == "figure1" else 3)
             x = np.linalg.norm(places, axis=1) if case == "ball" else places[:, 0]

@@ -146,7 +146,7 @@ def test_receptors_at_the_default_step(run, patches, radius):
         taken,
         receptor_uptake(patches, radius, improved=True),
         count,
-        3e-3,
+        1e-3,
     )
 
 

@@ -42,6 +42,10 @@ class Backend(ABC):
         self.run(kernel, arguments, out, items, cost)
         return int(self.download(out)[0])
 
+    def allocate(self, layouts: list[tuple[tuple[int, ...], np.dtype[Any]]]) -> list[DeviceArray]:
+        """Uninitialised arrays of these shapes and types."""
+        return [self.xp.empty(shape, dtype) for shape, dtype in layouts]
+
     def upload(self, array: Array) -> DeviceArray:
         return np.ascontiguousarray(array)
 

@@ -2,6 +2,8 @@
 
 import ctypes
 import functools
+import itertools
+import math
 import os
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor, wait
@@ -63,6 +65,16 @@ class CpuBackend(Backend):
         for function in self._functions.values():
             function.argtypes = [ctypes.c_void_p, ctypes.c_void_p, ctypes.c_int64, ctypes.c_int64]
             function.restype = None
+
+    def allocate(self, layouts: list[tuple[tuple[int, ...], np.dtype[Any]]]) -> list[Array]:
+        """On cache lines, and in one piece, which malloc then keeps for the next batch."""
+        sizes = [-(-math.prod(shape) * dtype.itemsize // 64) * 64 for shape, dtype in layouts]
+        memory = np.empty(sum(sizes) + 64, np.uint8)
+        starts = itertools.accumulate(sizes, initial=-_address(memory) % 64)
+        return [
+            np.ndarray(*layout, memory, start)
+            for layout, start in zip(layouts, starts, strict=False)
+        ]
 
     def run(
         self, kernel: str, arguments: Mapping[str, Any], out: Array, items: int, cost: int = 1

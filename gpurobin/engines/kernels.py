@@ -51,14 +51,11 @@ class Kernels:
 
     def new_pool(self, size: int) -> Pool:
         """Uninitialised, except that clocks and local times start at 0."""
-        return Pool(
-            {
-                name: (self.xp.zeros if name in ("local_time", "start") else self.xp.empty)(
-                    (*rows, size), dtype
-                )
-                for name, (rows, dtype) in self._types.items()
-            }
-        )
+        layouts = [((*rows, size), dtype) for rows, dtype in self._types.values()]
+        pool = Pool(zip(self._types, self.backend.allocate(layouts), strict=True))
+        for name in pool.keys() & {"local_time", "start"}:
+            pool[name][...] = 0
+        return pool
 
     def place(
         self,

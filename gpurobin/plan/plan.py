@@ -1,5 +1,6 @@
 """Checking that a run can work, and settling everything about it that a kernel needs."""
 
+import functools
 import math
 import secrets
 from collections.abc import Sequence
@@ -189,7 +190,7 @@ class Plan:
         """A bound on the particles born per time."""
         return sum(channel.rate * len(channel.products) for channel in self.births)
 
-    @property
+    @functools.cached_property
     def timed(self) -> bool:
         """Whether particles need clocks of their own."""
         kinetics = bool(self.walls.k_off.any() or self.walls.filling)

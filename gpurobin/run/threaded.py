@@ -16,7 +16,7 @@ from gpurobin.run.outputs import Outputs
 from gpurobin.run.partition import Batch, load, splits
 from gpurobin.run.shard import Workshop, run_batch
 
-BATCH_SIZE = 2**17
+BATCH_SIZE = 2**18
 _MOST_STEPS = 64
 # Longer runs with several output times go through them together, to keep them if stopped.
 _BRIEF_WORK = 2**28
