@@ -168,7 +168,7 @@ class _Figures:
         for ax, name, scheme in zip(axes, _PROCESSES, diffusion_schemes(self._quick), strict=True):
             K = 2 if number == 1 else scheme.reactivity(probability=0.05, D=1)
             lines += self._panels(number, model, scheme, 50, [ax], [K])
-            ax.set(title=f"{name} ({scheme.kind})", ylim=(0, 3600))
+            ax.set(title=f"{name} ({scheme.kind})", ylim=(0, 3900))
         return figure, lines
 
 
@@ -213,4 +213,7 @@ def table_text(lines: list[Line]) -> str:
             [format(v, f) if v == v else "" for v, f in zip(astuple(line), formats, strict=True)]
         )
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+    text = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+    if any(line.figure == 3 for line in lines):
+        text.append("Figure 3 is one run of a nonlinear system, whose means scatter by about 2%.")
+    return "\n".join(text)

@@ -42,7 +42,7 @@ class Population:
         self._unreleased = range(total * share // shares, total * (share + 1) // shares)
         self._birth_rate = self.plan.birth_rate / shares
         self._filling_step = 0.0
-        self._most_particles = self.plan.options.max_particles
+        self._released, self._room = len(self._unreleased), math.inf
         # Rounds of restarts can make a step of timed particles far dearer than it looks.
         self._pacer = Pacer(0 if self.plan.timed else kernels.backend.first_work)
 
@@ -147,9 +147,9 @@ class Population:
             if not self.plan.timed:
                 return
             work = self._restart(stopped, segment, count, K)
+            self._check_growth(end)
             if not any(work):
                 return
-            self._check_growth(end)
 
     def _bank(self, species: int, pool: Pool) -> None:
         """Enter in the ledger the caught particles that a pool is about to lose."""
@@ -217,13 +217,15 @@ class Population:
 
     def _check_growth(self, when: float) -> None:
         size = sum(stock.size for stock in (*self._active, *self._waiting))
-        if self._most_particles is None and size > 2**20:
+        if self._room == math.inf and size > 2**20:
             # A round holds several copies of the particles that stop in it.
-            room = self.kernels.backend.free_memory() // (12 * bytes_per_particle(self.plan))
-            self._most_particles = min(size + room, max(_RUNAWAY, 4 * size))
-        if self._most_particles is not None and size > self._most_particles:
+            free = self.kernels.backend.free_memory()
+            self._room = size + free // (12 * bytes_per_particle(self.plan))
+        foreseen = self._released + self._birth_rate * when
+        most = self.plan.options.max_particles or int(min(self._room, max(_RUNAWAY, 4 * foreseen)))
+        if size > most:
             raise ModelError(
-                f"the population has grown past {self._most_particles:,} particles before t ="
+                f"the population has grown past {most:,} particles before t ="
                 f" {when:g}; if it is not running away, raise max_particles, lower batch_size, or"
                 " use the scheme compartments"
             )

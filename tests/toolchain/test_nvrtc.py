@@ -46,7 +46,7 @@ def test_raw_kernels(tools, architectures, family):
         for name in (name for name, entry in program.entries.items() if entry.style != "MAP_"):
             usage = build.usage(f"gr_{name}")
             assert usage["spilled"] == 0, (architecture, name)
-            # Three axes in float64 take twice the registers for every number.
+            # In float64 every number takes two registers, and only 1D is held to the limit.
             if family.startswith("box") and family != "box3-float64":
                 assert usage["registers"] <= 64, (architecture, name)
                 assert usage["stack"] == 0, (architecture, name)
