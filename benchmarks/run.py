@@ -1,6 +1,6 @@
 """gpurobin beside its peers. `make benchmark` installs them and runs this.
 
-No time is counted unless its answer passes a χ² test. Results go to results.md and accuracy.png.
+No time is counted unless its answer is right. Results go to results.md and accuracy.png.
 """
 
 import ctypes
