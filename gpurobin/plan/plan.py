@@ -140,9 +140,7 @@ class Plan:
         """Rounded positions would change how closely small footprints can pack."""
         radii = [getattr(b, "footprint", None) or math.inf for b in self.model.boundaries.values()]
         if self.dtype == np.float32 and min(radii, default=math.inf) < 5e-5 * self.frame.unit:
-            warn(
-                "a footprint is too small a part of the domain for float32, so this run uses float64"
-            )
+            warn("a footprint is too small for float32 in this domain, so this run uses float64")
             self.dtype = np.dtype(np.float64)
 
     def _release_spots(self) -> list[sources.Spot]:
