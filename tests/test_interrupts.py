@@ -41,6 +41,14 @@ CASES = {
 TIMES = [0, 0.01, 0.03]
 
 
+@pytest.fixture(autouse=True)
+def _ctrl_c_is_heard():
+    """A shell starts background jobs with SIGINT ignored, and gpurobin respects that."""
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, previous)
+
+
 @pytest.fixture
 def short_launches(monkeypatch):
     monkeypatch.setattr(engine, "LAUNCH_SECONDS", 1e-4)
