@@ -150,7 +150,7 @@ GR_FN void sum_work(Body body, i64* out, i64 begin, i64 end) {
 }
 
 // 32 KiB: under the size that needs an opt-in, and small enough for several blocks at once.
-constexpr int SHARED_CELLS = 8192;
+[[maybe_unused]] constexpr int SHARED_CELLS = 8192;
 
 // Each block counts in shared memory and adds its counts to `out` once. A block sees fewer than
 // 2^32 items. A histogram too big for that goes straight to `out`, where collisions are rare.

@@ -39,18 +39,33 @@ class Build:
             return subprocess.run(command, check=True, capture_output=True, text=True).stdout
 
     def loops(self, kernel):
-        """The opcodes within each backward branch, longest first."""
+        """The opcodes of each loop, longest first. Ways out that lie within one are not of it."""
         text = self.disassembly("-c").split(f".text.{kernel}:")[1].split("//-----")[0]
-        labels, opcodes, spans = {}, [], {}
+        labels, opcodes, jumps, dead_ends = {}, [], {}, set()
         for line in text.splitlines():
             if label := re.match(r"(\.L\w+):", line):
                 labels[label[1]] = len(opcodes)
-            elif found := re.search(r"\*/\s+(?:@!?U?P\w+ )?([A-Z][\w.]*)(.*);", line):
-                opcodes.append(found[1])
-                target = re.search(r"\((\.L\w+)\)", found[2])
-                if found[1].startswith("BRA") and target and target[1] in labels:
-                    spans[labels[target[1]]] = len(opcodes)
-        return sorted((opcodes[a:b] for a, b in spans.items()), key=len, reverse=True)
+            elif found := re.search(r"\*/\s+(@!?U?P\w+ )?([A-Z][\w.]*)(.*);", line):
+                predicate, opcode, operands = found.groups()
+                if opcode.startswith("BRA") and (target := re.search(r"\((\.L\w+)\)", operands)):
+                    jumps[len(opcodes)] = target[1]
+                if opcode in ("BRA", "EXIT") and not predicate and "," not in operands:
+                    dead_ends.add(len(opcodes))
+                opcodes.append(opcode)
+        sources = {i: [] if i - 1 in dead_ends else [i - 1] for i in range(len(opcodes))}
+        for i, label in jumps.items():
+            sources[labels[label]].append(i)
+
+        loops = []
+        for head in {labels[label] for i, label in jumps.items() if labels[label] <= i}:
+            pending = [i for i in sources[head] if i >= head]
+            members, last = {head}, max(pending)
+            while pending:
+                if head < (i := pending.pop()) <= last and i not in members:
+                    members.add(i)
+                    pending += sources[i]
+            loops.append([opcodes[i] for i in sorted(members)])
+        return sorted(loops, key=len, reverse=True)
 
     def _drawing_loops(self):
         """Loops that multiply as Philox does, and do not load a particle's 64-bit stream."""
