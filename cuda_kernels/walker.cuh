@@ -73,6 +73,12 @@ GR_FN void read_clocks(const Advance& a, Walker& w, int width) {
       set_lane(expires, l, 1);
     }
   }
+  // Passing through memory keeps a GPU compiler from redoing the float64 rounding in the loop.
+  Parked<Int, 4> passing;
+  passing = w.begin;
+  w.begin = passing;
+  passing = w.end;
+  w.end = passing;
   w.expires = expires;
   w.opens = opens;
   w.closes = closes;

@@ -83,6 +83,8 @@ class Build:
 
 def compile_source(source, options, architecture, output=nvrtc.getCUBIN):
     options = core.assemble_cupy_compiler_options(tuple(options))
+    for name in ("add_runtime_include_dirs", "add_cupy_include_dirs"):  # apart since CuPy 14.3
+        options = getattr(core, name, tuple)(options)
     options += ("-ftz=true", f"-arch={architecture}", "--device-as-default-execution-space")
     program = nvrtc.createProgram(source, "kernels.cu", [], [])
     try:

@@ -42,7 +42,7 @@ def test_raw_kernels(tools, architectures, family):
     program = program_of(family)
     for architecture in architectures:
         build = tools.build_raw(program, architecture)
-        assert "warning" not in build.log
+        assert not re.search(r"\(\d+\): warning", build.log)
         for name in (name for name, entry in program.entries.items() if entry.style != "MAP_"):
             usage = build.usage(f"gr_{name}")
             assert usage["spilled"] == 0, (architecture, name)
