@@ -5,9 +5,9 @@ import re
 from support.families import FAMILIES, program_of
 from support.nvrtc import build_raw
 
-from gpurobin.engines.pool import bytes_per_particle
+from gpurobin.engines.particles import bytes_per_particle
 from gpurobin.options import Options
-from gpurobin.plan import Plan
+from gpurobin.plan import make_plan
 
 SHOWN = ["box1", "box1-smoluchowski", "box1-lattice", "box1-telegraph", "box1-langevin"]
 SHOWN += ["box2", "box3", "box3-events", "box3-float64", "ball"]
@@ -23,7 +23,7 @@ for name in SHOWN:
     by_registers = 65_536 // threads // (-(-usage["registers"] // 8) * 8)
     blocks = min(2048 // threads, by_registers, 164 * 1024 // (usage["shared"] + 1024))
     memory = sum(bool(re.match("LDG|STG|ATOM|RED", opcode)) for opcode in loop)
-    size = bytes_per_particle(Plan(FAMILIES[name][0], Options(**FAMILIES[name][1])))
+    size = bytes_per_particle(make_plan(FAMILIES[name][0], Options(**FAMILIES[name][1])))
     count = f"{len(loop) / 4:.0f}" if name.startswith("box1") else ""
     shared, occupancy = f"{usage['shared'] // 1024} KiB", f"{blocks * threads / 2048:.0%}"
     print(

@@ -21,10 +21,11 @@ from matplotlib.figure import Figure
 
 import gpurobin as gr
 from gpurobin.backends.compiler import load_library, processor
+from gpurobin.engines import context
 from gpurobin.options import Options
 from gpurobin.paper import schnakenberg_model
 from gpurobin.philox import key_of
-from gpurobin.plan import Plan
+from gpurobin.plan import make_plan
 
 Row = tuple[str, str, str, str]
 """What was measured, our figure, what it is set beside, and the ratio."""
@@ -103,7 +104,7 @@ def efficiency() -> Iterator[Row]:
     one, two = (judged(figure1(200_000), threads=threads, **run) for threads in (1, THREADS))
     yield beside("Two threads", two, "one thread", one)
 
-    source = Plan(figure1(4), Options()).program.source
+    source = context.program_of(make_plan(figure1(4), Options())).source
     bits = load_library(source + Path(__file__).with_name("bare_bits.cu").read_text()).gr_bare_bits
     key = (ctypes.c_uint32 * 20)(*key_of(1))
 
@@ -249,7 +250,7 @@ def start_up() -> Iterator[Row]:
         os.environ["GPUROBIN_CACHE"] = folder
         for name, model in (("1D", figure1(4)), ("3D box", cube(4)), ("ball", ball(4))):
             began = time.perf_counter()
-            load_library(Plan(model, Options()).program.source)
+            load_library(context.program_of(make_plan(model, Options())).source)
             yield f"Cold compile, {name}", f"{time.perf_counter() - began:.1f} s", "", ""
         del os.environ["GPUROBIN_CACHE"]
 

@@ -7,18 +7,39 @@
 
 namespace gr {
 
-// Particles of one species. A column with several rows is laid out as row * count + particle.
+// A table of particles. A column with several components is laid out as component * rows + row.
 // Columns that a model does not need are null.
-struct Pool {
+struct Particles {
   u64* stream;       // names the particle's random numbers
-  i32* state;        // FREE, EXPIRED, DROPPED, or 1 + the slot of the wall that caught it
-  real* x;           // a row an axis
-  real* velocity;    // a row an axis, as a displacement per step
-  real* budget;      // a row a front: the unit exponential hazard left before adsorption
-  real* local_time;  // a row a box wall, then one for all curved walls
-  double* start;     // when it begins to move
-  double* stop;      // when its reaction clock rings; once caught, when that happened
-  i64 count;
+  i32* state;        // see gpurobin/codes.py
+  i32* replicate;    // counted from the first of the batch
+  real* x;           // a component an axis
+  real* velocity;    // the same, as a displacement per step
+  real* local_time;  // a component a box wall, then one for all curved walls
+  real* threshold;   // common step: by axis, the unit exponential hazard left before adsorption
+  i32* species;      // this and all below: own clocks
+  i32* subject;      // the boundary or the reaction that the state is about
+  u32* draws;        // the steps taken, which number the random blocks
+  i32* leg;          // counted from time 0
+  real* time_left;   // to the end of the leg, as a sum of two components; below 0 if not begun
+  real* chance;      // of an arrival at a wall that fills: it binds if the vacancy is above this
+  i64 rows;
+};
+
+// The free particles at the output times within a sweep, with the table's number of rows.
+struct Frames {
+  real* x;     // axis, frame, row
+  i32* group;  // frame, row: 1 + (frame * replicates + replicate) * species count + species, or 0
+  i32 count;
+};
+
+// After the counters, a ledger has `width` cells for each output time and replicate: the net
+// number bound by species and boundary, and then the firings of each reaction.
+struct Sizes {
+  i32 replicates;
+  i32 species;
+  i32 boundaries;
+  i32 width;
 };
 
 // A table of shapes. The first `everywhere` rows are tested at every point, and the others only in
@@ -29,59 +50,199 @@ struct Solids {
   const real* field;    // signed distances at the nodes of all sampled shapes
   const i32* cell_start;
   const i32* members;
+  const real* clearance;  // by cell: no shape that it does not list is nearer to it
   real origin[3];
   real cells_per_length[3];
-  real reach;  // distances are capped at this
+  real reach;  // the table lacks periodic copies that are farther than this from the box
   i32 cells[3];
   i32 everywhere;
 };
 
 // One species' step, as its scheme describes it.
 struct Motion {
-  real spread;  // the size of the random part
+  real sigma;  // the size of the random part
   real damping;
   real drift[3];
-  u32 threshold[6];  // probabilities in units of 2^-31
+  u32 chance[6];  // probabilities in units of 2^-31
 };
 
-struct Advance {
-  Pool pool;
+// Equal steps under constant walls. Step s uses word s % 4 of random block group + s / 4.
+struct CommonLeg {
   Motion motion;
-  Solids solids;
-  Solids patches;
-  const real* slot_rate;  // hazard per unit of local time, or per hit, for every wall slot
-  const real* swell;      // for every patch, how far beyond its edge it acts
-  double origin_time;     // step s starts at origin_time + (s + origin_step) dt
-  double origin_step;
-  double dt;
-  double per_dt;
-  real rate[6];  // the first entries of slot_rate, which are the box walls
-  real half[3];
-  real safe[3];  // a step with both ends within this of the centre cannot feel a box wall
-  real margin;   // the least distance that a particle keeps from a solid
-  real thinnest;
-  u32 key[20];
-  u32 group;  // step s uses word s % 4 of random block group + s / 4
+  real rate[6];  // by box wall: the hazard per unit of local time, or per hit
+  real safe[3];  // a step with both ends within this of the centre cannot feel a wall
+  u32 group;
   i32 first;  // steps first <= s < last are taken
   i32 last;
+  i32 output;  // the first output time at or after its end, counted within the sweep
+  i32 frame;   // the frame that is taken at its end, or -1
+};
+
+// Inert particles of one species in a box.
+struct CommonStep {
+  Particles particles;
+  Particles events;  // adsorptions are appended here, if it has rows
+  Frames frames;
+  Sizes sizes;
+  const CommonLeg* legs;
+  i64* counters;
+  real half[3];
+  u32 key[20];
+  i32 leg_count;
+  i32 species;
+};
+
+// A stretch of time under constant walls, at whose end all clocks agree.
+struct ClockLeg {
+  double end;    // in the model's own time
+  real span[2];  // a sum of two components
+  i32 stair;     // its place in the table of wall rates
+  i32 output;    // as in CommonLeg
+  i32 frame;
+};
+
+// Tables by species, with `pitch` entries a component. Times are in the plan's unit.
+struct SpeciesTables {
+  const real* sigma;  // these four are the Motion of a step of unit length
+  const real* damping;
+  const real* drift;
+  const u32* chance;
+  const real* longest;          // step
+  const real* time_per_area;    // 1 / sigma^2
+  const real* time_per_length;  // drift may carry a particle a tenth of a step's sigma
+  const real* rate;             // of its reactions that happen everywhere
+  const real* regional_rate;    // of those that are confined to a region
+  const i32* first_reaction;    // those everywhere come first
+  const i32* first_regional;
+  const i32* last_reaction;
+  i32 pitch;
+};
+
+// Tables by reaction of order 1, sorted by reactant, and then by reaction of order 0.
+struct ReactionTables {
+  const real* cumulative;  // the rates of the reactant's reactions up to and with this one
+  const i32* region;       // a row of the table of regions, or -1
+  const real* bounds;      // 6 a reaction: the centre and the half widths of a box round the region
+  const i32* reactant;     // or -1
+  const i32* first_product;
+  const i32* product_count;
+  const i32* products;
+  i32 product_total;
+  i32 count;
+};
+
+// Walls that fill. Those of one replicate share a queue of arrivals and releases.
+struct Sites {
+  const i32* index;        // by boundary: its place among these walls, or -1
+  const double* capacity;  // by wall
+  const double* diameter;  // by wall: of a footprint, or 0
+  const i32* axis;         // by wall with footprints: the axis that it lies across
+  const i32* desorbs;      // by wall
+  const i32* allowance;    // by wall, then for all: see admission.cuh
+  i64* occupied;           // replicate, wall
+  real* vacancy;           // replicate, wall, 2: bounds before and after the horizon
+  real* horizon;           // by replicate, as a time left
+  double* due_until;       // by replicate, as a time left
+  i32* heads;              // replicate, 3: the inbox and the two heaps
+  i32* counts;             // replicate, wall, 4: see WallCounts
+  i64* nodes;              // row, 2: see Node
+  i32* buckets;            // replicate, bucket: lists of footprints
+  i32* next_in_bucket;     // by row
+  i32 bucket_count;
+  i32 count;
+};
+
+// Particles that each choose their own steps.
+struct OwnClocks {
+  Particles particles;
+  Particles events;
+  Frames frames;
+  Sizes sizes;
+  SpeciesTables species;
+  ReactionTables reactions;
+  Sites sites;
+  Solids solids;
+  Solids patches;
+  Solids edges;  // the patches again, with faces that do not cut their wall moved away
+  Solids regions;
+  const ClockLeg* legs;
+  const real* rate;       // stair, species, boundary: the hazard per unit of local time, or per hit
+  const real* residence;  // species, boundary: 1 / k_off, or FOREVER
+  const i32* keeps;       // species, boundary: whether a bound particle stays in the table
+  const i32* queue;       // the rows to advance
+  i64* counters;
+  real half[3];
+  real margin;         // the least distance that a particle keeps from a solid
+  real thinnest;       // no sampled solid is thinner
+  real strongest;      // the largest entry of rate
+  real edge_sigmas;    // a step keeps this many sigma from an edge
+  u32 key[20];
+  i32 rate_count;
+  i32 first_leg;
+  i32 leg_count;
+  i32 queued;      // whether item i is row queue[i], and not row i
+  i32 used;        // products are appended from this row on
+  i32 most_steps;  // a particle pauses after so many
+};
+
+struct Admit {
+  Particles particles;
+  Sites sites;
+  i32* queue;  // the rows that may go on are appended here
+  i64* counters;
+  real half[3];
+  i32 used;  // rows of the table
+};
+
+// Reactions of order 0 come in slices of time; see gpurobin/engines/births.py.
+struct Births {
+  Particles particles;
+  const ClockLeg* legs;
+  i64* counters;
+  double start;  // of the first leg
+  double slice_time;
+  double time_unit;
+  i64 first_slice;  // counting only the slices of this part of the run
+  i64 slices;
+  i64 part;
+  i64 parts;
+  i64 first_replicate;
+  u32 key[20];
+  i32 first_leg;
+  i32 leg_count;
+  i32 used;
+  i32 source;
+  i32 reaction;
+  i32 species;
 };
 
 struct Place {
-  Pool pool;
+  Particles particles;
   Motion motion;
   Solids solids;
   Solids regions;
-  u64 first_stream;
-  i64 offset;  // item i is particle offset + i of the pool
+  i64* counters;
+  i64 offset;  // item i is row offset + i
+  i64 first_id;
+  i64 ids;  // item i is particle first_id + i % ids of replicate i / ids; 0 for births
+  i64 first_replicate;
+  i64 replicate_offset;  // of item 0, within the batch
   real lower[3];
   real extent[3];
   real half[3];
   real margin;
   u32 key[20];
-  i32 region;    // a row of regions, or -1
-  i32 attempts;  // 0 keeps the positions that the pool has
-  i32 numbered;  // give particles the streams first_stream + i
-  i32 fresh_velocity;
+  i32 region;  // a row of regions, or -1
+  i32 attempts;
+  i32 species;
+};
+
+// Moves the particles from row `live` on into the holes before it.
+struct Compact {
+  Particles particles;
+  i32* holes;
+  i64* counters;
+  i64 live;
 };
 
 struct Draw {
@@ -91,21 +252,17 @@ struct Draw {
   u32 counter[2];
 };
 
-struct Inside {
-  Solids regions;
-  const real* x;
-  i64 count;
-  i32 region;
-};
-
 struct Tally {
-  Pool pool;
+  Particles particles;
+  Frames frames;     // counted in place of the particles, if there are any
   double origin[3];  // the lower corner, or the centre of radial bins
   double inner;      // where radial bins begin
   double bins_per_length[3];
-  i64 cells;  // the bins, one for particles that are gone, and one for each wall slot
+  i64 cells;  // one for what is not counted, and then the bins of each group
   i32 bins[3];
   i32 radial;
+  i32 species_count;
+  i32 species;  // of all particles, if they have no such column
 };
 
 // Mass-action reactions, each a run of terms from term_start[r] to term_start[r + 1].

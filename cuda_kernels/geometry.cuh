@@ -1,4 +1,5 @@
-// Questions about tables of shapes: how far is the nearest wall, and which patch covers a point?
+// Questions about tables of shapes: how far is a wall, where does a ray first meet one, and which
+// patch covers a point?
 #pragma once
 #include "shapes/ball.cuh"
 #include "shapes/box.cuh"
@@ -7,32 +8,74 @@
 
 namespace gr {
 
-// The distance to one shape, positive outside. KINDS has a bit for each kind in the table.
+constexpr bool CURVED = GR_SOLID_KINDS != 0;
+constexpr bool SAMPLED = (GR_SOLID_KINDS & GR_FIELD) != 0;
+constexpr bool PATCHED = GR_PATCH_KINDS != 0;
+
+// Replaces `result` by measure(lanes) in the lanes whose shape is of this kind. KINDS has a bit for
+// each kind in the table.
+template <int KINDS, class S, class T, class Measure>
+GR_FN void if_kind(int kind, const S& solid, T& result, Measure measure) {
+  if (!(KINDS & kind)) return;
+  Mask wanted = KINDS == kind ? !no_lanes() : solid.code(KIND) == kind;
+  if (any(wanted)) result = select(wanted, measure(wanted), result);
+}
+
+// The distance to one shape, positive outside.
 template <int KINDS, class S>
 GR_FN Probe probe(const S& solid, const Point& p) {
-  constexpr bool ONE_KIND = (KINDS & (KINDS - 1)) == 0;
   Probe result = {0, p, 0};
-  auto consider = [&](int kind, auto measure) {
-    if (!(KINDS & kind)) return;
-    Mask wanted = ONE_KIND ? !no_lanes() : solid.code(KIND) == kind;
-    if (any(wanted)) result = select(wanted, measure(wanted), result);
-  };
-  consider(GR_BALL, [&](Mask) { return probe_ball(solid, p); });
-  consider(GR_BOX, [&](Mask) { return probe_box(solid, p); });
-  consider(GR_CYLINDER, [&](Mask) { return probe_cylinder(solid, p); });
-  consider(GR_FIELD, [&](Mask wanted) { return probe_field(solid, p, wanted); });
+  if_kind<KINDS>(GR_BALL, solid, result, [&](Mask) { return probe_ball(solid, p); });
+  if_kind<KINDS>(GR_BOX, solid, result, [&](Mask) { return probe_box(solid, p); });
+  if_kind<KINDS>(GR_CYLINDER, solid, result, [&](Mask) { return probe_cylinder(solid, p); });
+  if_kind<KINDS>(GR_FIELD, solid, result, [&](Mask lanes) { return probe_field(solid, p, lanes); });
   return result;
 }
 
-// Calls visit(solid, lanes) for every shape that can matter at p, in the order of the table.
+// The ray p + t direction through a wall's shape, swollen by `swell`. It misses a sampled shape.
+template <class S>
+GR_FN Chord chord_of(const S& solid, const Point& p, const Point& direction, Real swell) {
+  Chord result = {FAR, FAR};
+  auto consider = [&](int kind, auto measure) {
+    if_kind<GR_SOLID_KINDS>(kind, solid, result, measure);
+  };
+  consider(GR_BALL, [&](Mask) { return chord_of_ball(solid, p, direction, swell); });
+  consider(GR_BOX, [&](Mask) { return chord_of_box(solid, p, direction, swell); });
+  consider(GR_CYLINDER, [&](Mask) { return chord_of_cylinder(solid, p, direction, swell); });
+  return result;
+}
+
+template <class S>
+GR_FN Real distance_to_edge(const S& solid, const Point& p) {
+  Real result = FAR;
+  if_kind<GR_SOLID_KINDS>(GR_BOX, solid, result, [&](Mask) { return edge_of_box(solid, p); });
+  if_kind<GR_SOLID_KINDS>(GR_CYLINDER, solid, result,
+                          [&](Mask) { return edge_of_cylinder(solid, p); });
+  return result;
+}
+
+// One wall: the distance is positive in open space, and `face` is the boundary.
+template <class S>
+GR_FN Probe probe_wall(const S& solid, const Point& p) {
+  Probe found = probe<GR_SOLID_KINDS>(solid, p);
+  Real side = to_real(solid.code(OPEN_SIDE));
+  Int boundary = solid.code(BOUNDARY);
+  if (GR_SOLID_KINDS & GR_CYLINDER) boundary = boundary + found.face * solid.code(LINK);
+  return {found.distance * side, scaled(found.normal, side), boundary};
+}
+
+// Calls visit(solid, lanes) for the shapes near p, in the order of the table. Returns a lower bound
+// on the distance to all others.
 template <bool LISTED, class Visit>
-GR_FN void visit_near(const Solids& table, const Point& p, Mask wanted, Visit visit) {
+GR_FN Real visit_near(const Solids& table, const Point& p, Mask wanted, Visit visit) {
   GR_ROLLED
   for (i32 row = 0; row < table.everywhere; ++row) visit(Solid<i32>{table, row}, wanted);
   if constexpr (LISTED) {
     Int cell = 0;
+    Point beyond;
     for (int k = 0; k < DIM; ++k) {
       Real at = (p.x[k] - table.origin[k]) * table.cells_per_length[k];
+      beyond.x[k] = (at - clamp(at, 0, real(table.cells[k]))) / table.cells_per_length[k];
       cell = cell * table.cells[k] + truncate(clamp(at, 0, real(table.cells[k] - 1)));
     }
     cell = select(wanted, cell, Int(0));
@@ -42,41 +85,72 @@ GR_FN void visit_near(const Solids& table, const Point& p, Mask wanted, Visit vi
       visit(Solid<Int>{table, fetch(table.members, select(more, next, Int(0)))}, more);
       next = next + 1;
     }
+    // The grid holds every listed shape, so from outside it the two distances are at right angles.
+    Real clearance = fetch(table.clearance, cell);
+    return min(sqrt(mad(clearance, clearance, dot(beyond, beyond))), table.reach);
   }
+  return table.reach;
 }
 
-// The nearest curved wall: its distance is positive in open space, and its `face` is its slot.
-GR_FN Probe nearest_wall(const Solids& solids, const Point& p, Mask wanted) {
-  Probe best = {solids.reach, p, 0};
-  visit_near<GR_SOLIDS_LISTED>(solids, p, wanted, [&](const auto& solid, Mask lanes) {
-    Probe found = probe<GR_SOLID_KINDS>(solid, p);
-    Real side = to_real(solid.code(OPEN_SIDE));
-    found.distance = found.distance * side;
-    for (int k = 0; k < DIM; ++k) found.normal.x[k] = found.normal.x[k] * side;
-    Int slot = solid.code(SLOT);
-    found.face = GR_SOLID_KINDS & GR_CYLINDER ? slot + found.face * solid.code(LINK) : slot;
-    best = select(lanes & (found.distance < best.distance), found, best);
+// The nearest curved wall, other than that of the row `skipped`.
+GR_FN Probe nearest_wall(const Solids& solids, const Point& p, Mask wanted, Int skipped = -1) {
+  Probe best = {FAR, p, 0};
+  Real others = visit_near<GR_SOLIDS_LISTED>(solids, p, wanted, [&](const auto& solid, Mask lanes) {
+    Probe found = probe_wall(solid, p);
+    best = select(lanes & !(skipped == solid.row) & (found.distance < best.distance), found, best);
   });
+  best.distance = min(best.distance, others);
   return best;
 }
 
-// The slot that acts at the point p of the wall `wall`: the first patch that covers p, or else the
-// nearest whose swollen edge does, or else the wall. In the second case p is moved onto the patch.
-GR_FN Int patch_at(const Solids& patches, const real* swell, Point& p, Int wall, Mask wanted) {
-  Probe best = {1e30_r, p, wall};
-  visit_near<GR_PATCHES_LISTED>(patches, p, wanted, [&](const auto& patch, Mask lanes) {
-    Probe found = probe<GR_PATCH_KINDS>(patch, p);
-    Mask acts = (patch.code(LINK) == wall) & (found.distance <= fetch(swell, patch.row));
-    found.distance = larger(found.distance, 0);
-    found.face = patch.code(SLOT);
-    best = select(lanes & acts & (found.distance < best.distance), found, best);
+// Where a ray stops. If `boundary` is negative it met no wall there.
+struct Hit {
+  Real distance;
+  Point normal;
+  Int boundary;
+  Int row;  // of the solid, or -1 for a wall of the box
+};
+
+// Shortens `hit` to the first solid that the ray p + t direction meets, or to where the list of
+// solids near p ends. Walls are met `margin` early. A ray that rounding has started within that
+// margin is stopped at once if it leads inwards, so no error can build up.
+GR_FN void first_hit(const Solids& solids, real margin, const Point& p, const Point& direction,
+                     Int skipped, Mask wanted, Hit& hit) {
+  Real range = visit_near<GR_SOLIDS_LISTED>(solids, p, wanted, [&](const auto& solid, Mask lanes) {
+    Real side = to_real(solid.code(OPEN_SIDE));
+    Chord chord = chord_of(solid, p, direction, side * margin);
+    Mask obstacle = side > 0;
+    Real distance = max(select(obstacle, chord.enter, chord.exit), 0);
+    lanes = lanes & !(skipped == solid.row) & (distance < hit.distance) &
+            !(obstacle & (chord.exit <= distance));
+    if (!any(lanes)) return;
+    Probe wall = probe_wall(solid, along(p, direction, distance));
+    // A ray that does not lead into a convex obstacle here never will.
+    lanes = lanes & !(obstacle & (dot(direction, wall.normal) >= 0));
+    hit = {select(lanes, distance, hit.distance), select(lanes, wall.normal, hit.normal),
+           select(lanes, wall.face, hit.boundary), select(lanes, Int(solid.row), hit.row)};
   });
-  p = along(p, best.normal, select(best.face == wall, Real(0), -2 * best.distance));
-  return best.face;
+  Mask unknown = wanted & (range < hit.distance);
+  hit.distance = select(unknown, range, hit.distance);
+  hit.boundary = select(unknown, Int(-1), hit.boundary);
 }
 
-GR_FN Mask in_region(const Solids& regions, i32 row, const Point& p) {
-  return probe<GR_REGION_KINDS>(Solid<i32>{regions, row}, p).distance <= 0;
+// The boundary that acts at the point p of `wall`: the first patch that covers p, or else the wall.
+// `slack` lets a region's face lie in the wall.
+GR_FN Int boundary_at(const Solids& patches, real slack, const Point& p, Int wall, Mask wanted) {
+  if (!PATCHED) return wall;
+  Int boundary = wall;
+  visit_near<GR_PATCHES_LISTED>(patches, p, wanted, [&](const auto& patch, Mask lanes) {
+    lanes = lanes & (boundary == wall) & (patch.code(LINK) == wall);
+    Mask covers = lanes & (probe<GR_PATCH_KINDS>(patch, p).distance <= slack);
+    boundary = select(covers, patch.code(BOUNDARY), boundary);
+  });
+  return boundary;
+}
+
+template <class Index>
+GR_FN Mask in_region(const Solids& regions, Index row, const Point& p) {
+  return probe<GR_REGION_KINDS>(Solid<Index>{regions, row}, p).distance <= 0;
 }
 
 }  // namespace gr

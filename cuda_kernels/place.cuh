@@ -1,6 +1,7 @@
-// Maps over particles: starting them, drawing numbers for them, and locating them.
+// Maps over particles: starting them, and drawing numbers for them.
 #pragma once
-#include "walker.cuh"
+#include "box.cuh"
+#include "geometry.cuh"
 
 namespace gr {
 
@@ -15,7 +16,7 @@ GR_FN Mask scatter(const Place& a, Stream stream, Mask pending, Point& p) {
   if (point) return no_lanes();
   GR_ROLLED
   for (i32 attempt = 0; attempt < a.attempts && any(pending); ++attempt) {
-    Block<Word> b = draw(stream, attempt, GR_FOR_PLACE, 0, a.key);
+    Block<Word> b = draw(stream, Word(attempt), GR_FOR_PLACE, 0, a.key);
     Point trial;
     GR_UNROLL
     for (int k = 0; k < DIM; ++k) {
@@ -30,39 +31,53 @@ GR_FN Mask scatter(const Place& a, Stream stream, Mask pending, Point& p) {
   return pending;
 }
 
-// Gives new particles whatever is random about their start, and writes their state.
-GR_FN void place(const Place& a, i32* state, i64 item, int width) {
-  const Pool& pool = a.pool;
-  i64 at = a.offset + item;
-  if (a.numbered) {
-    // A loop of constant length becomes one vector store.
-    for (int l = 0; l < LANES && width == LANES; ++l)
-      pool.stream[at + l] = a.first_stream + item + l;
-    for (int l = 0; l < width && width < LANES; ++l)
-      pool.stream[at + l] = a.first_stream + item + l;
-  }
-  Stream stream;
-  load_halves(pool.stream + at, width, stream.low, stream.high);
-  Mask dropped = no_lanes();
-  if (a.attempts > 0) {
-    Point p;
-    dropped = scatter(a, stream, first_lanes(width), p);
-    GR_UNROLL
-    for (int k = 0; k < DIM; ++k) {
-      store(pool.x + k * pool.count + at, Scheme::snap(a.motion, p.x[k], a.half[k]), width);
+// Numbers released particles, and sets their clocks to time 0.
+GR_FN void release(const Place& a, i64 item, int width) {
+  const Particles& table = a.particles;
+  i64 row = a.offset + item;
+  if (table.replicate) {
+    for (int l = 0; l < width; ++l) {
+      i64 replicate = a.replicate_offset + (item + l) / a.ids, id = a.first_id + (item + l) % a.ids;
+      table.replicate[row + l] = static_cast<i32>(replicate);
+      table.stream[row + l] = id ^ replicate_bits(a.first_replicate + replicate);
     }
+  } else {
+    u64 flipped = replicate_bits(a.first_replicate), first = a.first_id + item;
+    // A loop of constant length becomes one vector store.
+    for (int l = 0; l < LANES && width == LANES; ++l) table.stream[row + l] = (first + l) ^ flipped;
+    for (int l = 0; l < width && width < LANES; ++l) table.stream[row + l] = (first + l) ^ flipped;
   }
-  store(state + at, select(dropped, Int(GR_DROPPED), Int(GR_FREE)), width);
-  Block<Word> budgets = draw(stream, 0, GR_FOR_BUDGET, 0, a.key);
+  for (int c = 0; table.local_time && c < 2 * DIM + CURVED; ++c) {
+    store(table.local_time + c * table.rows + row, Real(0), width);
+  }
+  for (int l = 0; table.species && l < width; ++l) {
+    table.species[row + l] = a.species;
+    table.subject[row + l] = table.leg[row + l] = 0;
+    table.draws[row + l] = 0;
+    table.time_left[row + l] = table.time_left[table.rows + row + l] = -1;
+  }
+}
+
+// Gives new particles whatever is random about their start. Those that find no place are removed.
+GR_FN void place(const Place& a, i32* state, i64 item, int width) {
+  const Particles& table = a.particles;
+  i64 row = a.offset + item;
+  if (a.ids) release(a, item, width);
+  Draws draws = {{}, Word(0u), a.key};
+  load_halves(table.stream + row, width, draws.stream.low, draws.stream.high);
+  Point p;
+  Mask removed = scatter(a, draws.stream, first_lanes(width), p);
+  if (any(removed)) atomic_add(a.counters + GR_REMOVED, sum(select(removed, Int(1), Int(0))));
+  store(state + row, select(removed, Int(GR_GONE), Int(a.ids ? GR_FREE : GR_REACTING)), width);
+  Block<Word> thresholds = {};
+  if (table.threshold) thresholds = draws(GR_FOR_THRESHOLD);
   GR_UNROLL
-  for (int f = 0; f < FRONTS; ++f) {
-    store(pool.budget + f * pool.count + at, fine_exponential(budgets.word[f]), width);
-  }
-  if (Scheme::VELOCITY && a.fresh_velocity) {
-    GR_UNROLL
-    for (int k = 0; k < DIM; ++k) {
-      Block<Word> b = draw(stream, 0, GR_FOR_VELOCITY, k, a.key);
-      store(pool.velocity + k * pool.count + at, Scheme::start_velocity(a.motion, b, k), width);
+  for (int k = 0; k < DIM; ++k) {
+    i64 at = k * table.rows + row;
+    store(table.x + at, Scheme::snap(a.motion, p.x[k], a.half[k]), width);
+    if (table.threshold) store(table.threshold + at, fine_exponential(thresholds.word[k]), width);
+    if (Scheme::VELOCITY) {
+      store(table.velocity + at, Scheme::start_velocity(a.motion, draws(GR_FOR_VELOCITY, k), k), width);
     }
   }
 }
@@ -79,12 +94,6 @@ GR_FN void draw_bits(const Draw& a, i64* bits, i64 at, int width) {
       bits[row * a.count + at + l] = static_cast<i64>(high << 32 | low);
     }
   }
-}
-
-GR_FN void locate(const Inside& a, i32* inside, i64 at, int width) {
-  Point p;
-  for (int k = 0; k < DIM; ++k) p.x[k] = load(a.x + k * a.count + at, width);
-  store(inside + at, select(in_region(a.regions, a.region, p), Int(1), Int(0)), width);
 }
 
 }  // namespace gr

@@ -5,7 +5,7 @@
 // result must never depend on its neighbours, or results would depend on batching. For the same
 // reason both compilers are told not to fuse a * b + c, and mad() asks for it where it is wanted.
 //
-// GR_KERNEL, GR_MAP_KERNEL and GR_HISTOGRAM_KERNEL make entry points of the form
+// GR_KERNEL, GR_LEDGER_KERNEL, GR_MAP_KERNEL and GR_HISTOGRAM_KERNEL make entry points of the form
 // name(arguments, out, begin, end), which work on the items in [begin, end).
 #pragma once
 
@@ -24,6 +24,11 @@ using real = float;
 
 constexpr int DIM = GR_DIM;
 
+// The items that one thread works through: next, next + stride and so on, up to end.
+struct Items {
+  i32 next, end, stride;
+};
+
 }  // namespace gr
 
 #ifdef __CUDACC__
@@ -37,6 +42,11 @@ namespace gr {
 // A literal in the working precision. A bare 0.5 would turn float32 arithmetic into float64.
 GR_FN constexpr real operator""_r(long double value) { return static_cast<real>(value); }
 
-GR_FN Real clamp(Real x, Real low, Real high) { return smaller(larger(x, low), high); }
+GR_FN Real clamp(Real x, Real low, Real high) { return min(max(x, low), high); }
+
+// Adds `amount` to the ledger's cell of each of the lanes.
+GR_FN void count(Ledger& ledger, Mask lanes, Int cell, int amount = 1) {
+  for_each_lane(lanes, [&](int l) { ledger.add(static_cast<i32>(lane(cell, l)), amount); });
+}
 
 }  // namespace gr

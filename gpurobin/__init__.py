@@ -25,8 +25,8 @@ from gpurobin.model import (
     Species,
 )
 from gpurobin.modelfile import load
-from gpurobin.run.results import open_result, save_result
-from gpurobin.run.summary import summary
+from gpurobin.results.storage import open_result, save_result
+from gpurobin.results.summary import summary
 from gpurobin.schemes import Compartments, Langevin, Lattice, LocalTime, Smoluchowski, Telegraph
 from gpurobin.simulation import Simulation, simulate
 from gpurobin.version import __version__

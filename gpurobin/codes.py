@@ -4,11 +4,36 @@ from enum import IntEnum
 
 
 class State(IntEnum):
-    """Of a particle. A positive state is 1 + the slot of the wall that caught it."""
+    """Of a particle. Its column `subject` names the boundary or the reaction."""
 
-    FREE = 0
-    EXPIRED = -1  # its reaction clock rang
-    DROPPED = -2  # it is no longer part of its pool
+    GONE = 0  # the row holds no particle
+    FREE = 1
+    BOUND = 2
+    BINDING = 3  # adsorbed, and not yet counted or recorded
+    REACTING = 4  # its reaction is chosen, and its products are not yet made
+    ARRIVING = 5  # this and the next wait for their turn at a wall that fills
+    LEAVING = 6
+
+
+class Counter(IntEnum):
+    """The first cells of a ledger, in which a launch reports on itself."""
+
+    WORK = 0  # particle-steps
+    APPENDED = 1  # rows asked for, whether or not there was room
+    RECORDED = 2  # the same for recorded adsorptions
+    REMOVED = 3
+    UNFINISHED = 4
+    AHEAD = 5  # the part of the sweep that unfinished particles have left, in 1 / AHEAD_UNIT
+    EXHAUSTED = 6  # particles that have used up their random numbers
+
+
+class Constant(IntEnum):
+    COUNTERS = 8
+    AHEAD_UNIT = 256
+    # A thread makes the births of one slice of time, which holds this many on average. Batches
+    # share a source by windows of slices, whose size checkpoints depend on.
+    SLICE_BIRTHS = 16
+    WINDOW_SLICES = 256
 
 
 class AxisKind(IntEnum):

@@ -13,6 +13,14 @@ class BackendError(RuntimeError):
     """A backend cannot run on this machine, or failed while running."""
 
 
+class NoGpuError(BackendError):
+    """The machine has no GPU to use, as opposed to one that is set up wrongly."""
+
+
+class OutOfMemory(BackendError):
+    """A batch did not fit after all."""
+
+
 class ModelWarning(UserWarning):
     """The run goes ahead, but not quite in the way that its author may expect."""
 

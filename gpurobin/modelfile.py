@@ -12,8 +12,8 @@ from gpurobin.model import Model
 from gpurobin.model.fields import within
 from gpurobin.model.spec import InvalidField, Location, describe, one_of, refuse, suggest
 from gpurobin.options import Options
-from gpurobin.run.files import PathLike
-from gpurobin.run.results import as_result, is_result_file, origin_of
+from gpurobin.results.files import PathLike
+from gpurobin.results.storage import as_result, is_result_file, origin_of
 
 if TYPE_CHECKING:
     import xarray as xr

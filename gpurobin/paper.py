@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 import gpurobin as gr
 from gpurobin.plotting import style
-from gpurobin.run.files import replacing
+from gpurobin.results.files import replacing
 from gpurobin.schemes import Scheme
 
 _PROCESSES = (

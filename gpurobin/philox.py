@@ -24,25 +24,23 @@ _FACTORS = np.uint64(0xD2511F53), np.uint64(0xCD9E8D57)
 class Purpose(IntEnum):
     """Kernels see these as GR_FOR_<name>. Changing a value changes every seeded result."""
 
-    MOVE = 0  # index: group of four steps; row: axis
-    BRIDGE = 1  # index: group of four steps; row: front
-    BUDGET = 2
+    # With a common step the index is the group of four steps, and on own clocks the step.
+    MOVE = 0  # row: axis
+    BRIDGE = 1  # row: axis
+    THRESHOLD = 2
     PLACE = 3  # index: attempt
-    VELOCITY = 4  # row: axis
-    CAPTURE = 5  # row: front
-    REST = 6  # index: attempt; row: axis
-    LIFETIME = 7
-    CHANNEL = 8
-    CHILD = 9  # index: which child
-    BIRTH_COUNT = 10
-    BIRTH_TIME = 11
-    RESIDENCE = 12
+    VELOCITY = 4  # row: axis, and which product
+    CAPTURE = 5  # row: axis, or encounter
+    REST = 6  # row: axis and attempt
+    CHILD = 9  # row: which product
     ACCEPT = 13
-    REPLICATE = 14
     FILL = 15  # index: release; row: depth in the tree of cells
     EVENT = 16  # the stream is the replicate; the index and the high half count events
     REACT = 17  # and 18: the halves before and after diffusion; index: step; row: draw
     DIFFUSE = 19  # to 21: by axis; index: step; row: draw
+    STEP = 22  # row: which block of the step's words
+    DEPTH = 23  # row: encounter and attempt
+    BIRTH = 24  # the stream is the slice of time; index: which birth; row: source
 
 
 def philox(streams: ArrayLike, index: ArrayLike, tag: ArrayLike, key: Key) -> Array:
@@ -88,10 +86,19 @@ def fine_uniform(bits: DeviceArray) -> DeviceArray:
     return (((bits >> 12) & (2**52 - 1)).astype(np.float64) + 0.5) * 2.0**-52
 
 
+def replicate_bits(replicates: ArrayLike) -> Array:
+    """A particle's stream is its id with these bits flipped. Replicate 0 flips none."""
+    mixed = np.atleast_1d(replicates).astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+    return np.asarray(mixed >> np.uint64(2)).view(np.int64)
+
+
+def hashed_streams(low: Array, high: Array) -> Array:
+    """For particles that reactions make, whose ids lie above those of released ones."""
+    bits = (high.astype(np.uint64) << _SHIFT | low) >> np.uint64(2)
+    return np.asarray(bits.view(np.int64) | 2**62)
+
+
 @functools.lru_cache(64)
-def key_of(seed: int, replicate: int = 0) -> Key:
-    """The key of a run. Later replicates get seeds drawn with the key of the first."""
-    if replicate:
-        seed = int(random_bits([replicate], 0, Purpose.REPLICATE, key_of(seed))[0, 0]) % 2**64
+def key_of(seed: int) -> Key:
     halves = ((seed & 0xFFFFFFFF, 0x9E3779B9), (seed >> 32, 0xBB67AE85))
     return tuple((word + turn * step) & 0xFFFFFFFF for turn in range(10) for word, step in halves)

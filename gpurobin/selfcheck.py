@@ -9,8 +9,8 @@ import gpurobin as gr
 from gpurobin.backends import Backend
 from gpurobin.options import Options
 from gpurobin.philox import key_of
-from gpurobin.plan import Plan
-from gpurobin.run.shard import Workshop
+from gpurobin.engines.context import DeviceContext
+from gpurobin.plan import make_plan
 
 # Counter, key and output of Philox4x32-10, from the authors' Random123.
 KNOWN_ANSWERS = (
@@ -100,7 +100,7 @@ def run_checks(
     name: str, threads: int | None, scale: float = 1.0
 ) -> Iterator[tuple[bool | None, str]]:
     """Whether each check passed, or None for a plain fact, and a line about it."""
-    backend = Workshop(Plan(wall_model(1), Options(backend=name, threads=threads))).backend
+    backend = DeviceContext(make_plan(wall_model(1), Options(backend=name, threads=threads))).backend
     run: dict[str, Any] = {
         "backend": backend.name if name == "auto" else name,
         "threads": threads,

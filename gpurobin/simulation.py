@@ -7,19 +7,21 @@ from typing import TYPE_CHECKING, Any
 from numpy.typing import ArrayLike
 
 from gpurobin.arrays import DeviceArray
+from gpurobin.engines.context import DeviceContext
+from gpurobin.engines.engine import Batch, Pause
 from gpurobin.engines.population import Population
 from gpurobin.errors import ModelError
 from gpurobin.model import Model
 from gpurobin.model.fields import flag, increasing_times, non_negative, text, within
 from gpurobin.model.spec import refuse, suggest
 from gpurobin.options import Options
-from gpurobin.plan import Plan
+from gpurobin.plan import Plan, make_plan
 from gpurobin.run import partition
 from gpurobin.run.driver import Run
-from gpurobin.run.files import PathLike
-from gpurobin.run.outputs import Outputs
+from gpurobin.results.files import PathLike
+from gpurobin.engines.outputs import Outputs
 from gpurobin.run.progress import Progress, Setting
-from gpurobin.run.shard import Shard, Workshop
+from gpurobin.run.batch import ResidentBatch
 from gpurobin.run.signals import Signals
 from gpurobin.schemes import Scheme
 
@@ -63,7 +65,7 @@ def simulate(
         threads: at most this many for the cpu backend; by default all that the process may use.
         record: any of "positions" (at the last time), "events" and "local_time".
         replicates: repeat the run so many times, along a leading dimension `replicate`.
-        progress: True or False for the bar, or a function of the share done. By default a bar
+        progress: True or False for the bar, or a function of the fraction done. By default a bar
             appears after a second in terminals and notebooks.
         batch_size: particles held at once. It never changes the result.
         max_particles: the population of one batch at which growth counts as runaway.
@@ -107,27 +109,32 @@ class Simulation:
     """
 
     def __init__(self, model: Model, *, progress: Setting = None, **options: Any) -> None:
-        self._plan, self._progress = Plan(model, Options(**options)), progress
+        self._plan, self._progress = make_plan(model, Options(**options)), progress
         Progress(progress)
         if self._plan.options.batch_size:
             refuse("a Simulation holds all its particles at once; use simulate", "batch_size")
         partition.check_outputs(self._plan, 1)
         self._times: list[float] = []
+        """Those that have been measured, and then those that the last `advance` did not reach."""
         self._outputs = Outputs(self._plan.replicates)
-        self._shard = self._new_shard()
-        self._reach(0.0, Signals(), Progress(False))
+        self._resident = self._new_batch()
+        self._work(Signals(), Progress(False))
 
-    def _new_shard(self) -> Shard:
-        plan, workshop = self._plan, Workshop(self._plan)
+    def _new_batch(self) -> ResidentBatch:
+        plan, context = self._plan, DeviceContext(self._plan)
         remedy = "simulate runs independent particles in batches"
-        partition.check_resident(plan, workshop.backend, plan.replicates, 1, remedy)
-        return Shard(workshop, partition.Batch(range(plan.replicates)))
+        partition.check_resident(plan, context.backend, plan.replicates, 1, remedy)
+        return ResidentBatch(context, Batch(range(plan.replicates)))
+
+    @property
+    def _measured(self) -> list[float]:
+        return self._times[: self._resident.measured]
 
     @property
     def time(self) -> float:
         """The time that every particle has reached."""
-        self._shard.settle()
-        return min(engine.clock.time for engine in self._shard.engines.values())
+        self._resident.finish(Pause.SYNCHRONISED)
+        return self._resident.engines[0].clock.time
 
     def advance(self, to: float) -> None:
         """Run on to the time `to`, and add it to the result's output times.
@@ -135,49 +142,42 @@ class Simulation:
         Ctrl-C leaves the simulation at some time on the way, from which it can go on.
         """
         target = within("to", non_negative, to)
-        self._shard.settle()
-        now = max(engine.clock.time for engine in self._shard.engines.values())
+        now, measured = self.time, self._measured
         if target < now:
             refuse(f"{target:g} is before the present time, {now:g}", "to")
-        passed = self._times[-1] if self._times else -1.0
-        stops = [
-            t for t in self._plan.options.times or () if max(passed, now - 1e-300) < t < target
-        ]
-        partition.check_outputs(self._plan, len(self._times) + 1)
-        self._admit(target, now)
+        passed = measured[-1] if measured else -1.0
+        stops = [t for t in self._plan.options.times or () if passed < t < target and t >= now]
+        if target == passed:
+            return
+        partition.check_outputs(self._plan, len(measured) + len(stops) + 1)
+        # The rest of an interrupted stretch has the steps that it had before.
+        self._adopt(self._plan.reaching([target], now if now in (0, passed) else 0), now)
+        self._times = [*measured, *stops, target]
+        self._outputs.records.pop("positions", None)
         with Signals() as signals, Progress(self._progress) as progress:
-            for stop in (*stops, target):
-                self._reach(stop, signals, progress)
-                self._measure(stop)
+            self._work(signals, progress)
         if signals.received:
             raise KeyboardInterrupt
 
-    def _admit(self, target: float, now: float) -> None:
-        """Check the time, and carry the particles over if it needs float64."""
-        precision = self._plan.dtype
-        # The rest of an interrupted stretch has the steps that it had before.
-        self._plan.admit([target], now if now in (0, *self._times[-1:]) else 0)
-        if self._plan.dtype != precision:
-            state = self._shard.state()
-            self._shard = self._new_shard()
-            if now > 0:
-                self._shard.restore(state)
+    def _adopt(self, plan: Plan, now: float) -> None:
+        """Carry the particles over if the plan has moved to float64."""
+        if plan is not self._plan:
+            state, self._plan = self._resident.state(), plan
+            self._resident = self._new_batch()
+            if now > 0 or state["engines"][0]["clock"]["outputs"]:
+                self._resident.restore(state)
 
-    def _reach(self, target: float, signals: Signals, progress: Progress) -> None:
-        start, began = self._times[-1] if self._times else 0.0, time.perf_counter()
+    def _work(self, signals: Signals, progress: Progress) -> None:
+        start, began = max(self._measured, default=0.0), time.perf_counter()
+        span = max(self._times, default=0.0) - start or 1
+        self._resident.aim(self._times, self._outputs)
         try:
-            while self._shard.step_towards(target):
-                progress(max(self._shard.mean_time - start, 0) / (target - start or 1))
+            while self._resident.work():
+                progress(max(self._resident.mean_time - start, 0) / span)
                 if signals.received:
                     raise KeyboardInterrupt
         finally:
             self._outputs.seconds += time.perf_counter() - began
-
-    def _measure(self, when: float) -> None:
-        if when not in self._times[-1:]:
-            self._outputs.records.pop("positions", None)
-            self._shard.measure(self._outputs, len(self._times), final=True)
-            self._times.append(when)
 
     def positions(self, species: str | None = None, *, replicate: int = 0) -> DeviceArray:
         """The free particles of a species, in order of id, as an (n, dimension) array of lengths.
@@ -191,24 +191,21 @@ class Simulation:
             refuse(f"there is no species {species!r}; {suggest(species, names)}", "species")
         if replicate not in range(self._plan.replicates):
             refuse(f"must be from 0 to {self._plan.replicates - 1}, got {replicate!r}", "replicate")
-        engine = self._shard.engines.get(replicate)
+        engine = self._resident.engines[0]
         if not isinstance(engine, Population):
             raise ModelError("compartments has counts and no positions; use result(), or lattice")
-        self._shard.settle()
-        with self._shard.workshop.active():
-            return engine.positions(names.index(str(name)))
+        self._resident.finish(Pause.SYNCHRONISED)
+        with self._resident.context.active():
+            return engine.positions(names.index(str(name)), replicate)
 
     def result(self) -> "xr.Dataset":
         """A Dataset of every time that `advance` reached, or if there is none, of the present."""
         from gpurobin.run.dataset import result_dataset
 
-        if not self._times:
-            self._shard.settle()
-            self.advance(max(engine.clock.time for engine in self._shard.engines.values()))
-        return result_dataset(self._plan, self._times, self._outputs)
+        if not self._measured:
+            self.advance(self.time)
+        return result_dataset(self._plan, self._measured, self._outputs)
 
     def __repr__(self) -> str:
-        backend = self._shard.workshop.backend.name
-        return (
-            f"<Simulation with {self._plan.scheme.kind} on {backend}, {len(self._times)} outputs>"
-        )
+        backend, outputs = self._resident.context.backend.name, self._resident.measured
+        return f"<Simulation with {self._plan.scheme.kind} on {backend}, {outputs} outputs>"

@@ -2,24 +2,28 @@
 
 import numpy as np
 import pytest
+from scipy.spatial import KDTree
 from support.families import FAMILIES
 from support.models import assert_balanced, assert_same, box, figure1, walls
 
 import gpurobin as gr
-from gpurobin.engines import engine
-from gpurobin.engines.pool import bytes_per_particle
+from gpurobin.engines import engine, own_clocks
+from gpurobin.engines.particles import bytes_per_particle
+from gpurobin.engines import context
 from gpurobin.options import Options
-from gpurobin.plan import Plan
+from gpurobin.plan import make_plan
 
 PARTICLE_FAMILIES = [name for name in FAMILIES if not name.startswith("compartments")]
 
 
 def run_family(simulate, name, count=1500, **more):
+    """Over ten steps or more, and from the middle of a group of four across several."""
     model, options = FAMILIES[name]
     model = model.replace(initial=[gr.Release("A", count)])
     record = ["positions", *options.get("record", [])]
-    times = [1e-4, 3e-4] if name == "everything" else [0.003, 0.01]
-    return simulate(model, times=times, bins=4, **options | {"record": record} | more)
+    times = [1e-3, 3e-3] if name == "everything" else [0.003, 0.01, 0.05]
+    options = {"scheme": gr.LocalTime(dt=0.002)} | options | {"record": record}
+    return simulate(model, times=times, bins=4, **options | more)
 
 
 @pytest.mark.parametrize("name", PARTICLE_FAMILIES)
@@ -28,27 +32,35 @@ def run_family(simulate, name, count=1500, **more):
 )
 def test_every_kernel_agrees_with_numpy_particle_by_particle(simulate, name):
     ours, theirs = run_family(simulate, name), run_family(simulate, name, backend="numpy")
-    tolerance = 1e-9 if "float64" in name else 1e-4
+    tolerance = 1e-8 if "float64" in name else 1e-4
+    # Rounding tips a few decisions, such as whether a graze adsorbs. At curved walls and edges it
+    # also grows from step to step.
+    plain = FAMILIES[name][0].is_plain_box or "float64" in name
+    agreeing = 0.995 if plain else 0.95
+    assert ours.attrs["particle_steps"] == pytest.approx(theirs.attrs["particle_steps"], rel=0.02)
+    assert ours.attrs["particle_steps"] > 10 * 1500
     apart = abs(ours.positions - theirs.positions).max("axis")
-    # Rounding tips a few decisions, such as whether a graze adsorbs.
-    assert (apart < tolerance).sum() >= 0.995 * theirs.free[-1].sum()
-    assert 0 < ours.adsorbed[-1].sum() == pytest.approx(int(theirs.adsorbed[-1].sum()), abs=3)
+    assert (apart < tolerance).sum() >= agreeing * theirs.free[-1].sum()
+    slack = 3 + (1 - agreeing) * int(theirs.adsorbed[-1].sum())
+    assert 0 < ours.adsorbed[-1].sum() == pytest.approx(int(theirs.adsorbed[-1].sum()), abs=slack)
+    if "local_time" in ours:
+        apart = abs(ours.wall_local_time - theirs.wall_local_time)[-1].max("wall")
+        assert (apart < tolerance).sum() >= agreeing * theirs.free[-1].sum()
     if "event_time" in ours:
-        a, b = (r.drop_dims("particle").swap_dims(event="event_particle") for r in (ours, theirs))
-        close = (abs(a.event_time - b.event_time) < tolerance) & (
-            abs(a.event_position - b.event_position).max("axis") < 10 * tolerance
-        )
-        assert close.sum() >= 0.98 * b.event_time.size
+        a, b = (np.column_stack([r.event_time, r.event_position]) for r in (ours, theirs))
+        assert (KDTree(a).query(b, p=np.inf)[0] < 10 * tolerance).mean() >= agreeing - 0.015
 
 
 @pytest.mark.parametrize(
-    "name", ["box1", "box3", "box3-events", "box1-langevin", "ball", "everything"]
+    "name", ["box1", "box3-events", "box1-langevin", "reactions", "reactions-telegraph", "sites-float64", "beads-float64", "everything"]
 )
 def test_threads_batches_and_launches_change_nothing(simulate, monkeypatch, name):
     whole = run_family(simulate, name, 700, threads=1)
     assert_same(whole, run_family(simulate, name, 700, threads=3, batch_size=233))
-    monkeypatch.setattr(engine.Pacer, "took", lambda *args: None)
+    monkeypatch.setattr(engine.Pacer, "took", lambda *args, **more: None)
     monkeypatch.setattr(engine.Pacer, "__init__", lambda self, _: setattr(self, "amount", 0))
+    monkeypatch.setattr(own_clocks, "LEAST_STEPS", 3)
+    monkeypatch.setattr(own_clocks, "EVENT_ROWS", 5)
     assert_same(whole, run_family(simulate, name, 700))
 
 
@@ -94,7 +106,7 @@ def test_replicates_are_independent_and_the_first_is_the_plain_run(simulate):
 
 
 def test_a_1d_particle_costs_at_most_24_bytes():
-    assert bytes_per_particle(Plan(figure1(), Options())) <= 24
+    assert bytes_per_particle(make_plan(figure1(), Options())) <= 24
 
 
 def test_a_sweep_compiles_once_and_names_stay_out_of_the_source():
@@ -103,4 +115,4 @@ def test_a_sweep_compiles_once_and_names_stay_out_of_the_source():
         species={"*/ evil": gr.Species(D=7, drift=[1]), "B": gr.Species(D=2)},
         boundaries={"x_max": gr.Robin(K=123.456)},
     )
-    assert Plan(other, Options()).program.source == Plan(figure1(), Options()).program.source
+    assert context.program_of(make_plan(other, Options())).source == context.program_of(make_plan(figure1(), Options())).source

@@ -11,7 +11,8 @@ import xarray as xr
 from support.models import assert_agrees, assert_balanced, assert_same, box, figure1
 
 import gpurobin as gr
-from gpurobin.run import checkpoint, dataset
+from gpurobin.results import dataset
+from gpurobin.run import checkpoint
 
 DATA = Path(__file__).with_name("data")
 ODD = ["Ca²⁺", "a$b", "*/", "two words", "H+", "_x"]

@@ -11,7 +11,7 @@ from support.models import WALLS, assert_balanced
 
 import gpurobin as gr
 from gpurobin.options import Options
-from gpurobin.plan import Plan
+from gpurobin.plan import make_plan
 
 EXAMPLES = int(os.environ.get("GPUROBIN_TEST_EXAMPLES", "60"))
 QUICK = settings(
@@ -128,7 +128,7 @@ def runs(draw):
 def test_generated_models(case):
     try:
         model = gr.Model(**case[0])
-        plan = Plan(model, Options(**case[1]))
+        plan = make_plan(model, Options(**case[1]))
     except gr.ModelError as error:
         assert len(str(error)) > 20  # noqa: PT017
         return
@@ -139,7 +139,7 @@ def test_generated_models(case):
     for name in {"positions", "event_position"} & set(result):
         points = result[name].values
         assert ((points >= lower) & (points <= upper)).all()
-        assert (plan.layout.clearance(plan.frame.scaled(points).T) > -1e-7).all()
+        assert (plan.geometry.clearance(plan.frame.scaled(points).T) > -1e-7).all()
     if "event_time" in result:
         assert (
             (result.event_time >= 0) & (result.event_time <= result.time[-1] * (1 + 1e-12))

@@ -8,7 +8,7 @@ from support.models import assert_agrees, assert_balanced, assert_share, ball, b
 import gpurobin as gr
 from gpurobin.geometry.distance import nearest_wall
 from gpurobin.options import Options
-from gpurobin.plan import Plan
+from gpurobin.plan import make_plan
 
 AIM = 1e-3
 
@@ -137,8 +137,8 @@ def suspension(count):
 
 def test_a_thousand_obstacles_cost_a_few_tests_each_step():
     centers, model = suspension(1)
-    plan = Plan(model, Options())
-    table = plan.layout.solids
+    plan = make_plan(model, Options())
+    table = plan.geometry.solids
     assert np.diff(table.cell_start).mean() < 5
     points = np.random.default_rng(1).random((5000, 3))
     exact = 2 * (KDTree(centers, boxsize=1).query(points)[0] - 0.04)
@@ -193,7 +193,7 @@ def test_nothing_tunnels_or_ends_in_a_solid_far_from_the_origin(simulate, many, 
             )
         ],
     )
-    end = 100 * Plan(model, Options(scheme=gr.LocalTime(tolerance=1))).timeline.longest
+    end = 100 * make_plan(model, Options(scheme=gr.LocalTime(tolerance=1))).timeline.longest
     result = simulate(model, times=end, scheme=gr.LocalTime(tolerance=1), record="positions")
     assert result.attrs["precision"] == "float32"
     assert_balanced(result)
@@ -218,7 +218,7 @@ def test_a_start_on_a_curved_wall(simulate, many):
 
 def test_the_step_follows_curvature_gaps_and_tolerance():
     def step(model, **scheme):
-        plan = Plan(model, Options(scheme=gr.LocalTime(**scheme)))
+        plan = make_plan(model, Options(scheme=gr.LocalTime(**scheme)))
         return np.sqrt(2 * plan.timeline.longest), plan.step_limited_by
 
     assert step(ball(3, gr.Robin(1), 1), tolerance=4e-3)[0] == pytest.approx(

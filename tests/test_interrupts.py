@@ -165,8 +165,8 @@ def test_a_process_that_is_terminated_and_killed_resumes_exactly(tmp_path):
 
 
 def _time_in(state):
-    shard = checkpoint.read(state, arrays=False)["shard"] if state.exists() else None
-    return shard["engines"][0]["clock"]["time"] if shard else 0
+    resident = checkpoint.read(state, arrays=False)["resident"] if state.exists() else None
+    return resident["engines"][0]["clock"]["time"] if resident else 0
 
 
 @pytest.mark.parametrize(

@@ -6,15 +6,16 @@ from support.models import box, figure1
 import gpurobin as gr
 from gpurobin.options import Options
 from gpurobin.philox import Purpose, key_of, philox
-from gpurobin.plan import Plan
-from gpurobin.run.partition import Batch
-from gpurobin.run.shard import Workshop, run_batch
+from gpurobin.plan import make_plan
+from gpurobin.engines.engine import Batch
+from gpurobin.engines.context import DeviceContext
+from gpurobin.run.batch import run_batch
 from gpurobin.selfcheck import KNOWN_ANSWERS, philox_block
 
 
 @pytest.mark.parametrize("precision", ["float32", "float64"])
 def test_philox_known_answers(backend, precision):
-    opened = Workshop(Plan(figure1(), Options(backend=backend, precision=precision))).backend
+    opened = DeviceContext(make_plan(figure1(), Options(backend=backend, precision=precision))).backend
     for counter, key, words in KNOWN_ANSWERS:
         assert philox_block(opened, counter, key) == list(words)
 
@@ -76,9 +77,9 @@ def test_every_bit_of_the_seed_matters(simulate):
 
 def test_ids_beyond_32_bits_get_their_own_numbers(backend):
     options = Options(times=0.5, seed=1, backend=backend, record=["positions"])
-    workshop = Workshop(Plan(free_flight(2**33), options))
+    context = DeviceContext(make_plan(free_flight(2**33), options))
     low, high = (
-        run_batch(workshop, Batch(range(1), share, 2**23)).records["positions"][0]
+        run_batch(context, Batch(range(1), share, 2**23)).records["positions"][0]
         for share in (0, 2**22)
     )
     assert (high["particle"] == low["particle"] + 2**32).all()

@@ -5,11 +5,6 @@
 
 namespace gr {
 
-// In (0, 1), from 52 bits.
-GR_FN double fine_uniform(u32 low, u32 high) {
-  return (static_cast<i64>((static_cast<u64>(high) << 32 | low) >> 12) + 0.5) * 0x1p-52;
-}
-
 // As many uniforms as one cell needs in one stage of one step. The row of the counter counts
 // blocks, and runs over into the top 16 bits of the stream.
 struct Uniforms {
@@ -29,8 +24,8 @@ struct Uniforms {
     Block<u32> b = philox<u32>(static_cast<u32>(stream), high, step,
                                purpose + (static_cast<u32>(blocks) << 8), key);
     ++blocks;
-    spare = fine_uniform(b.word[2], b.word[3]);
-    return fine_uniform(b.word[0], b.word[1]);
+    spare = double_uniform(b.word[2], b.word[3]);
+    return double_uniform(b.word[0], b.word[1]);
   }
 };
 
@@ -56,7 +51,7 @@ GR_FN double poisson(double mean, Uniforms& random) {
     }
     return term > 0 ? k : 0;  // rounding can leave u above the whole sum
   }
-  double b = 0.931 + 2.53 * sqrt(mean), a = -0.059 + 0.02483 * b;
+  double b = 0.931 + 2.53 * ::sqrt(mean), a = -0.059 + 0.02483 * b;
   for (;;) {
     double u = random.next() - 0.5, v = random.next(), edge = 0.5 - fabs(u);
     double k = floor((2 * a / edge + b) * u + mean + 0.43);
@@ -64,7 +59,7 @@ GR_FN double poisson(double mean, Uniforms& random) {
     if (k < 0) continue;
     double hat = v * (1.1239 + 1.1328 / (b - 3.4)) / (a / (edge * edge) + b), over = k + 1 - mean;
     double log_mass = over - k * log1p(over / mean) - 0.9189385332046727 - stirling_rest(k);
-    if (log(hat * sqrt(k + 1)) <= log_mass) return k;
+    if (log(hat * ::sqrt(k + 1)) <= log_mass) return k;
   }
 }
 
@@ -80,14 +75,14 @@ GR_FN double minority(double n, double p, Uniforms& random) {
     }
     return term > 0 ? k : 0;
   }
-  double spread = sqrt(n * p * (1 - p)), mode = floor((n + 1) * p);
-  double b = 1.15 + 2.53 * spread, a = -0.0873 + 0.0248 * b + 0.01 * p;
+  double sigma = ::sqrt(n * p * (1 - p)), mode = floor((n + 1) * p);
+  double b = 1.15 + 2.53 * sigma, a = -0.0873 + 0.0248 * b + 0.01 * p;
   for (;;) {
     double u = random.next() - 0.5, v = random.next(), edge = 0.5 - fabs(u);
     double k = floor((2 * a / edge + b) * u + n * p + 0.5);
     if (k < 0 || k > n) continue;
     if (edge >= 0.07 && v <= 0.92 - 4.2 / b) return k;
-    double hat = v * (2.83 + 5.1 / b) * spread / (a / (edge * edge) + b);
+    double hat = v * (2.83 + 5.1 / b) * sigma / (a / (edge * edge) + b);
     double log_ratio = (mode + 0.5) * log1p((mode - k) / (k + 1)) +
                        (n - mode + 0.5) * log1p((k - mode) / (n - k + 1)) +
                        (k - mode) * log(odds * (n - k + 1) / (k + 1)) + stirling_rest(mode) +

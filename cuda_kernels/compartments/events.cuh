@@ -76,7 +76,7 @@ GR_FN i64 happen(const Events& a, i64 replicate, i64* counts, i64 cell, double o
 
 // Runs until a.until or for a.most_events events, and returns how many there were. An event that
 // would come too late is left undrawn, so the path does not depend on where it is paused.
-GR_FN i64 run_events(const Events& a, i64 replicate, int) {
+GR_FN i64 run_events(const Events& a, i64 replicate) {
   double time = a.time[replicate];
   i64* counts = a.grid.counts + replicate * SPECIES * a.grid.cells;
   double* tree = a.tree + replicate * 2 * a.leaves;
@@ -95,7 +95,7 @@ GR_FN i64 run_events(const Events& a, i64 replicate, int) {
     if (!(next < a.until)) break;
     time = next;
     ++drawn;
-    double offset = fine_uniform(b.word[0], b.word[1]) * tree[1];
+    double offset = double_uniform(b.word[0], b.word[1]) * tree[1];
     i64 node = 1;
     while (node < a.leaves) {
       double left = tree[2 * node];

@@ -58,7 +58,7 @@ GR_FN bool leap(const Network& net, Cell& cell, double* work, double length, Uni
 
 // Reacts one cell of one replicate for a.duration: event by event while events are few, in leaps
 // when they are many.
-GR_FN i64 react(const React& a, i64 item, int) {
+GR_FN i64 react(const React& a, i64 item) {
   const Network& net = a.network;
   i64 cells = a.grid.cells, replicate = item / cells, index = item % cells;
   i64* counts = a.grid.counts + replicate * SPECIES * cells + index;
@@ -96,13 +96,13 @@ GR_FN i64 react(const React& a, i64 item, int) {
   for (int s = 0; s < SPECIES; ++s) counts[s * cells] = static_cast<i64>(cell.n[s]);
   for (int r = 0; r < REACTIONS; ++r) {
     i64 times = static_cast<i64>(cell.fired[r]);
-    if (times) add_shared(a.grid.fired + replicate * REACTIONS + r, times);
+    if (times) atomic_add(a.grid.fired + replicate * REACTIONS + r, times);
   }
   return 0;
 }
 
 // Shares out one species of one cell along one axis: a multinomial, as a chain of binomials.
-GR_FN i64 diffuse(const Diffuse& a, i64 item, int) {
+GR_FN i64 diffuse(const Diffuse& a, i64 item) {
   i64 cells = a.grid.cells, sheet = item / cells, stride = cell_stride(a.grid, a.axis);
   i32 length = cells_along(a.grid, a.axis), position = item % cells / stride % length;
   i64 row = (sheet % SPECIES * length + position) * a.band;
@@ -114,7 +114,7 @@ GR_FN i64 diffuse(const Diffuse& a, i64 item, int) {
     i64 moving = static_cast<i64>(binomial(static_cast<double>(left), a.chance[entry], random));
     if (moving == 0) continue;
     i32 to = a.destination[entry];
-    add_shared(to < 0 ? a.grid.adsorbed + sheet * 2 * DIM + (-1 - to)
+    atomic_add(to < 0 ? a.grid.adsorbed + sheet * 2 * DIM + (-1 - to)
                       : a.moved + item + (to - position) * stride,
                moving);
     left -= moving;

@@ -19,7 +19,7 @@ GR_FN Real mad(Real a, Real b, Real c) {
 #endif
 }
 
-GR_FN Real root(Real x) {
+GR_FN Real sqrt(Real x) {
 #if GR_AVX512
   return (Reals)GR_EITHER(_mm512_sqrt_ps, _mm512_sqrt_pd)(x.v);
 #elif GR_AVX2
@@ -34,7 +34,7 @@ GR_FN Real root(Real x) {
 #endif
 }
 
-GR_FN Real smaller(Real a, Real b) {
+GR_FN Real min(Real a, Real b) {
 #if GR_AVX512
   return (Reals)GR_EITHER(_mm512_min_ps, _mm512_min_pd)(a.v, b.v);
 #elif GR_AVX2
@@ -44,7 +44,7 @@ GR_FN Real smaller(Real a, Real b) {
 #endif
 }
 
-GR_FN Real larger(Real a, Real b) {
+GR_FN Real max(Real a, Real b) {
 #if GR_AVX512
   return (Reals)GR_EITHER(_mm512_max_ps, _mm512_max_pd)(a.v, b.v);
 #elif GR_AVX2
@@ -54,13 +54,13 @@ GR_FN Real larger(Real a, Real b) {
 #endif
 }
 
-GR_FN Real magnitude(Real x) { return (Reals)((Ints)x.v & ~SIGN_BIT); }
-GR_FN Real with_sign(Real size, Real sign) {
-  return (Reals)((Ints)magnitude(size).v | ((Ints)sign.v & SIGN_BIT));
+GR_FN Real abs(Real x) { return (Reals)((Ints)x.v & ~SIGN_BIT); }
+GR_FN Real copysign(Real size, Real sign) {
+  return (Reals)((Ints)abs(size).v | ((Ints)sign.v & SIGN_BIT));
 }
 
 // The nearest whole number, for |x| < 2^22: adding 1.5 * 2^MANTISSA_BITS leaves no fraction.
-GR_FN Real nearest(Real x) {
+GR_FN Real rint(Real x) {
   constexpr real shift = real(1.5) * real(1LL << MANTISSA_BITS);
   return (x + shift) - shift;
 }
@@ -131,7 +131,7 @@ GR_FN Real minus_log(Real u, Real scale) {
 }
 
 // The cosine and sine of 2 pi w / 2^32.
-GR_FN void turn(Word w, Real& cosine, Real& sine) {
+GR_FN void sincos_turns(Word w, Real& cosine, Real& sine) {
   // Dropping the top bit leaves an angle of pi t with |t| <= 1/2. That is half a turn away from the
   // angle wanted when the top two bits differ.
   Words top = w.v << (8 * sizeof(real) - 32);

@@ -24,9 +24,25 @@ struct Fours {
   GR_FN T get(int row, int j) const { return held[row][j]; }
 };
 
-GR_FN void add_shared(i64* total, i64 amount) {
-  __atomic_fetch_add(total, amount, __ATOMIC_RELAXED);
+// These return the value that was there before.
+GR_FN i64 atomic_add(i64* total, i64 amount) {
+  return __atomic_fetch_add(total, amount, __ATOMIC_RELAXED);
 }
+GR_FN i32 atomic_exchange(i32* cell, i32 value) {
+  return __atomic_exchange_n(cell, value, __ATOMIC_RELAXED);
+}
+
+template <class Body>
+GR_FN void for_each_lane(Mask lanes, Body body) {
+  for (u32 bits = lane_bits(lanes); bits; bits &= bits - 1) body(__builtin_ctz(bits));
+}
+
+// Running counts. They belong to the calling thread, and the host sums those of all threads.
+struct Ledger {
+  i64* cells;
+
+  GR_FN void add(i32 cell, i64 amount) { cells[cell] += amount; }
+};
 
 GR_FN int lanes_left(i64 at, i64 end, int lanes) {
   return end - at < lanes ? static_cast<int>(end - at) : lanes;
@@ -48,15 +64,21 @@ GR_FN void histogram(Cell cell, i64* out, i64 begin, i64 end) {
 }  // namespace gr
 
 // Each entry point copies its arguments, so that the compiler knows that no store changes them.
-#define GR_KERNEL(name, Arguments, body, lanes, lean)                                     \
+#define GR_KERNEL(name, Arguments, body) \
   extern "C" __attribute__((flatten)) void name(const gr::Arguments* given, gr::i64* out, \
-                                                gr::i64 begin, gr::i64 end) {             \
-    const gr::Arguments a = *given;                                                       \
-    gr::i64 work = 0;                                                                     \
-    for (gr::i64 i = begin; i < end; i += lanes) {                                        \
-      work += gr::body(a, i, gr::lanes_left(i, end, lanes));                              \
-    }                                                                                     \
-    gr::add_shared(out, work);                                                            \
+                                                gr::i64 begin, gr::i64 end) { \
+    const gr::Arguments a = *given; \
+    gr::i64 work = 0; \
+    for (gr::i64 i = begin; i < end; ++i) work += gr::body(a, i); \
+    gr::atomic_add(out, work); \
+  }
+
+#define GR_LEDGER_KERNEL(name, Arguments, body, lean) \
+  extern "C" __attribute__((flatten)) void name(const gr::Arguments* given, gr::i64* out, \
+                                                gr::i64 begin, gr::i64 end) { \
+    const gr::Arguments a = *given; \
+    gr::Ledger ledger = {out}; \
+    ledger.add(GR_WORK, gr::body(a, ledger, {gr::i32(begin), gr::i32(end), 1})); \
   }
 
 #define GR_MAP_KERNEL(name, Arguments, Out, body)                                         \

@@ -49,6 +49,14 @@ template <class T>
 GR_FN T fetch(const T* table, Int index) {
   return table[index];
 }
+template <class T>
+GR_FN T lookup(const T* table, Int index, i32) {
+  return table[index];
+}
+template <class Body>
+GR_FN void for_each_lane(Mask m, Body body) {
+  if (m) body(0);
+}
 GR_FN void load_halves(const u64* from, int, Word& low, Word& high) {
   low = static_cast<u32>(*from);
   high = static_cast<u32>(*from >> 32);
@@ -57,7 +65,10 @@ GR_FN void load_halves(const u64* from, int, Word& low, Word& high) {
 // from the value, where it would have held the results in registers throughout a loop.
 template <class T>
 GR_FN void forget(T& value) {
-  asm volatile("" : "+r"(value));
+  if constexpr (sizeof(T) == 4) asm volatile("" : "+r"(value));
+#ifdef __CUDA_ARCH__
+  if constexpr (sizeof(T) == 8) asm volatile("" : "+l"(value));
+#endif
 }
 // A value that is seldom used, and waits in shared memory under a NAME of its own.
 template <class T, int NAME>
@@ -94,7 +105,6 @@ struct Fours {
 };
 
 GR_FN i64 sum(Int n) { return n; }
-GR_FN i32 least(Int n) { return n; }
 
 GR_FN void multiply_wide(Word a, u32 b, Word& high, Word& low) {
   u64 product = static_cast<u64>(a) * b;
@@ -104,49 +114,82 @@ GR_FN void multiply_wide(Word a, u32 b, Word& high, Word& low) {
 
 #if GR_DOUBLE
 GR_FN Real mad(Real a, Real b, Real c) { return fma(a, b, c); }
-GR_FN Real root(Real x) { return sqrt(x); }
-GR_FN Real magnitude(Real x) { return fabs(x); }
-GR_FN Real smaller(Real a, Real b) { return fmin(a, b); }
-GR_FN Real larger(Real a, Real b) { return fmax(a, b); }
-GR_FN Real with_sign(Real size, Real sign) { return copysign(size, sign); }
-GR_FN Real nearest(Real x) { return rint(x); }
+GR_FN Real sqrt(Real x) { return ::sqrt(x); }
+GR_FN Real abs(Real x) { return fabs(x); }
+GR_FN Real min(Real a, Real b) { return fmin(a, b); }
+GR_FN Real max(Real a, Real b) { return fmax(a, b); }
+GR_FN Real copysign(Real size, Real sign) { return ::copysign(size, sign); }
+GR_FN Real rint(Real x) { return ::rint(x); }
 GR_FN Real minus_log(Real u, Real scale) { return -log(u) * scale; }
-GR_FN void turn(Word w, Real& cosine, Real& sine) {
+GR_FN void sincos_turns(Word w, Real& cosine, Real& sine) {
   sincospi(static_cast<i32>(w) * 0x1p-31, &sine, &cosine);
 }
 #else
 GR_FN Real mad(Real a, Real b, Real c) { return fmaf(a, b, c); }
-GR_FN Real root(Real x) { return sqrtf(x); }
-GR_FN Real magnitude(Real x) { return fabsf(x); }
-GR_FN Real smaller(Real a, Real b) { return fminf(a, b); }
-GR_FN Real larger(Real a, Real b) { return fmaxf(a, b); }
-GR_FN Real with_sign(Real size, Real sign) { return copysignf(size, sign); }
-GR_FN Real nearest(Real x) { return rintf(x); }
+GR_FN Real sqrt(Real x) { return sqrtf(x); }
+GR_FN Real abs(Real x) { return fabsf(x); }
+GR_FN Real min(Real a, Real b) { return fminf(a, b); }
+GR_FN Real max(Real a, Real b) { return fmaxf(a, b); }
+GR_FN Real copysign(Real size, Real sign) { return copysignf(size, sign); }
+GR_FN Real rint(Real x) { return rintf(x); }
 // The hardware logarithm errs by 2^-22 near 1, so it may come out with the wrong sign there.
 GR_FN Real minus_log(Real u, Real scale) { return fabsf(__log2f(u)) * (0.693147181f * scale); }
 // The angle lies in [-pi, pi], where the hardware sine errs by 2^-21.
-GR_FN void turn(Word w, Real& cosine, Real& sine) {
+GR_FN void sincos_turns(Word w, Real& cosine, Real& sine) {
   __sincosf(static_cast<float>(static_cast<i32>(w)) * (3.14159265f * 0x1p-31f), &sine, &cosine);
 }
 #endif
 
-GR_FN void add_shared(i64* total, i64 amount) {
-  atomicAdd(reinterpret_cast<u64*>(total), static_cast<u64>(amount));
+// These return the value that was there before.
+GR_FN i64 atomic_add(i64* total, i64 amount) {
+  return static_cast<i64>(atomicAdd(reinterpret_cast<u64*>(total), static_cast<u64>(amount)));
 }
+GR_FN i32 atomic_exchange(i32* cell, i32 value) { return atomicExch(cell, value); }
 
 GR_FN i64 first_item() { return static_cast<i64>(blockIdx.x) * blockDim.x + threadIdx.x; }
 GR_FN i64 item_stride() { return static_cast<i64>(gridDim.x) * blockDim.x; }
 
 template <class Body>
 GR_FN void sum_work(Body body, i64* out, i64 begin, i64 end) {
-  Parked<i64, -1> item;
-  Parked<i64, -2> work;
-  work = 0;
-  for (item = begin + first_item(); item < end; item = item + item_stride()) {
-    i64 done = body(item);
-    work = work + done;
+  i64 work = 0;
+  for (i64 item = begin + first_item(); item < end; item += item_stride()) work += body(item);
+  if (work) atomic_add(out, work);
+}
+
+// Running counts. Each block keeps the first cells in shared memory, since all threads would
+// otherwise queue for the same few addresses. A ledger with more cells has few threads to each.
+struct Ledger {
+  static constexpr int SHARED = 512;
+  i64* cells;
+
+  static GR_FN u32* shared() {
+    __shared__ u32 counts[SHARED];
+    return counts;
   }
-  if (work) add_shared(out, work);
+  GR_FN void add(i32 cell, i32 amount) {
+    if (cell < SHARED)
+      atomicAdd(shared() + cell, static_cast<u32>(amount));
+    else
+      atomic_add(cells + cell, amount);
+  }
+};
+
+// A launch is short, so a block's count in one cell stays within 31 bits. Its work may not.
+template <class Body>
+GR_FN void with_ledger(Body body, i64* out, i64 begin, i64 end) {
+  __shared__ u64 work[1];
+  for (int c = threadIdx.x; c < Ledger::SHARED; c += blockDim.x) Ledger::shared()[c] = 0;
+  if (threadIdx.x == 0) work[0] = 0;
+  __syncthreads();
+  Ledger ledger = {out};
+  i32 first = static_cast<i32>(begin + first_item()), stride = static_cast<i32>(item_stride());
+  i64 own = body(ledger, Items{first, static_cast<i32>(end), stride});
+  if (own) atomicAdd(work, static_cast<u64>(own));
+  __syncthreads();
+  if (threadIdx.x == 0) atomic_add(out + GR_WORK, static_cast<i64>(work[0]));
+  for (int c = threadIdx.x; c < Ledger::SHARED; c += blockDim.x) {
+    if (i32 total = static_cast<i32>(Ledger::shared()[c])) atomic_add(out + c, total);
+  }
 }
 
 // 32 KiB: under the size that needs an opt-in, and small enough for several blocks at once.
@@ -158,7 +201,7 @@ template <class Cell>
 GR_FN void histogram(Cell cell, i64 cells, i64* out, i64 begin, i64 end) {
   __shared__ u32 counts[SHARED_CELLS];
   if (cells > SHARED_CELLS) {
-    for (i64 i = begin + first_item(); i < end; i += item_stride()) add_shared(out + cell(i), 1);
+    for (i64 i = begin + first_item(); i < end; i += item_stride()) atomic_add(out + cell(i), 1);
     return;
   }
   for (int c = threadIdx.x; c < cells; c += blockDim.x) counts[c] = 0;
@@ -166,19 +209,25 @@ GR_FN void histogram(Cell cell, i64 cells, i64* out, i64 begin, i64 end) {
   for (i64 i = begin + first_item(); i < end; i += item_stride()) atomicAdd(counts + cell(i), 1u);
   __syncthreads();
   for (int c = threadIdx.x; c < cells; c += blockDim.x) {
-    if (counts[c]) add_shared(out + c, counts[c]);
+    if (counts[c]) atomic_add(out + c, counts[c]);
   }
 }
 
 }  // namespace gr
 
-// The body returns the work that it did, which is summed into out[0]. A `lean` kernel is held to 64
-// registers.
-#define GR_KERNEL(name, Arguments, body, lanes, lean)                              \
-  extern "C" __global__ void __launch_bounds__(gr::MOST_THREADS,                   \
-                                               lean ? 1024 / gr::MOST_THREADS : 1) \
-      name(const gr::Arguments a, gr::i64* out, gr::i64 begin, gr::i64 end) {      \
-    gr::sum_work([&](gr::i64 i) { return gr::body(a, i, 1); }, out, begin, end);   \
+// The body takes one item and returns the work that it did, which is summed into out[0].
+#define GR_KERNEL(name, Arguments, body) \
+  extern "C" __global__ void __launch_bounds__(gr::MOST_THREADS, 1) \
+      name(const gr::Arguments a, gr::i64* out, gr::i64 begin, gr::i64 end) { \
+    gr::sum_work([&](gr::i64 i) { return gr::body(a, i); }, out, begin, end); \
+  }
+
+// The body takes a ledger over `out` and all of a thread's items, and returns its work. A `lean`
+// kernel is held to 64 registers.
+#define GR_LEDGER_KERNEL(name, Arguments, body, lean) \
+  extern "C" __global__ void __launch_bounds__(gr::MOST_THREADS, lean ? 1024 / gr::MOST_THREADS : 1) \
+      name(const gr::Arguments a, gr::i64* out, gr::i64 begin, gr::i64 end) { \
+    gr::with_ledger([&](gr::Ledger& ledger, gr::Items items) { return gr::body(a, ledger, items); }, out, begin, end); \
   }
 
 // The body of a CuPy ElementwiseKernel, which can only receive a struct as an array of bytes.

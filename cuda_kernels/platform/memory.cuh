@@ -80,7 +80,27 @@ GR_FN Native gather(const T* table, Int index) {
 // table[index], for an index that differs between lanes or is common to them.
 GR_FN Real fetch(const real* table, Int index) { return gather<Reals>(table, index); }
 GR_FN Int fetch(const i32* table, Int index) { return gather<Ints>(table, index); }
+GR_FN Word fetch(const u32* table, Int index) { return gather<Words>(table, index); }
 GR_FN Real fetch(const real* table, i32 index) { return table[index]; }
 GR_FN Int fetch(const i32* table, i32 index) { return table[index]; }
+
+// The same for a table of `size` entries that is padded to a whole vector. If one vector holds it,
+// a shuffle does the work of the gather in a tenth of the time.
+template <class T>
+GR_FN auto lookup(const T* table, Int index, i32 size) {
+  using Found = decltype(fetch(table, index));
+  using Native = decltype(Found::v);
+#if GR_AVX512 && !GR_DOUBLE
+  if (size <= LANES) {
+    return Found((Native)_mm512_permutexvar_epi32((__m512i)index.v, _mm512_loadu_si512(table)));
+  }
+#elif GR_AVX2 && !GR_DOUBLE
+  if (size <= LANES) {
+    __m256i entries = _mm256_loadu_si256(reinterpret_cast<const __m256i*>(table));
+    return Found((Native)_mm256_permutevar8x32_epi32(entries, (__m256i)index.v));
+  }
+#endif
+  return fetch(table, index);
+}
 
 }  // namespace gr::native

@@ -8,7 +8,7 @@
 
 namespace gr {
 
-#if GR_DIM > 1 || GR_DOUBLE
+#if !GR_PAIRED || GR_DOUBLE
 using namespace native;
 #else
 constexpr int HALF = native::LANES;
@@ -38,6 +38,7 @@ struct Pair {
   friend GR_FN Mask operator>=(Pair x, Pair y) { return y <= x; }
   friend GR_FN Mask operator==(Pair x, Pair y) { return {x.a == y.a, x.b == y.b}; }
   friend GR_FN Pair operator^(Pair x, Pair y) { return {x.a ^ y.a, x.b ^ y.b}; }
+  friend GR_FN Pair operator&(Pair x, Pair y) { return {x.a & y.a, x.b & y.b}; }
   friend GR_FN Pair operator>>(Pair x, int bits) { return {x.a >> bits, x.b >> bits}; }
 };
 
@@ -55,28 +56,29 @@ GR_FN Int truncate(Real x) { return {truncate(x.a), truncate(x.b)}; }
 GR_FN Mask first_lanes(int n) { return {native::first_lanes(n), native::first_lanes(n - HALF)}; }
 GR_FN Mask no_lanes() { return {native::no_lanes(), native::no_lanes()}; }
 GR_FN i64 sum(Int n) { return sum(n.a) + sum(n.b); }
-GR_FN i32 least(Int n) { return least(select(n.a < n.b, n.a, n.b)); }
+GR_FN u32 lane_bits(Mask m) { return lane_bits(m.a) | lane_bits(m.b) << HALF; }
 
-template <class T>
-GR_FN auto lane(const T& x, int l) -> decltype(lane(x.a, l)) {
-  return l < HALF ? lane(x.a, l) : lane(x.b, l - HALF);
+// The two vectors lie side by side in memory, so a lane is found without a branch.
+template <class Scalar, class Part>
+GR_FN Scalar lane(const Pair<Scalar, Part>& x, int l) {
+  return reinterpret_cast<const Scalar*>(&x)[l];
 }
 template <class Scalar, class Part, class T>
 GR_FN void set_lane(Pair<Scalar, Part>& x, int l, T scalar) {
-  set_lane(l < HALF ? x.a : x.b, l % HALF, scalar);
+  reinterpret_cast<Scalar*>(&x)[l] = static_cast<Scalar>(scalar);
 }
 
 GR_FN Real mad(Real x, Real y, Real z) { return {mad(x.a, y.a, z.a), mad(x.b, y.b, z.b)}; }
-GR_FN Real root(Real x) { return {root(x.a), root(x.b)}; }
-GR_FN Real magnitude(Real x) { return {magnitude(x.a), magnitude(x.b)}; }
-GR_FN Real nearest(Real x) { return {nearest(x.a), nearest(x.b)}; }
-GR_FN Real smaller(Real x, Real y) { return {smaller(x.a, y.a), smaller(x.b, y.b)}; }
-GR_FN Real larger(Real x, Real y) { return {larger(x.a, y.a), larger(x.b, y.b)}; }
-GR_FN Real with_sign(Real x, Real y) { return {with_sign(x.a, y.a), with_sign(x.b, y.b)}; }
+GR_FN Real sqrt(Real x) { return {sqrt(x.a), sqrt(x.b)}; }
+GR_FN Real abs(Real x) { return {abs(x.a), abs(x.b)}; }
+GR_FN Real rint(Real x) { return {rint(x.a), rint(x.b)}; }
+GR_FN Real min(Real x, Real y) { return {min(x.a, y.a), min(x.b, y.b)}; }
+GR_FN Real max(Real x, Real y) { return {max(x.a, y.a), max(x.b, y.b)}; }
+GR_FN Real copysign(Real x, Real y) { return {copysign(x.a, y.a), copysign(x.b, y.b)}; }
 GR_FN Real minus_log(Real u, Real s) { return {minus_log(u.a, s.a), minus_log(u.b, s.b)}; }
-GR_FN void turn(Word w, Real& cosine, Real& sine) {
-  turn(w.a, cosine.a, sine.a);
-  turn(w.b, cosine.b, sine.b);
+GR_FN void sincos_turns(Word w, Real& cosine, Real& sine) {
+  sincos_turns(w.a, cosine.a, sine.a);
+  sincos_turns(w.b, cosine.b, sine.b);
 }
 GR_FN void multiply_wide(Word w, u32 factor, Word& high, Word& low) {
   multiply_wide(w.a, factor, high.a, low.a);
@@ -105,8 +107,16 @@ GR_FN void store_where(Mask m, T* to, Pair<Scalar, Part> x) {
   store_where(m.a, to, x.a);
   store_where(m.b, to + HALF, x.b);
 }
-GR_FN Real fetch(const real* table, Int i) { return {fetch(table, i.a), fetch(table, i.b)}; }
-GR_FN Int fetch(const i32* table, Int i) { return {fetch(table, i.a), fetch(table, i.b)}; }
+template <class T>
+GR_FN auto fetch(const T* table, Int i) {
+  auto first = native::fetch(table, i.a);
+  return Pair<T, decltype(first)>(first, native::fetch(table, i.b));
+}
+template <class T>
+GR_FN auto lookup(const T* table, Int i, i32 size) {
+  auto first = native::lookup(table, i.a, size);
+  return Pair<T, decltype(first)>(first, native::lookup(table, i.b, size));
+}
 GR_FN Real fetch(const real* table, i32 i) { return table[i]; }
 GR_FN Int fetch(const i32* table, i32 i) { return table[i]; }
 #endif

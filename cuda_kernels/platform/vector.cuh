@@ -151,9 +151,8 @@ GR_FN Mask first_lanes(int width) {
 }
 GR_FN Mask no_lanes() { return {MaskBits{}}; }
 
-GR_FN bool lane(Mask m, int l) { return lane_bits(m.bits) >> l & 1; }
 template <class Scalar, class Native>
-GR_FN Scalar lane(Vector<Scalar, Native> x, int l) {
+GR_FN Scalar lane(const Vector<Scalar, Native>& x, int l) {
   return x.v[l];
 }
 template <class Scalar, class Native, class T>
@@ -165,10 +164,6 @@ GR_FN i64 sum(Int n) {
   for (int l = 0; l < LANES; ++l) total += n.v[l];
   return total;
 }
-GR_FN i32 least(Int n) {
-  LaneInt low = n.v[0];
-  for (int l = 1; l < LANES; ++l) low = n.v[l] < low ? n.v[l] : low;
-  return static_cast<i32>(low);
-}
+GR_FN u32 lane_bits(Mask m) { return lane_bits(m.bits); }
 
 }  // namespace gr::native

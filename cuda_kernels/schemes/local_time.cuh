@@ -10,13 +10,13 @@ struct Scheme : Brownian {
   static constexpr bool BRIDGE = true;
   static constexpr bool LOCAL_TIME = true;
 
-  static GR_FN Real meet(Touch& touch, Real inward, Real shift, Real stray) {
+  static GR_FN Real meet(Contact& contact, Real inward, Real shift, Real bridge) {
     Real half = 0.5_r * shift;
-    Real depth = root(mad(half, half, stray)) - mad(inward, half, touch.from);
+    Real depth = sqrt(mad(half, half, bridge)) - mad(inward, half, contact.from);
     // The subtraction can round a graze to nothing, yet an absorbing wall must still see it.
-    Mask touched = bridge_touches(touch, stray);
-    touch.gain = select(touched, larger(depth, 1e-20_r), Real(0));
-    return touch.gain;
+    Mask touched = bridge_touches(contact, bridge);
+    contact.local_time = select(touched, max(depth, 1e-20_r), Real(0));
+    return contact.local_time;
   }
 };
 

@@ -9,9 +9,9 @@ struct Scheme : Brownian {
 #if GR_BRIDGE
   static constexpr bool BRIDGE = true;
 
-  static GR_FN Real meet(Touch& touch, Real inward, Real shift, Real stray) {
-    Real push = Brownian::meet(touch, inward, shift, stray);
-    touch.gain = select(bridge_touches(touch, stray), Real(1), Real(0));
+  static GR_FN Real meet(Contact& contact, Real inward, Real shift, Real bridge) {
+    Real push = Brownian::meet(contact, inward, shift, bridge);
+    contact.local_time = select(bridge_touches(contact, bridge), Real(1), Real(0));
     return push;
   }
 #endif

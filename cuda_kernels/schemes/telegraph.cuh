@@ -1,4 +1,4 @@
-// Velocity Jump Process I of Erban and Chapman (2007): each axis moves at the speed m.spread, and
+// Velocity Jump Process I of Erban and Chapman (2007): each axis moves at the speed m.sigma, and
 // turns at the end of a step with a probability that depends on the direction only under drift.
 #pragma once
 #include "schemes/scheme.cuh"
@@ -9,16 +9,19 @@ struct Scheme : SchemeDefaults {
   using Noise = IntegerNoise<DIM>;
   static constexpr bool VELOCITY = true;
 
-  static GR_FN Real shift(const Motion&, Real v, const Noise&, int, int, Share) { return v; }
+  template <class M>
+  static GR_FN Real shift(const M&, Real v, const Noise&, int, int, Duration) { return v; }
 
-  static GR_FN Real kick(const Motion& m, Real v, const Noise& noise, int axis, int j) {
-    Word turning = select(v < 0, Word(m.threshold[2 * axis]), Word(m.threshold[2 * axis + 1]));
+  template <class M>
+  static GR_FN Real kick(const M& m, Real v, const Noise& noise, int axis, int j) {
+    Word turning = select(v < 0, Word(m.chance[2 * axis]), Word(m.chance[2 * axis + 1]));
     return select(noise.get(axis, j) < turning, -v, v);
   }
 
-  static GR_FN Real start_velocity(const Motion& m, const Block<Word>& b, int axis) {
-    Mask forward = mad(uniform(b.word[0]), 2, -1) * m.spread < m.drift[axis];
-    return select(forward, Real(m.spread), Real(-m.spread));
+  template <class M>
+  static GR_FN Real start_velocity(const M& m, const Block<Word>& b, int axis) {
+    Mask forward = mad(uniform(b.word[0]), 2, -1) * m.sigma < m.drift[axis];
+    return select(forward, Real(m.sigma), Real(-m.sigma));
   }
 };
 

@@ -11,4 +11,9 @@ GR_FN Probe probe_ball(const S& solid, const Point& p) {
   return {distance, outward, 0};
 }
 
+template <class S>
+GR_FN Chord chord_of_ball(const S& solid, const Point& p, const Point& direction, Real swell) {
+  return through_ball(relative(solid, p), direction, 1, solid.number(3) + swell);
+}
+
 }  // namespace gr

@@ -16,7 +16,7 @@ GR_FN Probe probe_field(const S& solid, const Point& p, Mask wanted) {
     Int count = solid.code(FIELD_SHAPE + k);
     Real density = solid.number(3 + k), last = to_real(count - 1);
     Real free = v.x[k] * density, held = clamp(free, 0, last);
-    Int cell = truncate(smaller(held, last - 1));
+    Int cell = truncate(min(held, last - 1));
     beyond.x[k] = (free - held) / density;
     weight[k] = held - to_real(cell);
     stride[k] = nodes;

@@ -1,23 +1,27 @@
 // One row of a table of shapes. gpurobin/geometry/table.py writes the rows.
 #pragma once
 #include "arguments.cuh"
+#include "point.cuh"
 
 namespace gr {
 
-constexpr int SOLID_NUMBERS = 8;
-constexpr int SOLID_CODES = 8;
+constexpr int SOLID_NUMBERS = 10;
+constexpr int SOLID_CODES = 9;
+
+// The numbers that follow the eight of the shape itself.
+enum Number {
+  LEAST_SIGMA = 8,   // of a step at this wall, or at the edge of this patch
+  LEAST_EDGE_SIGMA,  // of a step at an edge of this wall
+};
 
 enum Code {
   KIND,
   OPEN_SIDE,  // 1 if particles stay outside the shape, -1 if inside
-  SLOT,
-  LINK,  // for a wall, the slots from one face to the next; for a patch, the slot that it lies on
+  BOUNDARY,
+  LINK,      // for a wall, 1 if each face is a boundary; for a patch, the boundary that it lies on
+  REACTIVE,  // whether any part of this wall can adsorb
   FIELD_OFFSET,
   FIELD_SHAPE,
-};
-
-struct Point {
-  Real x[DIM];
 };
 
 // The signed distance to a surface, and the unit vector along which it grows.
@@ -25,6 +29,12 @@ struct Probe {
   Real distance;
   Point normal;
   Int face;
+};
+
+// The distances along a ray between which it is inside a convex shape. If it misses the shape,
+// `enter` is not below `exit`.
+struct Chord {
+  Real enter, exit;
 };
 
 // Index is an Int when lanes look at different rows, and a plain integer when they share one.
@@ -37,36 +47,33 @@ struct Solid {
   GR_FN Int code(int k) const { return fetch(table.codes + k, row * SOLID_CODES); }
 };
 
-GR_FN Real dot(const Point& a, const Point& b) {
-  Real total = a.x[0] * b.x[0];
-  for (int k = 1; k < DIM; ++k) total = mad(a.x[k], b.x[k], total);
-  return total;
-}
-
-GR_FN Point along(const Point& from, const Point& direction, Real distance) {
-  Point to;
-  for (int k = 0; k < DIM; ++k) to.x[k] = mad(direction.x[k], distance, from.x[k]);
-  return to;
-}
-
-GR_FN Point between(const Point& from, const Point& to) { return along(to, from, -1); }
-
-GR_FN Point select(Mask m, const Point& a, const Point& b) {
-  Point chosen;
-  for (int k = 0; k < DIM; ++k) chosen.x[k] = select(m, a.x[k], b.x[k]);
-  return chosen;
-}
-
 GR_FN Probe select(Mask m, const Probe& a, const Probe& b) {
   return {select(m, a.distance, b.distance), select(m, a.normal, b.normal),
           select(m, a.face, b.face)};
 }
 
-// Scales v to unit length and returns the length that it had. A zero vector stays zero.
-GR_FN Real normalise(Point& v) {
-  Real length = root(dot(v, v)), scale = 1 / larger(length, 1e-18_r);
-  for (int k = 0; k < DIM; ++k) v.x[k] = v.x[k] * scale;
-  return length;
+GR_FN Chord select(Mask m, const Chord& a, const Chord& b) {
+  return {select(m, a.enter, b.enter), select(m, a.exit, b.exit)};
+}
+
+GR_FN Chord overlap(const Chord& a, const Chord& b) {
+  return {max(a.enter, b.enter), min(a.exit, b.exit)};
+}
+
+// Through the slab |x| <= half, for a ray that starts at x and moves at `speed` along it.
+GR_FN Chord through_slab(Real x, Real speed, Real half) {
+  Real inverse = safe_inverse(speed), side = copysign(half, speed);
+  return {(-side - x) * inverse, (side - x) * inverse};
+}
+
+// Through the ball |v| <= radius, for a ray v + t direction. Going by the ray's nearest point to the
+// centre keeps the digits that the usual discriminant loses for a small ball far away.
+GR_FN Chord through_ball(const Point& v, const Point& direction, Real per_speed_squared,
+                         Real radius) {
+  Real middle = -dot(v, direction) * per_speed_squared;
+  Point nearest = along(v, direction, middle);
+  Real half = sqrt(max(mad(radius, radius, -dot(nearest, nearest)), 0) * per_speed_squared);
+  return {middle - half, middle + half};
 }
 
 // The first DIM numbers of every row are a point, and this is p relative to it.

@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 
 from gpurobin.arrays import Array
-from gpurobin.engines.engine import Columns
+from gpurobin.arrays import Columns
 from gpurobin.errors import ModelError
 from gpurobin.model import Model, Release
 from gpurobin.plan.bins import Bins
@@ -13,7 +13,7 @@ from gpurobin.plan.walls import Walls, with_implied_K
 from gpurobin.reference.expected import Expected
 from gpurobin.reference.laws import scheme_law
 from gpurobin.reference.pde import is_round, pde
-from gpurobin.run.results import origin_of
+from gpurobin.results.storage import origin_of
 from gpurobin.schemes import CellScheme
 
 # With more releases, those of a species count as one, which overstates the noise a little.

@@ -14,8 +14,8 @@ from gpurobin.arrays import Array
 from gpurobin.model.fields import keyword, probability, within
 from gpurobin.model.spec import refuse
 from gpurobin.reference.expected import NoReference
-from gpurobin.run.files import PathLike
-from gpurobin.run.results import as_result
+from gpurobin.results.files import PathLike
+from gpurobin.results.storage import as_result
 from gpurobin.schemes import PaperScheme
 
 _POWER = 0.9

@@ -12,7 +12,7 @@ from gpurobin.model import Model
 from gpurobin.model.fields import positive, several, within
 from gpurobin.model.spec import refuse
 from gpurobin.options import Options
-from gpurobin.plan import Plan
+from gpurobin.plan import make_plan
 from gpurobin.plan.bins import Bins
 from gpurobin.plan.network import Network
 from gpurobin.plan.walls import with_implied_K
@@ -89,7 +89,7 @@ def convergence(
     for name in {"scheme", "times"} & run.keys() or (run if exact else ()):
         refuse("is not used here; see the arguments of convergence", name)
     if schemes is None:
-        step = min(Plan(model, Options(times=time)).timeline.longest, time)
+        step = min(make_plan(model, Options(times=time)).timeline.longest, time)
         schemes = [LocalTime(dt=time / math.ceil(time / step) / 2**k) for k in range(_HALVINGS + 1)]
     schemes = within("schemes", several(any_scheme), schemes)
     if len(schemes) < 2 or len({type(scheme) for scheme in schemes}) > 1:

@@ -20,8 +20,8 @@ from gpurobin.plan.bins import Bins
 from gpurobin.plan.network import Network
 from gpurobin.plan.walls import reactivity_of, with_implied_K
 from gpurobin.reference.pde import is_round, pde
-from gpurobin.run.files import PathLike
-from gpurobin.run.results import as_result, origin_of
+from gpurobin.results.files import PathLike
+from gpurobin.results.storage import as_result, origin_of
 
 
 @dataclass(frozen=True)

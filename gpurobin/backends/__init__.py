@@ -6,7 +6,7 @@ import warnings
 
 from gpurobin.backends.base import Backend
 from gpurobin.backends.program import Program
-from gpurobin.errors import BackendError
+from gpurobin.errors import BackendError, NoGpuError
 
 __all__ = ["Backend", "Program", "open_backend"]
 
@@ -40,10 +40,6 @@ def open_backend(name: str, program: Program, threads: int | None = None) -> Bac
             f" {error}. With an NVIDIA GPU, install gpurobin with the extra [cuda13] or [cuda12]"
         )
     return open_backend("numpy", program)
-
-
-class NoGpuError(BackendError):
-    """The machine has no GPU to use, as opposed to one that is set up wrongly."""
 
 
 @functools.cache

@@ -24,6 +24,8 @@ class Backend(ABC):
     """The most particles in one call, so that four steps of them stay short."""
     first_work: int
     """Particle-steps that are safe to try before anything has been timed."""
+    frame_rows: int = 2**18
+    """The most positions that are held for output times within one sweep."""
     width: int = 1
     """Fewer particles than this take as long as this many."""
 
@@ -31,10 +33,21 @@ class Backend(ABC):
         self.program = program
 
     @abstractmethod
+    def pack(self, kernel: str, arguments: Mapping[str, Any]) -> Any:
+        """The arguments in the form that `launch` takes. Their arrays must be kept alive.
+
+        A scalar among them can be changed between launches, as `packed[name] = value`.
+        """
+
+    @abstractmethod
+    def launch(self, kernel: str, packed: Any, out: DeviceArray, items: range, cost: int) -> None:
+        """Run `kernel` on the items, each about `cost` particle-steps of work."""
+
     def run(
         self, kernel: str, arguments: Mapping[str, Any], out: DeviceArray, items: int, cost: int = 1
     ) -> None:
-        """Run `kernel` on the items 0 to `items`, each about `cost` particle-steps of work."""
+        """Pack and launch once, on the items from 0."""
+        self.launch(kernel, self.pack(kernel, arguments), out, range(items), cost)
 
     def work(self, kernel: str, arguments: Mapping[str, Any], items: int, cost: int = 1) -> int:
         """Run a kernel that returns its work, and wait for the sum."""

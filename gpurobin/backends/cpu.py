@@ -21,7 +21,7 @@ from gpurobin.errors import BackendError
 # Waking a thread costs about as much as this many particle-steps.
 _WORK_PER_THREAD = 2**17
 _WORK_PER_PIECE = 2**21
-# Histograms up to this size are kept once for each thread.
+# Histograms and ledgers up to this size are kept once for each thread.
 _MOST_PRIVATE_CELLS = 2**20
 
 
@@ -76,26 +76,26 @@ class CpuBackend(Backend):
             for layout, start in zip(layouts, starts, strict=False)
         ]
 
-    def run(
-        self, kernel: str, arguments: Mapping[str, Any], out: Array, items: int, cost: int = 1
-    ) -> None:
-        entry, function = self.program.entries[kernel], self._functions[kernel]
-        packed = pack(entry.struct, self.program.real, arguments, _address)
-        threads = min(self.threads, items, items * cost // _WORK_PER_THREAD)
-        private = entry.style == "HISTOGRAM_"
+    def pack(self, kernel: str, arguments: Mapping[str, Any]) -> Array:
+        return pack(self.program.entries[kernel].struct, self.program.real, arguments, _address)
+
+    def launch(self, kernel: str, packed: Array, out: Array, items: range, cost: int) -> None:
+        function, count = self._functions[kernel], len(items)
+        threads = min(self.threads, count, count * cost // _WORK_PER_THREAD)
+        private = self.program.entries[kernel].style in ("HISTOGRAM_", "LEDGER_")
         if threads <= 1 or (private and out.size > _MOST_PRIVATE_CELLS):
-            function(_address(packed), _address(out), 0, items)
+            function(_address(packed), _address(out), items.start, items.stop)
             return
 
         # Threads take pieces as they go, since some particles stop early and some cores are busy.
-        pieces = threads * min(max(items * cost // (threads * _WORK_PER_PIECE), 1), 16)
-        size = -(-items // pieces)
+        pieces = threads * min(max(count * cost // (threads * _WORK_PER_PIECE), 1), 16)
+        size = -(-count // pieces)
         size += -size % 16 if size > 16 else 0
-        starts = iter(range(0, items, size))
+        starts = iter(items[::size])
 
         def take_pieces(into: Array) -> None:
             for start in starts:
-                function(_address(packed), _address(into), start, min(start + size, items))
+                function(_address(packed), _address(into), start, min(start + size, items.stop))
 
         outs = [np.zeros_like(out) if private else out for _ in range(threads - 1)]
         pool = helpers(self.threads)

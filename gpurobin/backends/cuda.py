@@ -9,11 +9,10 @@ from typing import Any
 import numpy as np
 
 from gpurobin.arrays import Array, DeviceArray
-from gpurobin.backends import NoGpuError
 from gpurobin.backends.base import Backend
 from gpurobin.backends.program import Program
 from gpurobin.backends.structs import pack
-from gpurobin.errors import BackendError
+from gpurobin.errors import BackendError, NoGpuError
 
 # The approximate square root and division are good to two units in the last place.
 OPTIONS = ("-std=c++17", "--fmad=false", "--prec-sqrt=false", "--prec-div=false")
@@ -90,6 +89,7 @@ class CudaBackend(Backend):
     name = "cuda"
     block_size = 2**24
     first_work = 2**26
+    frame_rows = 2**22
     width = 2**17
 
     def __init__(self, program: Program, index: int | None = None) -> None:
@@ -130,22 +130,24 @@ class CudaBackend(Backend):
                 ) from None
             raise BackendError(f"the kernels did not compile for {self.device}: {said}") from None
 
-    def run(
-        self, kernel: str, arguments: Mapping[str, Any], out: DeviceArray, items: int, cost: int = 1
-    ) -> None:
-        if items == 0:  # CuPy would run one block
+    def pack(self, kernel: str, arguments: Mapping[str, Any]) -> Array:
+        struct = self.program.entries[kernel].struct
+        return pack(struct, self.program.real, arguments, lambda array: array.data.ptr)
+
+    def launch(self, kernel: str, packed: Array, out: DeviceArray, items: range, cost: int) -> None:
+        if not items:  # CuPy would run one block
             return
-        entry = self.program.entries[kernel]
-        packed = pack(entry.struct, self.program.real, arguments, lambda array: array.data.ptr)
-        if entry.style == "MAP_":
-            self._kernels[kernel](self.upload(packed.view(np.uint8)), out, size=items)
+        style, count = self.program.entries[kernel].style, len(items)
+        if style == "MAP_":
+            assert items.start == 0
+            self._kernels[kernel](self.upload(packed.view(np.uint8)), out, size=count)
             return
         threads = self._threads[kernel]
         # Few items are spread over more processors, and a histogram is kept in few blocks.
-        threads = min(threads, 32) if items < 4096 else threads
-        most = self._most_blocks // 8 if entry.style == "HISTOGRAM_" else self._most_blocks
-        grid = (min(-(-items // threads), most),)
-        self._kernels[kernel](grid, (threads,), (packed, out, np.int64(0), np.int64(items)))
+        threads = min(threads, 32) if count < 4096 else threads
+        most = self._most_blocks // 8 if style == "HISTOGRAM_" else self._most_blocks
+        grid, ends = (min(-(-count // threads), most),), map(np.int64, (items.start, items.stop))
+        self._kernels[kernel](grid, (threads,), (packed, out, *ends))
 
     def upload(self, array: Array) -> DeviceArray:
         return self.xp.asarray(np.ascontiguousarray(array))

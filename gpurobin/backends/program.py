@@ -8,9 +8,10 @@ from pathlib import Path
 
 import numpy as np
 
-from gpurobin.codes import AxisKind, ShapeKind, State
+from gpurobin.codes import AxisKind, Constant, Counter, ShapeKind, State
 from gpurobin.philox import Purpose
 
+_SHARED = (State, Counter, Constant, AxisKind, ShapeKind)
 _ENTRY = re.compile(r"^GR_(\w*)KERNEL\(gr_(\w+), (\w+), (\w+)", re.MULTILINE)
 _INCLUDE = re.compile(r'^#include (?:"(.+)"|(GR_SCHEME))\n|^#pragma once\n', re.MULTILINE)
 
@@ -28,7 +29,7 @@ class Entry:
     """An entry point, as its line in a .cu file declares it."""
 
     style: str
-    """Empty for a kernel that returns its work, or else MAP_ or HISTOGRAM_."""
+    """Empty for a kernel that returns its work, or else LEDGER_, MAP_ or HISTOGRAM_."""
     struct: str
     out: np.dtype[np.integer]
 
@@ -52,12 +53,9 @@ class Program:
         packed = int(self.switches["AXES"])
         return [AxisKind(packed >> 2 * axis & 3) for axis in range(int(self.switches["DIM"]))]
 
-    @functools.cached_property
+    @property
     def entries(self) -> dict[str, Entry]:
-        return {
-            name: Entry(style, struct, np.dtype(np.int32 if out == "i32" else np.int64))
-            for style, name, struct, out in _ENTRY.findall(read_kernel_file(f"{self.name}.cu"))
-        }
+        return _entries(f"{self.name}.cu")
 
     @property
     def source(self) -> str:
@@ -66,10 +64,20 @@ class Program:
 
 
 @functools.cache
+def _entries(file: str) -> dict[str, Entry]:
+    text = read_kernel_file(file)
+    shared = _entries("particles.cuh") if '"particles.cuh"' in text else {}
+    return shared | {
+        name: Entry(style, struct, np.dtype(np.int32 if out == "i32" else np.int64))
+        for style, name, struct, out in _ENTRY.findall(text)
+    }
+
+
+@functools.cache
 def _flatten(name: str, switch_items: tuple[tuple[str, int | str], ...]) -> str:
     switches = dict(switch_items)
     scheme = f"schemes/{switches.pop('SCHEME', '')}.cuh"
-    constants = {code.name: code for codes in (State, AxisKind, ShapeKind) for code in codes}
+    constants = {name: code for codes in _SHARED for name, code in codes.__members__.items()}
     purposes = {f"FOR_{purpose.name}": purpose for purpose in Purpose}
     defines = [f"#define GR_{k} ({int(v)})\n" for k, v in (switches | constants | purposes).items()]
     seen: set[str] = set()

@@ -57,7 +57,10 @@ def pack(
         if array is None:
             return 0
         # Streams are signed in Python, where NumPy would mix unsigned and signed into floats.
-        wanted = dtype_of(member.type.replace("u64", "i64"), real)
+        # CuPy has no structured arrays, so an array of structs comes as its bytes.
+        wanted = np.dtype(np.uint8)
+        if not member.type[0].isupper():
+            wanted = dtype_of(member.type.replace("u64", "i64"), real)
         if array.dtype != wanted or not array.flags.c_contiguous:
             raise TypeError(f"{struct}.{member.name} needs a contiguous {wanted} array")
         return address(array)

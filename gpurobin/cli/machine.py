@@ -10,7 +10,8 @@ import gpurobin as gr
 from gpurobin.backends import open_backend
 from gpurobin.cli.shared import FAILED, FILE, backend_option, given, lines_of, threads_option
 from gpurobin.options import Options
-from gpurobin.plan import Plan
+from gpurobin.engines.context import program_of
+from gpurobin.plan import make_plan
 from gpurobin.schemes import SCHEMES, CellScheme, PaperScheme, any_scheme
 
 _PAPER_SCHEMES = [cls.tag[1] for cls in SCHEMES if issubclass(cls, PaperScheme) and cls.tag]
@@ -59,7 +60,7 @@ def info() -> None:
     from gpurobin.backends.cuda import find_devices
     from gpurobin.selfcheck import wall_model
 
-    program = Plan(wall_model(1), Options()).program
+    program = program_of(make_plan(wall_model(1), Options()))
     click.echo(f"gpurobin {gr.__version__} on Python {platform.python_version()}")
     names, working = ["cuda", "cpu", "numpy"], []
     for name in names:
@@ -100,6 +101,6 @@ def kernels(file: Path) -> None:
 
     model, settings = gr.load(file)
     with lines_of(file):
-        program = Plan(model, Options(**settings)).program
+        program = program_of(make_plan(model, Options(**settings)))
     click.echo(f"// gpurobin {gr.__version__}. Compile with: nvcc -c {' '.join(OPTIONS)}")
     click.echo(program.source, nl=False)

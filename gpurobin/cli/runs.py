@@ -13,8 +13,8 @@ import gpurobin as gr
 from gpurobin.cli.shared import BAD_INPUT, FAILED, FILE, given, lines_of, run_options
 from gpurobin.model.spec import refuse
 from gpurobin.options import Options
-from gpurobin.run.files import check_writable, replacing
-from gpurobin.run.results import is_result_file
+from gpurobin.results.files import check_writable, replacing
+from gpurobin.results.storage import is_result_file
 
 if TYPE_CHECKING:
     import xarray as xr

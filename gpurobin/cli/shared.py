@@ -9,7 +9,7 @@ import click
 
 from gpurobin.model.spec import InvalidField
 from gpurobin.modelfile import located
-from gpurobin.run.results import is_result_file
+from gpurobin.results.storage import is_result_file
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 

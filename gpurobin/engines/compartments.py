@@ -3,17 +3,17 @@
 import itertools
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
-from gpurobin.arrays import Array
-from gpurobin.backends import Backend
-from gpurobin.engines.engine import Clock, Columns, Pacer
+from gpurobin.arrays import Array, Columns
+from gpurobin.engines.context import DeviceContext
+from gpurobin.engines.engine import Batch, Clock, Pacer, Pause
+from gpurobin.engines.outputs import Outputs
 from gpurobin.errors import ModelError
 from gpurobin.philox import Purpose, fine_uniform, key_of, random_bits
-from gpurobin.plan import Plan
 from gpurobin.plan.grid import (
     coverage,
     destinations,
@@ -33,7 +33,8 @@ _COST = 128
 class Grid:
     """See `Engine`."""
 
-    def __init__(self, plan: Plan, backend: Backend, replicates: range) -> None:
+    def __init__(self, context: DeviceContext, batch: Batch) -> None:
+        plan, backend, replicates, self.batch = context.plan, context.backend, batch.replicates, batch
         assert isinstance(plan.scheme, Compartments)
         self.plan, self.backend, self.scheme, self.xp = plan, backend, plan.scheme, backend.xp
         self.clock = Clock()
@@ -130,7 +131,20 @@ class Grid:
             "key": key_of(self.plan.seed),
         }
 
-    def advance(self, target: float) -> Iterator[bool]:
+    @property
+    def mean_time(self) -> float:
+        return self.clock.time
+
+    def advance(self, times: Sequence[float], outputs: Outputs) -> Iterator[Pause]:
+        clock = self.clock
+        while clock.outputs < len(times):
+            yield from self._reach(times[clock.outputs], outputs)
+            tallies = {name: values[None] for name, values in self._tallies().items()}
+            outputs.add_tallies(clock.outputs, self._replicates.start, tallies)
+            outputs.add_steps(clock.steps, clock.longest)
+            clock.outputs += 1
+
+    def _reach(self, target: float, outputs: Outputs) -> Iterator[Pause]:
         clock, walls = self.clock, self.plan.walls
         while clock.time < target:
             if not clock.continues(target):
@@ -138,13 +152,13 @@ class Grid:
             assert clock.segment is not None
             absorption = walls.probability(walls.reactivity(clock.segment.start, clock.segment.end))
             if self.scheme.dt:
-                yield from self._split_steps(clock.segment, absorption)
+                yield from self._split_steps(clock.segment, absorption, outputs)
             else:
-                yield from self._events(clock.segment, absorption)
+                yield from self._events(clock.segment, absorption, outputs)
             self._check_growth()
-            yield True
+            yield Pause.SYNCHRONISED
 
-    def _events(self, segment: Segment, absorption: Array) -> Iterator[bool]:
+    def _events(self, segment: Segment, absorption: Array, outputs: Outputs) -> Iterator[Pause]:
         """Bring every replicate to a common time, as far ahead as one launch is likely to get."""
         clock, upload, count = self.clock, self.backend.upload, len(self._replicates)
         self._horizon = self._horizon or 1e-6 * (segment.end - segment.start)
@@ -171,12 +185,12 @@ class Grid:
             work = self.backend.work(
                 "events", arguments | {"most_events": most}, count, _COST * most
             )
-            clock.work += work
+            outputs.work += work
             if work < most:
                 break
             self._pacer.took(work * crowd / count, time.perf_counter() - began)
             self._check_growth()
-            yield False
+            yield Pause.BUSY
         if launches > 3 or until < segment.end:
             self._horizon *= {1: 4, 2: 2, 3: 1}.get(launches, 0.5)
         clock.time = until
@@ -187,7 +201,7 @@ class Grid:
                 self._arrays["time"] = self.xp.full(count, until, np.float64)
                 self._arrays["drawn"] = self._arrays["drawn"] + 1
 
-    def _split_steps(self, segment: Segment, absorption: Array) -> Iterator[bool]:
+    def _split_steps(self, segment: Segment, absorption: Array, outputs: Outputs) -> Iterator[Pause]:
         """Strang splitting: half the reactions, diffusion along each axis, the other half."""
         clock, backend, began = self.clock, self.backend, time.perf_counter()
         count = min(max(int(self._pacer.amount), 1), segment.steps - clock.done)
@@ -210,10 +224,10 @@ class Grid:
                 arguments = move | {"grid": self._grid(), "moved": moved, "step": step}
                 backend.run("diffuse", arguments, unused, moved.size, 2 * _COST)
                 self._arrays["counts"] = moved
-                yield False
+                yield Pause.BUSY
             react(step, 1)
         backend.download(unused)  # waits for the device
-        clock.work += count * cells
+        outputs.work += count * cells
         clock.tick(count)
         self._pacer.took(count, time.perf_counter() - began)
 
@@ -252,15 +266,12 @@ class Grid:
                 + ("" if self.scheme.dt else ", or give compartments a dt")
             )
 
-    def tallies(self) -> Columns:
+    def _tallies(self) -> Columns:
         counts, adsorbed, fired = (self.backend.download(self._arrays[k]) for k in _SAVED[:3])
         return self._network.totals(fired) | {
             "counts": self.plan.bins.gather(counts.reshape(*counts.shape[:2], *self._shape)),
             "adsorbed": adsorbed[:, :, self.plan.walls.named],
         }
-
-    def records(self, final: bool) -> dict[str, Columns]:
-        return {}
 
     def state(self) -> dict[str, Any]:
         arrays = {name: self.backend.download(self._arrays[name]) for name in _SAVED}

@@ -1,30 +1,50 @@
-"""What the driver needs from an engine, and the clock that both engines keep."""
+"""What the driver needs from an engine, and the clock that every engine keeps."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass, replace
+from enum import IntEnum
 from typing import Any, Protocol, Self
 
-from gpurobin.arrays import Array
+from gpurobin.engines.outputs import Outputs
 from gpurobin.plan.timeline import Segment
-
-Columns = dict[str, Array]
 
 # Long enough to hide the cost of a launch; short enough for Ctrl-C and a display's watchdog.
 LAUNCH_SECONDS = 0.1
 
 
+@dataclass(frozen=True)
+class Batch:
+    """Part `part` of `parts` of the particles, in each of some replicates."""
+
+    replicates: range
+    part: int = 0
+    parts: int = 1
+
+
+class Pause(IntEnum):
+    """What may be done with an engine between two pieces of its work."""
+
+    BUSY = 0
+    SAVEABLE = 1
+    SYNCHRONISED = 2
+    """All clocks agree, so it may also be read, or sent to other output times."""
+
+
 @dataclass
 class Clock:
+    """The last time at which all particles agreed."""
+
     time: float = 0.0
     steps: int = 0
-    """Taken since time 0; this numbers the random draws."""
-    work: int = 0
-    """Particle-steps or events."""
+    """Of the longest length, since time 0. With a common step this numbers the random draws."""
     longest: float = 0.0
-    """The longest step taken."""
+    """The longest step allowed so far."""
     segment: Segment | None = None
     done: int = 0
     """Steps taken of the segment."""
+    legs: int = 0
+    outputs: int = 0
+    """Output times measured."""
 
     def continues(self, target: float) -> bool:
         """Whether an unfinished segment is on the way to `target`."""
@@ -54,29 +74,25 @@ class Pacer:
     def __init__(self, amount: float) -> None:
         self.amount = amount
 
-    def took(self, amount: float, seconds: float) -> None:
+    def took(self, amount: float, seconds: float, allowed: float | None = None) -> None:
+        """`allowed` is the most that the launch could have done, if that is more than it did."""
         fitting = amount * LAUNCH_SECONDS / max(seconds, 1e-6)
         if seconds > LAUNCH_SECONDS:
             self.amount = fitting
         else:  # a launch that was cut short says little about a longer one
-            self.amount = max(self.amount, min(fitting, 4 * amount))
+            self.amount = max(self.amount, min(fitting, 4 * (allowed or amount)))
 
 
 class Engine(Protocol):
+    batch: Batch
     clock: Clock
 
-    def advance(self, target: float) -> Iterator[bool]:
-        """Work towards `target`, pausing often.
+    @property
+    def mean_time(self) -> float:
+        """About how far its particles have got."""
 
-        A pause yields True if the state may be read, saved or sent to another target, and False
-        if the work must be resumed first.
-        """
-
-    def tallies(self) -> Columns:
-        """counts, adsorbed, produced and consumed, each with a leading axis of replicates."""
-
-    def records(self, final: bool) -> dict[str, Columns]:
-        """Per-particle data. Events are handed over once, and positions only if `final`."""
+    def advance(self, times: Sequence[float], outputs: Outputs) -> Iterator[Pause]:
+        """Work through those of `times` that are not yet measured, pausing often."""
 
     def state(self) -> dict[str, Any]:
         """Plain data and host arrays, the same for every backend."""

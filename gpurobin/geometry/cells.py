@@ -5,56 +5,73 @@ from dataclasses import replace
 
 import numpy as np
 
+from gpurobin.arrays import Array
 from gpurobin.geometry.distance import probe
 from gpurobin.geometry.table import Row, Table, make_table
 
 # So few shapes are quicker to test everywhere than to look up.
 _FEW = 4
 _MOST_CELLS = 2**19
+_CELLS_ACROSS_A_SHAPE = 6
+# A cell lists the shapes within this many times the least σ, so that lists never shorten a step.
+_LISTED_SIGMAS = 5.0
 
 
-def listed_table(rows: Sequence[Row], reach: float, *, nearest_only: bool) -> Table:
-    """A table that lists in each cell the rows that come within `reach` of it.
+def listed_table(rows: Sequence[Row], half: Array, reach: float) -> Table:
+    """A table that lists in each cell the rows near it, and bounds the distance to all others.
 
-    With `nearest_only`, a row is left out where another is nearer to every point of the cell. A
-    domain, which is always the first row, is tested everywhere.
+    The rows of a domain come first, and are tested everywhere. Of the others, only the parts within
+    `reach` of the box [-half, half] matter.
     """
     table = make_table(rows, reach)
-    if len(rows) <= _FEW:
+    everywhere = sum(row.open_side < 0 for row in rows)
+    if len(listed := rows[everywhere:]) <= _FEW:
         return table
-    everywhere = int(rows[0].open_side < 0)
-    listed = rows[everywhere:]
-    lower = np.min([row.lower for row in listed], axis=0) - reach
-    extent = np.max([row.upper for row in listed], axis=0) + reach - lower
-    wanted = min(_MOST_CELLS, 6**extent.size * len(listed))
-    cells = np.clip(extent * (wanted / extent.prod()) ** (1 / extent.size), 1, wanted).astype(int)
-    while cells.prod() > 2 * wanted:  # a flat layer of shapes
-        cells = np.maximum(cells // 2, 1)
+    beyond = half + min(reach, half.max())
+    lower = np.maximum(np.min([row.lower for row in listed], axis=0), -beyond)
+    extent = np.minimum(np.max([row.upper for row in listed], axis=0), beyond) - lower
+    wanted = min(_MOST_CELLS, _CELLS_ACROSS_A_SHAPE**extent.size * len(listed))
+    near = _LISTED_SIGMAS * min(row.least_sigma for row in listed)
+    near = max(near, float(np.linalg.norm(extent / _cell_counts(extent, wanted))) / 2)
+    lower, extent = lower - near, extent + 2 * near
+    cells = _cell_counts(extent, wanted)
     width = extent / cells
     radius = 0.501 * float(np.linalg.norm(width))
 
     found = []
     for index, row in enumerate(listed, start=everywhere):
-        low = np.clip((row.lower - reach - lower) // width, 0, cells - 1).astype(int)
-        high = np.clip((row.upper + reach - lower) // width, 0, cells - 1).astype(int)
+        low = np.clip((row.lower - near - lower) // width, 0, cells - 1).astype(int)
+        high = np.clip((row.upper + near - lower) // width, 0, cells - 1).astype(int)
         grid = np.indices(tuple(high - low + 1)).reshape(low.size, -1) + low[:, None]
         distance = probe(table, index, lower[:, None] + (grid + 0.5) * width[:, None]).distance
-        close = distance <= reach + radius
-        cell = np.ravel_multi_index(tuple(grid[:, close]), cells)
-        found.append((cell, np.full(cell.size, index, np.int32), distance[close]))
-    cell, member, distance = map(np.concatenate, zip(*found, strict=True))
-    if nearest_only:
-        least = np.full(cells.prod(), np.inf)
-        np.minimum.at(least, cell, distance)
-        possible = distance <= least[cell] + 2 * radius
-        cell, member = cell[possible], member[possible]
-    starts = np.cumsum(np.bincount(cell + 1, minlength=cells.prod() + 1), dtype=np.int32)
+        cell = np.ravel_multi_index(tuple(grid[:, distance <= near + radius]), cells)
+        found.append((cell, np.full(cell.size, index, np.int32)))
+    cell, member = map(np.concatenate, zip(*found, strict=True))
+    lengths = np.bincount(cell, minlength=cells.prod())
     return replace(
         table,
         everywhere=everywhere,
-        cell_start=starts,
-        members=member[np.argsort(cell, kind="stable")],
+        cell_start=np.cumsum([0, *lengths], dtype=np.int32),
+        members=np.append(member[np.argsort(cell, kind="stable")], np.int32(everywhere)),
+        clearance=near + _distance_to_lists(lengths.reshape(cells) > 0, width),
         origin=lower,
         cells_per_length=1 / width,
         cells=cells.astype(np.int32),
     )
+
+
+def _cell_counts(extent: Array, wanted: int) -> Array:
+    cells = np.clip(extent * (wanted / extent.prod()) ** (1 / extent.size), 1, wanted).astype(int)
+    while cells.prod() > 2 * wanted:  # a flat layer of shapes
+        cells = np.maximum(cells // 2, 1)
+    return np.asarray(cells)
+
+
+def _distance_to_lists(listing: Array, width: Array) -> Array:
+    """From any point of each cell to any point of a cell that lists something."""
+    from scipy import ndimage
+
+    if not listing.any():
+        return np.zeros(listing.size)
+    touching = ndimage.binary_dilation(listing, np.ones((3,) * listing.ndim, bool))
+    return np.asarray(ndimage.distance_transform_edt(~touching, sampling=width)).ravel()

@@ -11,7 +11,7 @@ import numpy as np
 
 from gpurobin.arrays import Array
 from gpurobin.codes import ShapeKind
-from gpurobin.geometry.table import FIELD_OFFSET, FIELD_SHAPE, KIND, LINK, OPEN_SIDE, SLOT, Table
+from gpurobin.geometry.table import BOUNDARY, FAR, FIELD_OFFSET, FIELD_SHAPE, KIND, LINK, OPEN_SIDE, Table
 
 
 class Probe(NamedTuple):
@@ -104,46 +104,81 @@ def probe(table: Table, rows: int | Array, p: Array) -> Probe:
     return result
 
 
-def _near(table: Table, p: Array) -> Iterator[tuple[Array, int | Array]]:
+def probe_wall(table: Table, rows: int | Array, p: Array) -> Probe:
+    """The same for walls: the distance is positive in open space, and `face` is the boundary."""
+    found, codes = probe(table, rows, p), table.codes[rows].T
+    side = codes[OPEN_SIDE].astype(p.dtype)
+    boundary = codes[BOUNDARY] + found.face * codes[LINK]
+    return Probe(side * found.distance, side * found.normal, boundary)
+
+
+def _cell(table: Table, p: Array) -> tuple[Array, Array]:
+    """The cell nearest to each point, and the squared distance to it."""
+    cells, density = table.cells[: len(p), None], table.cells_per_length[: len(p), None]
+    at = (p - table.origin[: len(p), None]) * density
+    beyond = (at - np.clip(at, 0, cells.astype(p.dtype))) / density
+    index = tuple(np.clip(at, 0, cells - 1).astype(int))
+    return np.ravel_multi_index(index, cells.ravel()), (beyond * beyond).sum(axis=0)
+
+
+def near(table: Table, p: Array) -> Iterator[tuple[Array, int | Array]]:
     """Which points to test against which rows, in the order of the table."""
     if not p.size:
         return
     for row in range(table.everywhere):
         yield np.arange(p.shape[1]), row
     if table.listed:
-        cells = table.cells[: len(p)]
-        at = (p - table.origin[: len(p), None]) * table.cells_per_length[: len(p), None]
-        cell = np.ravel_multi_index(tuple(np.clip(at, 0, cells[:, None] - 1).astype(int)), cells)
+        cell = _cell(table, p)[0]
         start, end = table.cell_start[cell], table.cell_start[cell + 1]
         for k in range((end - start).max()):
             points = np.flatnonzero(start + k < end)
             yield points, table.members[start[points] + k]
 
 
-def nearest_wall(table: Table, p: Array) -> Probe:
-    """The nearest curved wall: the distance is positive in open space, and `face` is the slot."""
-    best = _one_face(np.full_like(p[0], table.reach), np.zeros_like(p))
-    for points, rows in _near(table, p):
-        found, codes = probe(table, rows, p[:, points]), table.codes[rows].T
-        side = codes[OPEN_SIDE].astype(p.dtype)
-        nearer = side * found.distance < best.distance[points]
-        points = points[nearer]
-        best.distance[points] = (side * found.distance)[nearer]
-        best.normal[:, points] = (side * found.normal)[:, nearer]
-        best.face[points] = (codes[SLOT] + found.face * codes[LINK])[nearer]
+def distance_to_others(table: Table, p: Array) -> Array:
+    """A lower bound on the distance to the shapes that `near` leaves out."""
+    if not table.listed:
+        return np.full_like(p[0], table.reach)
+    cell, outside = _cell(table, p)
+    return np.asarray(np.minimum(np.sqrt(table.clearance[cell] ** 2 + outside), table.reach))
+
+
+def nearest_wall(table: Table, p: Array, skipped: Array | None = None) -> Probe:
+    """The nearest curved wall, other than that of the rows `skipped`.
+
+    Far from all walls the distance may be only a lower bound, and then there is no normal.
+    """
+    best = _one_face(distance_to_others(table, p), np.zeros_like(p))
+    for points, rows in near(table, p):
+        found = probe_wall(table, rows, p[:, points])
+        nearer = found.distance < best.distance[points]
+        if skipped is not None:
+            nearer &= skipped[points] != rows
+        for whole, part in zip(best, found, strict=True):
+            whole[..., points[nearer]] = part[..., nearer]
     return best
 
 
-def patch_at(table: Table, swell: Array, p: Array, wall: Array) -> tuple[Array, Array]:
-    """The slot that acts at each point of a wall, and the point moved onto that slot's patch."""
-    slot, moved, best = wall.copy(), p.copy(), np.full_like(p[0], 1e30)
-    for points, rows in _near(table, p):
-        found, codes = probe(table, rows, p[:, points]), table.codes[rows].T
-        beyond = np.maximum(found.distance, 0)
-        acts = (codes[LINK] == wall[points]) & (found.distance <= swell[rows])
-        acts &= beyond < best[points]
-        points = points[acts]
-        best[points] = beyond[acts]
-        slot[points] = np.broadcast_to(codes[SLOT], acts.shape)[acts]
-        moved[:, points] = p[:, points] - (2 * beyond * found.normal)[:, acts]
-    return slot, moved
+def distance_to_edge(table: Table, rows: int | Array, p: Array) -> Array:
+    """From outside, a lower bound on the distance to the edges of boxes and rims of cylinders."""
+    numbers, kinds = table.numbers[np.atleast_1d(rows)].T, table.codes[rows, KIND]
+    v, size, distance = p - numbers[: len(p)], numbers[3:], np.full_like(p[0], FAR)
+    if len(p) > 1 and np.any(kinds == ShapeKind.BOX):
+        excess = np.sort(np.abs(v) - size[: len(v)], axis=0)
+        distance = np.where(kinds == ShapeKind.BOX, np.hypot(excess[-1], excess[-2]), distance)
+    if np.any(kinds == ShapeKind.CYLINDER):
+        height = (v * size[:3]).sum(axis=0)
+        rim = np.hypot(normalised(v - height * size[:3])[0] - size[3], np.abs(height) - size[4])
+        distance = np.where(kinds == ShapeKind.CYLINDER, rim, distance)
+    return distance
+
+
+def boundary_at(patches: Table, slack: float, p: Array, wall: Array) -> Array:
+    """The boundary that acts at points of walls: the first patch that covers each, or the wall."""
+    boundary = wall.copy()
+    for points, rows in near(patches, p):
+        codes = patches.codes[rows].T
+        covers = (boundary[points] == wall[points]) & (codes[LINK] == wall[points])
+        covers &= probe(patches, rows, p[:, points]).distance <= slack
+        boundary[points] = np.where(covers, codes[BOUNDARY], boundary[points])
+    return boundary

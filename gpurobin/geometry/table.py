@@ -18,8 +18,14 @@ from gpurobin.model import Ball, Box, Cylinder, Image, Mesh, Shape
 if TYPE_CHECKING:
     from gpurobin.geometry.field import Field
 
-KIND, OPEN_SIDE, SLOT, LINK, FIELD_OFFSET, FIELD_SHAPE = range(6)
+KIND, OPEN_SIDE, BOUNDARY, LINK, REACTIVE, FIELD_OFFSET, FIELD_SHAPE = range(7)
 """The columns of `codes`, as in cuda_kernels/shapes/solid.cuh."""
+
+LEAST_SIGMA, LEAST_EDGE_SIGMA = 8, 9
+"""The columns of `numbers` that follow those of the shape itself."""
+
+FAR = 1e30
+"""Stands for an infinite length in float32."""
 
 Role = Literal["domain", "obstacle", "region"]
 
@@ -34,8 +40,11 @@ class Row:
     upper: Array
     field: "Field | None" = None
     open_side: int = 1
-    slot: int = 0
+    boundary: int = 0
     link: int = 0
+    reactive: bool = False
+    least_sigma: float = FAR
+    least_edge_sigma: float = FAR
 
     def moved(self, shift: Array) -> "Row":
         numbers = self.numbers + np.pad(shift, (0, 8 - shift.size))
@@ -49,6 +58,7 @@ class Table:
     field: Array
     cell_start: Array
     members: Array
+    clearance: Array
     origin: Array
     cells_per_length: Array
     reach: float
@@ -64,7 +74,7 @@ class Table:
         return self.everywhere < len(self.codes)
 
     def astype(self, dtype: DTypeLike) -> "Table":
-        reals = ("numbers", "field", "origin", "cells_per_length")
+        reals = ("numbers", "field", "clearance", "origin", "cells_per_length")
         return replace(self, **{k: getattr(self, k).astype(dtype, copy=False) for k in reals})
 
     def arguments(self) -> dict[str, Any]:
@@ -121,13 +131,13 @@ def _sample(shape: Mesh | Image, role: Role, periodic: tuple[bool, ...], _: obje
     return image_field(~mask if role == "obstacle" else mask, lower, shape.voxel, beyond)
 
 
-def make_table(rows: Sequence[Row], reach: float = 1e30) -> Table:
+def make_table(rows: Sequence[Row], reach: float = FAR) -> Table:
     """A table in which every row is tested everywhere."""
-    codes = np.zeros((len(rows), 8), np.int32)
+    codes = np.zeros((len(rows), FIELD_SHAPE + 3), np.int32)
     offsets: dict[int, int] = {}
     grids: list[Array] = []
     for code, row in zip(codes, rows, strict=True):
-        code[:FIELD_OFFSET] = row.kind, row.open_side, row.slot, row.link
+        code[:FIELD_OFFSET] = row.kind, row.open_side, row.boundary, row.link, row.reactive
         if row.field is not None:
             values = row.field.values
             if id(values) not in offsets:  # periodic copies share their grid
@@ -135,8 +145,12 @@ def make_table(rows: Sequence[Row], reach: float = 1e30) -> Table:
                 grids.append(values.ravel())
             code[FIELD_OFFSET : FIELD_SHAPE + values.ndim] = offsets[id(values)], *values.shape
     field = grids[0] if len(grids) == 1 else np.concatenate([np.zeros(0, np.float32), *grids])
-    numbers = np.array([row.numbers for row in rows]).reshape(-1, 8)
-    nothing = np.zeros(1, np.int32)
+    nothing, zeros = np.zeros(1, np.int32), np.zeros(3)
     return Table(
-        numbers, codes, field, nothing, nothing, np.zeros(3), np.zeros(3), reach, nothing, len(rows)
+        numbers_of(rows), codes, field, nothing, nothing, zeros, zeros, zeros, reach, nothing, len(rows)
     )
+
+
+def numbers_of(rows: Sequence[Row]) -> Array:
+    numbers = [(*row.numbers, row.least_sigma, row.least_edge_sigma) for row in rows]
+    return np.array(numbers).reshape(-1, LEAST_EDGE_SIGMA + 1)

@@ -1,5 +1,5 @@
 """A model and its run options as scaled numbers and feature switches."""
 
-from gpurobin.plan.plan import Plan
+from gpurobin.plan.plan import Plan, make_plan
 
-__all__ = ["Plan"]
+__all__ = ["Plan", "make_plan"]

@@ -11,7 +11,7 @@ from gpurobin.model import Ball, Model
 from gpurobin.model.shapes import AXES
 from gpurobin.model.spec import refuse
 from gpurobin.options import BinCounts
-from gpurobin.schemes import CellScheme, Scheme
+from gpurobin.schemes import Scheme
 
 _DEFAULT = {1: 50, 2: 40, 3: 20}
 _DEFAULT_RADIAL = 40
@@ -36,8 +36,7 @@ class Bins:
         if isinstance(given, dict):
             return cls._radial(model, given["radial"])
         if given is None:
-            on_cells = isinstance(scheme, CellScheme) and scheme.cells(model)
-            given = on_cells or (_DEFAULT[model.dimension],)
+            given = (scheme.cells(model) if scheme else ()) or (_DEFAULT[model.dimension],)
         if len(given) not in (1, model.dimension):
             refuse(f"has {len(given)} numbers but the domain is {model.dimension}D", "bins")
         return cls(given * (model.dimension // len(given)), *model.domain.bounds)

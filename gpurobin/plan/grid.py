@@ -8,7 +8,7 @@ from scipy import sparse
 from gpurobin.arrays import Array
 from gpurobin.geometry.distance import probe
 from gpurobin.geometry.frame import Frame
-from gpurobin.geometry.survey import grid_points
+from gpurobin.geometry.surface import grid_points
 from gpurobin.geometry.table import make_row, make_table
 from gpurobin.model import Box, Release, Shape
 from gpurobin.model.spec import refuse

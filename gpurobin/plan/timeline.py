@@ -56,20 +56,18 @@ class Timeline:
                 "times",
             )
 
-    def segment(self, start: float, target: float, longest: float = math.inf) -> Segment:
-        """The next stretch on the way to `target`. A `longest` step makes it a single step."""
+    def segment(self, start: float, target: float) -> Segment:
+        """The next stretch on the way to `target`."""
         if self.fixed:
             return self._fixed_segment(start, target)
         end = self.next_stair(start, target)
-        steps = max(1, math.ceil((end - start) / min(self.longest, longest) * (1 - 1e-13)))
+        steps = max(1, math.ceil((end - start) / self.longest * (1 - 1e-13)))
         dt = (end - start) / steps
-        if longest < math.inf and steps > 1:
-            end, steps = start + dt, 1
         return Segment(start, end, steps, min(dt, self.longest), origin_time=start)
 
     def next_stair(self, start: float, target: float) -> float:
         """The first change of K after `start`, or else `target`."""
-        later = self.stairs[np.searchsorted(self.stairs, start * (1 + 1e-13), side="right") :]
+        later = self.stairs[self.stairs.searchsorted(start * (1 + 1e-13), side="right") :]
         return float(later[0]) if later.size and later[0] < target * (1 - 1e-13) else target
 
     def _fixed_segment(self, start: float, target: float) -> Segment:

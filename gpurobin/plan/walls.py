@@ -5,11 +5,12 @@ import math
 import numpy as np
 
 from gpurobin.arrays import Array
-from gpurobin.geometry.layout import slot_names
+from gpurobin.geometry.boundaries import boundary_names
 from gpurobin.model import Absorbing, Boundary, Model, PerHit, Robin, Schedule
 from gpurobin.model.boundaries import of_species
 from gpurobin.model.spec import InvalidField, refuse
 from gpurobin.schemes import PaperScheme, Scheme
+from gpurobin.schemes.base import CERTAIN
 
 
 def reactivity_of(boundary: Boundary | None, species: str) -> float | Schedule:
@@ -35,34 +36,34 @@ def with_implied_K(model: Model, scheme: Scheme | None) -> Model:
 
 
 class Walls:
-    """A model's boundaries by slot, the number that kernels know a wall or a patch by."""
+    """A model's boundaries by index, the number that kernels know a wall or a patch by."""
 
     def __init__(self, model: Model, scheme: Scheme | None = None) -> None:
         self.model, self.scheme = model, scheme
-        self.names = slot_names(model)
+        self.names = boundary_names(model)
         self.boundaries = [model.boundaries.get(name or "") for name in self.names]
-        slots = {name: slot for slot, name in enumerate(self.names)}
-        self.named = np.array([slots[name] for name in model.boundaries], int)
-        """The slot of each boundary that the model names."""
+        indices = {name: index for index, name in enumerate(self.names)}
+        self.named = np.array([indices[name] for name in model.boundaries], int)
+        """The index of each boundary that the model names."""
 
         self._species = list(model.species)
         self._constant = np.zeros((len(self._species), len(self.names)))
         self._scheduled: list[tuple[int, int, Schedule]] = []
         self.k_off = np.zeros_like(self._constant)
-        for slot in self.named:
-            boundary = self.boundaries[slot]
+        for index in self.named:
+            boundary = self.boundaries[index]
             for s, (name, species) in enumerate(model.species.items()):
                 K = reactivity_of(boundary, name) if species.D > 0 else 0.0
                 if isinstance(K, Schedule):
-                    self._scheduled.append((s, slot, K))
+                    self._scheduled.append((s, index, K))
                 else:
-                    self._constant[s, slot] = K
+                    self._constant[s, index] = K
                 if isinstance(boundary, Robin):
-                    self.k_off[s, slot] = of_species(boundary.k_off, name)
+                    self.k_off[s, index] = of_species(boundary.k_off, name)
         self.filling = [
-            slot for slot, b in enumerate(self.boundaries) if isinstance(b, Robin) and b.fills
+            index for index, b in enumerate(self.boundaries) if isinstance(b, Robin) and b.fills
         ]
-        """The slots at which bound particles keep others out."""
+        """The boundaries at which bound particles keep others out."""
         self.stairs = np.unique([t for _, _, K in self._scheduled for t in K.stairs()])
         """The times at which a simulation changes some K."""
 
@@ -75,34 +76,42 @@ class Walls:
         return np.unique([t for _, _, K in self._scheduled for t in K.times])
 
     def reactivity(self, start: float, end: float) -> Array:
-        """The mean K between two times, by species and slot."""
+        """The mean K between two times, by species and boundary."""
         K = self._constant.copy()
-        for s, slot, schedule in self._scheduled:
-            K[s, slot] = schedule.mean(start, end)
+        for s, index, schedule in self._scheduled:
+            K[s, index] = schedule.mean(start, end)
         return K
 
     def largest_reactivity(self) -> Array:
         """The largest finite K that is ever reached, or inf if there is no other."""
         K = self._constant.copy()
-        for s, slot, schedule in self._scheduled:
-            K[s, slot] = max(filter(math.isfinite, schedule.values), default=math.inf)
+        for s, index, schedule in self._scheduled:
+            K[s, index] = max(filter(math.isfinite, schedule.values), default=math.inf)
         return K
 
     def probability(self, K: Array) -> Array:
-        """The scheme's probability per hit for these reactivities, by species and slot."""
+        """The scheme's probability per hit for these reactivities, by species and boundary."""
         assert isinstance(self.scheme, PaperScheme)
         chance = np.isinf(K).astype(float)
-        for slot in self.named:
-            boundary = self.boundaries[slot]
+        for index in self.named:
+            boundary = self.boundaries[index]
             for s, (name, species) in enumerate(self.model.species.items()):
                 if isinstance(boundary, PerHit) and species.D > 0:
-                    chance[s, slot] = of_species(boundary.probability, name)
-                elif 0 < K[s, slot] < math.inf:
+                    chance[s, index] = of_species(boundary.probability, name)
+                elif 0 < K[s, index] < math.inf:
                     try:
-                        chance[s, slot] = self.scheme.probability(K=K[s, slot], D=species.D)
+                        chance[s, index] = self.scheme.probability(K=K[s, index], D=species.D)
                     except InvalidField as error:
-                        refuse(str(error), "boundaries", str(self.names[slot]), "K")
+                        refuse(str(error), "boundaries", str(self.names[index]), "K")
         return chance
+
+    def hazards(self, K: Array, unit: float) -> Array:
+        """The hazard of one hit, or of a local time of one `unit`, by species and boundary."""
+        if self.scheme and self.scheme.has_hits:
+            chance = self.probability(K)
+            return np.where(chance < 1, -np.log1p(-np.where(chance < 1, chance, 0)), CERTAIN)
+        D = np.array([[species.D or 1] for species in self.model.species.values()])
+        return np.asarray(np.minimum(K, CERTAIN * D / unit) * unit / D)
 
 
 def whole_sites(name: str, capacity: float, area: float, error: float) -> int:

@@ -13,7 +13,7 @@ from gpurobin.arrays import Array
 from gpurobin.plan.bins import Bins
 from gpurobin.plotting import style
 from gpurobin.plotting.curves import plot_survival
-from gpurobin.run.results import origin_of
+from gpurobin.results.storage import origin_of
 
 _MOST_SPECIES = 4
 

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from gpurobin.errors import ModelError
 from gpurobin.plotting import style
-from gpurobin.run.results import as_result, origin_of
+from gpurobin.results.storage import as_result, origin_of
 
 if TYPE_CHECKING:
     from gpurobin.analysis.convergence import Convergence

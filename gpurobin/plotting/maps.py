@@ -12,13 +12,13 @@ from matplotlib.figure import Figure
 from gpurobin.arrays import Array
 from gpurobin.errors import ModelError, ModelWarning
 from gpurobin.geometry.frame import Frame
-from gpurobin.geometry.layout import Layout
+from gpurobin.geometry.compiled import compile_geometry
 from gpurobin.model import Ball, Model
 from gpurobin.model.shapes import AXES, BOX_WALLS
 from gpurobin.model.spec import refuse, suggest
 from gpurobin.plan.bins import Bins
 from gpurobin.plotting import style
-from gpurobin.run.results import as_result, origin_of
+from gpurobin.results.storage import as_result, origin_of
 
 _MOST_POINTS = 20_000
 _OUTLINE_POINTS = 400
@@ -86,8 +86,8 @@ def _draw_solids(ax: Axes, model: Model, height: float | None) -> None:
         points = np.column_stack([x.ravel(), y.ravel(), np.full(x.size, height or 0)])
         bare = model.replace(boundaries={k: b for k, b in model.boundaries.items() if b.on is None})
         with warnings.catch_warnings(action="ignore", category=ModelWarning):  # the run gave them
-            layout = Layout(bare, frame, 1e-3)
-        clearance = layout.clearance(frame.scaled(points[:, : model.dimension]).T).reshape(x.shape)
+            geometry = compile_geometry(bare, frame)
+        clearance = geometry.clearance(frame.scaled(points[:, : model.dimension]).T).reshape(x.shape)
         if clearance.min() < 0 < clearance.max():
             ax.contourf(x, y, clearance, [-1e30, 0], colors="0.85")
             ax.contour(x, y, clearance, [0], colors=style.THEORY, linewidths=0.8)

@@ -9,7 +9,7 @@ from scipy import interpolate, sparse, special
 from gpurobin.arrays import Array
 from gpurobin.geometry.distance import probe
 from gpurobin.geometry.frame import Frame
-from gpurobin.geometry.layout import slot_names
+from gpurobin.geometry.boundaries import boundary_names
 from gpurobin.geometry.table import make_row, make_table
 from gpurobin.model import Ball, Model, Release, Shape
 from gpurobin.plan.bins import Bins
@@ -21,7 +21,7 @@ from gpurobin.reference.expected import start_shares
 class Faces:
     """The cell faces that make up one wall."""
 
-    slot: int
+    boundary: int
     cell: Array
     area: float
     """Of each face."""
@@ -73,9 +73,9 @@ class Cells:
 
     def walls(self) -> list[Faces]:
         if self.radial:
-            outer_slot, depth = slot_names(self.model).index("surface"), self.width[0] / 2
-            faces = [Faces(outer_slot, np.array([self.size - 1]), self._areas[-1], depth, 0, 1)]
-            inner = Faces(outer_slot + 1, np.array([0]), self._areas[0], depth, 0, -1)
+            outer_index, depth = boundary_names(self.model).index("surface"), self.width[0] / 2
+            faces = [Faces(outer_index, np.array([self.size - 1]), self._areas[-1], depth, 0, 1)]
+            inner = Faces(outer_index + 1, np.array([0]), self._areas[0], depth, 0, -1)
             return [*faces, inner] if self.model.obstacles else faces
         index = np.arange(self.size).reshape(self.shape)
         return [

@@ -9,11 +9,11 @@ import xarray as xr
 
 from gpurobin.arrays import Array
 from gpurobin.errors import ModelError
-from gpurobin.geometry.layout import slot_names
+from gpurobin.geometry.boundaries import boundary_names
 from gpurobin.memory import require_memory
 from gpurobin.model import Model
 from gpurobin.plan.bins import ON_EDGE, Bins
-from gpurobin.run.dataset import tallies_dataset
+from gpurobin.results.dataset import tallies_dataset
 
 
 class NoReference(ModelError):
@@ -24,7 +24,7 @@ class NoReference(ModelError):
 class Expected:
     method: str
     values: dict[str, Array]
-    """counts, adsorbed (for every slot), produced and consumed, each by time and species."""
+    """counts, adsorbed (for every boundary), produced and consumed, each by time and species."""
     errors: dict[str, Array] = field(default_factory=dict)
     """Estimates of the solver's own error, where it has any to speak of."""
 
@@ -32,7 +32,7 @@ class Expected:
     def zeros(cls, method: str, model: Model, times: int, bins: Bins) -> Self:
         shape = (times, len(model.species))
         require_memory(32.0 * times * shape[1] * bins.size, "the solution", "ask for fewer bins")
-        extra = {"counts": bins.shape, "adsorbed": (len(slot_names(model)),)}
+        extra = {"counts": bins.shape, "adsorbed": (len(boundary_names(model)),)}
         names = ("counts", "adsorbed", "produced", "consumed")
         return cls(method, {name: np.zeros(shape + extra.get(name, ())) for name in names})
 
@@ -41,8 +41,8 @@ class Expected:
         arrays = dict(self.values)
         if errors:
             arrays = {name: self.errors.get(name, 0 * values) for name, values in arrays.items()}
-        slots = [slot_names(model).index(name) for name in model.boundaries]
-        return arrays | {"adsorbed": arrays["adsorbed"][:, :, slots]}
+        indices = [boundary_names(model).index(name) for name in model.boundaries]
+        return arrays | {"adsorbed": arrays["adsorbed"][:, :, indices]}
 
     def dataset(self, model: Model, times: Sequence[float], bins: Bins) -> xr.Dataset:
         dataset = tallies_dataset(model, bins, times, self.named(model))

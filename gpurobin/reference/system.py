@@ -17,7 +17,7 @@ from gpurobin.reference.cells import Cells
 from gpurobin.reference.expected import NoReference
 
 Exchange = Callable[[Array, Array], tuple[Array, Array]]
-"""From K by species and slot, and each slot's free share of sites: by species and face, the rates
+"""From K by species and boundary, and each boundary's free share of sites: by species and face, the rates
 of capture per particle in the face's cell and of release per particle on the face."""
 
 
@@ -41,7 +41,7 @@ class System:
         ]
         faces = cells.walls()
         self._species = len(model.species)
-        self._slot = np.concatenate([np.full(wall.cell.size, wall.slot) for wall in faces])
+        self._boundary = np.concatenate([np.full(wall.cell.size, wall.boundary) for wall in faces])
         cell = np.concatenate([wall.cell for wall in faces])
         self._beside = (np.arange(self._species)[:, None] * cells.size + cell).ravel()
         self._free = self._species * cells.size
@@ -57,7 +57,7 @@ class System:
         return np.asarray(result)
 
     def _wall_rates(self, K: Array, y: Array, nudge: float = 0.0) -> tuple[Array, Array]:
-        held = np.bincount(np.tile(self._slot, self._species), y[self._bound], self._sites.size)
+        held = np.bincount(np.tile(self._boundary, self._species), y[self._bound], self._sites.size)
         capture, release = self._exchange(K, np.maximum(1 - held / self._sites + nudge, 0))
         return capture.ravel(), release.ravel()
 
@@ -86,11 +86,11 @@ class System:
         slope = (more_capture - capture) * y[self._beside] - (more_release - release) * y[
             self._bound
         ]
-        for slot in np.flatnonzero(np.isfinite(self._sites)):
-            own = faces[np.tile(self._slot, self._species) == slot]
+        for index in np.flatnonzero(np.isfinite(self._sites)):
+            own = faces[np.tile(self._boundary, self._species) == index]
             rows.append(np.repeat(own, own.size))
             columns.append(np.tile(own, own.size) + self._free)
-            values.append(-slope[rows[-1]] / 1e-9 / self._sites[slot])
+            values.append(-slope[rows[-1]] / 1e-9 / self._sites[index])
         face, column, value = map(np.concatenate, (rows, columns, values))
         rows, columns, values = (
             [face + self._free, self._beside[face]],
@@ -158,5 +158,5 @@ class System:
         by_face = states[:, self._bound].reshape(len(states), self._species, -1)
         return self._network.totals(states[:, self._bound.stop :]) | {
             "counts": states[:, : self._free].reshape(len(states), self._species, -1),
-            "adsorbed": by_face @ (self._slot[:, None] == np.arange(self._sites.size)),
+            "adsorbed": by_face @ (self._boundary[:, None] == np.arange(self._sites.size)),
         }

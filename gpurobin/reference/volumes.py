@@ -125,22 +125,22 @@ def _system(cells: Cells) -> System:
         )
         for way in (1, -1)
     )
-    slot, cell = by_face([f.slot for f in faces]), np.concatenate([f.cell for f in faces])
+    index, cell = by_face([f.boundary for f in faces]), np.concatenate([f.cell for f in faces])
     reach = outward * by_face([f.area for f in faces]) / cells.volume[cell]
     sites = np.full(len(walls), math.inf)
     for wall in faces:
-        if isinstance(boundary := walls.boundaries[wall.slot], Robin) and boundary.capacity:
+        if isinstance(boundary := walls.boundaries[wall.boundary], Robin) and boundary.capacity:
             area = wall.area * wall.cell.size
-            sites[wall.slot] = whole_sites(
-                str(walls.names[wall.slot]), boundary.capacity, area, 1e-9
+            sites[wall.boundary] = whole_sites(
+                str(walls.names[wall.boundary]), boundary.capacity, area, 1e-9
             )
     # A wall that fills must slow down smoothly, however large its K.
-    largest = np.where(np.isfinite(sites[slot]), 1e3, 1e14) * (inward + outward)
+    largest = np.where(np.isfinite(sites[index]), 1e3, 1e14) * (inward + outward)
 
     def exchange(K: Array, vacancy: Array) -> tuple[Array, Array]:
         """The half cell and the wall act in series, which eliminates the density at the wall."""
-        active = np.minimum(K[:, slot], largest) * vacancy[slot]
+        active = np.minimum(K[:, index], largest) * vacancy[index]
         caught = active / np.maximum(active + inward, 1e-300)
-        return reach * caught, walls.k_off[:, slot] * (1 - caught)
+        return reach * caught, walls.k_off[:, index] * (1 - caught)
 
     return System(cells, walls, transport, exchange, sites)

@@ -1,1 +1,1 @@
-"""The driver: batches, output times, progress, interrupts, checkpoints and result files."""
+"""The driver: batches, output times, progress, interrupts and checkpoints."""

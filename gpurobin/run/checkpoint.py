@@ -14,10 +14,10 @@ from gpurobin.errors import ModelError
 from gpurobin.model import Model
 from gpurobin.model.spec import Location, describe
 from gpurobin.options import Options
-from gpurobin.run.files import PathLike, replacing
+from gpurobin.results.files import PathLike, replacing
 from gpurobin.version import __version__
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _FORMAT = "gpurobin checkpoint"
 _ARRAY = "\0array"  # no name in a model can hold this character
 
@@ -36,7 +36,7 @@ def identity(model: Model, options: Options) -> Any:
         return {key: by_contents(item) for key, item in node.items()}
 
     described = by_contents(model.to_dict()) | {"run": options.defining()}
-    # The order of names numbers the slots and the species in the saved arrays.
+    # The order of names numbers the boundaries and the species in the saved arrays.
     described["order"] = {
         k: list(getattr(model, k)) for k in ("species", "boundaries", "obstacles")
     }

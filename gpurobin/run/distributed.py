@@ -10,9 +10,10 @@ from typing import Any
 from gpurobin.errors import BackendError, ModelError, warn
 from gpurobin.plan import Plan
 from gpurobin.run import partition
-from gpurobin.run.outputs import Outputs
-from gpurobin.run.partition import Batch
-from gpurobin.run.shard import Workshop, run_batch
+from gpurobin.engines.outputs import Outputs
+from gpurobin.engines.context import DeviceContext
+from gpurobin.engines.engine import Batch
+from gpurobin.run.batch import run_batch
 
 _BATCHES_PER_THREAD = 4
 _POLL_SECONDS = 0.2
@@ -52,7 +53,7 @@ def batch_size_for(client: Any, plan: Plan, most: int) -> int:
 
 def _work(plan: Plan, batch: Batch) -> Outputs:
     """What a worker does. It picks its own backend, and under dask-cuda sees only its own GPU."""
-    return run_batch(Workshop(plan), batch)
+    return run_batch(DeviceContext(plan), batch)
 
 
 class _Parcel:
@@ -64,9 +65,7 @@ class _Parcel:
 
 def _open(parcel: _Parcel) -> Plan:
     """Dask runs a batch on each of a worker's threads, so by default a batch takes one."""
-    plan = parcel.plan
-    plan.options = plan.options.replace(threads=plan.options.threads or 1)
-    return plan
+    return parcel.plan.on_machine(threads=parcel.plan.options.threads or 1)
 
 
 def gather(

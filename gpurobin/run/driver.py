@@ -8,16 +8,17 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from gpurobin.errors import Interrupted, ModelError, warn
+from gpurobin.errors import Interrupted, ModelError, OutOfMemory, warn
 from gpurobin.model import Model
 from gpurobin.options import Options
-from gpurobin.plan import Plan
-from gpurobin.run import checkpoint, distributed, partition, threaded
-from gpurobin.run.files import PathLike, check_writable
-from gpurobin.run.outputs import Outputs
+from gpurobin.plan import make_plan
+from gpurobin.run import checkpoint, distributed, migration, partition, threaded
+from gpurobin.results.files import PathLike, check_writable
+from gpurobin.engines.outputs import Outputs
 from gpurobin.run.partition import Partition
 from gpurobin.run.progress import Progress
-from gpurobin.run.shard import OutOfMemory, Shard, Workshop
+from gpurobin.engines.context import DeviceContext
+from gpurobin.run.batch import ResidentBatch
 from gpurobin.run.signals import Signals
 
 if TYPE_CHECKING:
@@ -27,7 +28,7 @@ _SMALLEST_RETRY = 2**10
 
 
 class Run:
-    """Its whole position is `outputs`, the batch and the output time under way, and `shard`."""
+    """Its whole position is `outputs`, the number of the batch under way, and `resident`."""
 
     def __init__(
         self, model: Model, options: Options, file: PathLike | None, resume: bool, client: Any
@@ -36,27 +37,27 @@ class Run:
         saved = self._read(file, resume) if file is not None else None
         if saved and options.seed is None:
             options = options.replace(seed=saved["identity"]["run"]["seed"])
-        self.plan = plan = Plan(model, options)
+        self.plan = plan = make_plan(model, options)
         self.times = plan.options.times or ()
         self._identity = None if file is None else checkpoint.identity(model, plan.options)
         if saved and file is not None:
             checkpoint.check_same(file, saved["identity"], self._identity)
         partition.check_outputs(plan, len(self.times))
 
-        self._workshop = Workshop(plan) if client is None else None
-        self._size = partition.batch_size(plan, self._workshop.backend if self._workshop else None)
+        self._context = DeviceContext(plan) if client is None else None
+        self._size = partition.batch_size(plan, self._context.backend if self._context else None)
         if client is not None:
             self._size = distributed.batch_size_for(client, plan, self._size)
-        self._threaded = bool(self._workshop and threaded.suits(plan, self._workshop.backend))
+        self._threaded = bool(self._context and threaded.suits(plan, self._context.backend))
         if self._threaded:
             self._size = threaded.BATCH_SIZE
         self._start_afresh()
         if saved:
-            self._restore(saved)
-        if self._workshop:
+            self._restore(migration.upgraded(saved, plan))
+        if self._context:
             remedy = "lower batch_size" if partition.splits(plan) else "they interact, so use fewer"
-            together, shares = self.partition.together, self.partition.shares
-            partition.check_resident(plan, self._workshop.backend, together, shares, remedy)
+            together, parts = self.partition.together, self.partition.parts
+            partition.check_resident(plan, self._context.backend, together, parts, remedy)
 
     @staticmethod
     def _read(file: PathLike, resume: bool) -> dict[str, Any] | None:
@@ -76,46 +77,44 @@ class Run:
     def _start_afresh(self) -> None:
         self.partition = Partition.of(self.plan, self._size)
         self.outputs = Outputs(self.plan.replicates)
-        self.batch = self.output = 0
-        self.shard: Shard | None = None
+        self.batch = 0
+        self.resident: ResidentBatch | None = None
 
     def _restore(self, saved: dict[str, Any]) -> None:
         self.partition, self.outputs = Partition(**saved["partition"]), Outputs(**saved["outputs"])
-        self.batch, self.output = saved["batch"], saved["output"]
+        self.batch = saved["batch"]
         self._threaded &= self.partition == Partition.of(self.plan, self._size)
-        if saved["shard"]:
-            self._workshop = self._workshop or Workshop(self.plan)
-            self.shard = Shard(self._workshop, self.partition[self.batch])
-            self.shard.restore(saved["shard"])
+        if saved["resident"]:
+            self._context = self._context or DeviceContext(self.plan)
+            self.resident = ResidentBatch(self._context, self.partition[self.batch])
+            self.resident.restore(saved["resident"])
 
     def _save(self) -> None:
         if self._file is not None:
+            resident = self.resident and self.resident.state()  # this may add to the outputs
             state = {
                 "identity": self._identity,
                 "finished": self.batch == len(self.partition),
                 "partition": asdict(self.partition),
                 "batch": self.batch,
-                "output": self.output,
-                "shard": self.shard and self.shard.state(),
-                "outputs": vars(self.outputs),
+                "resident": resident,
+                "outputs": self.outputs.state(),
             }
             checkpoint.write(self._file, state)
 
     def _work(self) -> Iterator[float]:
-        """Yields the share of the run that is done, after every short piece of work."""
+        """Yields the fraction of the run that is done, after every short piece of work."""
         batches = len(self.partition)
         # With workers or threads, only a batch that a checkpoint left half done is finished here.
         while self.batch < batches and (
-            self.shard or (self._client is None and not self._threaded)
+            self.resident or (self._client is None and not self._threaded)
         ):
-            assert self._workshop is not None
-            self.shard = self.shard or Shard(self._workshop, self.partition[self.batch])
-            while self.output < len(self.times):
-                while self.shard.step_towards(self.times[self.output]):
-                    yield (self.batch + self.shard.mean_time / (self.times[-1] or 1)) / batches
-                self.shard.measure(self.outputs, self.output, self.output + 1 == len(self.times))
-                self.output += 1
-            self.batch, self.output, self.shard = self.batch + 1, 0, None
+            assert self._context is not None
+            self.resident = self.resident or ResidentBatch(self._context, self.partition[self.batch])
+            self.resident.aim(self.times, self.outputs)
+            while self.resident.work():
+                yield (self.batch + self.resident.mean_time / (self.times[-1] or 1)) / batches
+            self.batch, self.resident = self.batch + 1, None
         if self.batch < batches:
             todo = (self.partition[index] for index in range(self.batch, batches))
             results: Generator[Outputs | None, None, None] = threaded.gather(self.plan, todo)
@@ -124,7 +123,7 @@ class Run:
             with contextlib.closing(results):
                 for outputs in results:
                     if outputs is not None:
-                        self.outputs.merge(outputs, self.partition[self.batch].replicates.start)
+                        self.outputs.merge(outputs)
                         self.batch += 1
                     yield self.batch / batches
 
@@ -150,17 +149,17 @@ class Run:
             self._save()
             saved_at = last = time.perf_counter()
             work = self._work_in_less_memory_if_need_be()
-            for share in work:
+            for fraction in work:
                 now = time.perf_counter()
                 self.outputs.seconds, last = self.outputs.seconds + now - last, now
                 try:
-                    progress(share)
+                    progress(fraction)
                 except KeyboardInterrupt:
                     signals.received = True
                 if signals.received:
                     self._save()
-                    raise self._interruption(share)
-                if now - saved_at >= every and (self.shard is None or self.shard.settled):
+                    raise self._interruption(fraction)
+                if now - saved_at >= every and (self.resident is None or self.resident.saveable):
                     self._try_to_save()
                     saved_at = last = time.perf_counter()
             self.outputs.seconds += time.perf_counter() - last
@@ -178,11 +177,12 @@ class Run:
         except ModelError as error:
             warn(f"{error}. The run goes on")
 
-    def _interruption(self, share: float) -> Interrupted:
+    def _interruption(self, fraction: float) -> Interrupted:
         last = len(self.partition) - 1
-        reached = len(self.times) if self.batch > last else self.output * (self.batch == last)
+        measured = self.resident.measured if self.resident and self.batch == last else 0
+        reached = len(self.times) if self.batch > last else measured
         message = (
-            f"interrupted at {share:.0%}, with {reached} of {len(self.times)} output times done"
+            f"interrupted at {fraction:.0%}, with {reached} of {len(self.times)} output times done"
         )
         if self._file is not None:
             message += f"; resume from the checkpoint {self._file}"

@@ -13,7 +13,7 @@ _QUIET_SECONDS = 1.0
 
 
 class Progress:
-    """Call it with the share of the run that is done."""
+    """Call it with the fraction of the run that is done."""
 
     def __init__(self, setting: Setting) -> None:
         if not (setting in (None, True, False) or callable(setting)):
@@ -28,16 +28,16 @@ class Progress:
         self._from = time.perf_counter() + self._quiet
         return self
 
-    def __call__(self, share: float) -> None:
+    def __call__(self, fraction: float) -> None:
         if self._callback:
-            self._callback(share)
+            self._callback(fraction)
         if self._shown and self._bar is None and time.perf_counter() >= self._from:
             from tqdm import tqdm
 
             layout = "simulating {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
-            self._bar = tqdm(total=1.001, initial=share, bar_format=layout, leave=False)
+            self._bar = tqdm(total=1.001, initial=fraction, bar_format=layout, leave=False)
         if self._bar is not None:
-            self._bar.update(share - self._bar.n)
+            self._bar.update(fraction - self._bar.n)
 
     def __exit__(self, *exception: object) -> None:
         if self._bar is not None:

@@ -5,16 +5,17 @@ cache. Batches that are under way when a run is stopped are dropped, and done ag
 """
 
 import collections
-import copy
 import itertools
 from collections.abc import Generator, Iterator
 from concurrent.futures import Future
 
 from gpurobin.backends import Backend
 from gpurobin.plan import Plan
-from gpurobin.run.outputs import Outputs
-from gpurobin.run.partition import Batch, load, splits
-from gpurobin.run.shard import Workshop, run_batch
+from gpurobin.engines.outputs import Outputs
+from gpurobin.engines.context import DeviceContext
+from gpurobin.engines.engine import Batch
+from gpurobin.run.batch import run_batch
+from gpurobin.run.partition import load, splits
 
 BATCH_SIZE = 2**18
 _MOST_STEPS = 64
@@ -29,7 +30,7 @@ def suits(plan: Plan, backend: Backend) -> bool:
     return (
         backend.name == "cpu"
         and splits(plan)
-        and not plan.timed
+        and not plan.own_clocks
         and not plan.options.batch_size
         and steps <= _MOST_STEPS
         and total > BATCH_SIZE >= 4 * plan.bins.size
@@ -41,15 +42,14 @@ def gather(plan: Plan, batches: Iterator[Batch]) -> Generator[Outputs, None, Non
     """Each batch's outputs, in order."""
     from gpurobin.backends.cpu import available_threads, describe, helpers
 
-    threads, alone = plan.options.threads or available_threads(), copy.copy(plan)
-    alone.options = plan.options.replace(backend="cpu", threads=1)
-    workshop, pool = Workshop(alone), helpers(threads)
-    workshop.backend.device = describe(threads)
+    threads = plan.options.threads or available_threads()
+    context, pool = DeviceContext(plan.on_machine(backend="cpu", threads=1)), helpers(threads)
+    context.backend.device = describe(threads)
     running: collections.deque[Future[Outputs]] = collections.deque()
     try:
         while True:
             for batch in itertools.islice(batches, 2 * threads - len(running)):
-                running.append(pool.submit(run_batch, workshop, batch))
+                running.append(pool.submit(run_batch, context, batch))
             if not running:
                 return
             yield running.popleft().result()

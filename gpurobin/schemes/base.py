@@ -30,10 +30,10 @@ _LEAST_PROBABILITY = 5e-7
 class Motion:
     """One species' step in scaled lengths: `struct Motion` of cuda_kernels/arguments.cuh."""
 
-    spread: float
+    sigma: float
     drift: Array
     damping: float = 0.0
-    threshold: Array = field(default_factory=lambda: np.zeros(6, np.uint32))
+    chance: Array = field(default_factory=lambda: np.zeros(6, np.uint32))
 
 
 def thresholds(probabilities: Array) -> Array:
@@ -71,14 +71,20 @@ def is_reactive(model: Model, axis: int) -> bool:
 
 def longest_step(width: float, sigmas: float, D: float, speed: float) -> float:
     """The dt at which width = speed dt + sigmas √(2 D dt)."""
-    spread = sigmas * math.sqrt(2 * D)
-    return (2 * width / (spread + math.sqrt(spread**2 + 4 * abs(speed) * width))) ** 2
+    reach = sigmas * math.sqrt(2 * D)
+    return (2 * width / (reach + math.sqrt(reach**2 + 4 * abs(speed) * width))) ** 2
 
 
 class Scheme(Spec):
     """A way to move particles. Its kernel is cuda_kernels/schemes/<kind>.cuh."""
 
     has_velocity: ClassVar[bool] = False
+    has_local_time: ClassVar[bool] = False
+    """Whether a step can have any length, and walls act through its local time."""
+    has_hits: ClassVar[bool] = False
+    """Whether walls act through a probability per hit."""
+    on_grid: ClassVar[bool] = False
+    """Whether it counts molecules in cells, and does not follow them."""
 
     refines: ClassVar[tuple[str, ...]] = ("dt",)
     """The fields that take the scheme to the diffusion limit, the most telling first."""
@@ -92,6 +98,20 @@ class Scheme(Spec):
     def fixed_step(self) -> float | None:
         """The step, if every output time must be a whole number of them."""
         return None
+
+    @property
+    def longest_step(self) -> float:
+        """The user's bound on the step."""
+        return self.fixed_step or math.inf
+
+    @property
+    def error_target(self) -> float:
+        """The error that its own choice of steps aims for."""
+        return math.inf
+
+    def cells(self, model: Model) -> tuple[int, ...]:
+        """The number of cells along each axis, if it has cells."""
+        return ()
 
     @property
     def switches(self) -> dict[str, int]:
@@ -129,6 +149,8 @@ class Scheme(Spec):
 
 class PaperScheme(Scheme):
     """A process of Erban and Chapman (2007), in which a hit adsorbs with some probability."""
+
+    has_hits = True
 
     @abstractmethod
     def _probability(self, K: float, D: float) -> float: ...

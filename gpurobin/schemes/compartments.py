@@ -1,5 +1,7 @@
 """The reaction-diffusion master equation of section 5.1 of Erban and Chapman (2007)."""
 
+import math
+
 from gpurobin.model.fields import MaybePositive
 from gpurobin.schemes.lattice import CellScheme
 
@@ -14,5 +16,10 @@ class Compartments(CellScheme):
 
     tag = ("kind", "compartments")
     positional = ("h", "dt")
+    on_grid = True
 
     dt: MaybePositive = None
+
+    @property
+    def longest_step(self) -> float:
+        return self.dt or math.inf

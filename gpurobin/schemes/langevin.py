@@ -59,8 +59,8 @@ class Langevin(PaperScheme):
         return None
 
     def motion(self, D: float, drift: Array, dt: float, unit: float) -> Motion:
-        spread = self.friction * math.sqrt(2 * D * dt) * dt / unit
-        return Motion(spread=spread, drift=drift * dt / unit, damping=self.friction * dt)
+        sigma = self.friction * math.sqrt(2 * D * dt) * dt / unit
+        return Motion(sigma=sigma, drift=drift * dt / unit, damping=self.friction * dt)
 
     def stride(self, D: float, dt: float) -> float:
         return math.sqrt(D * self.friction) * dt

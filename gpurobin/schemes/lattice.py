@@ -33,7 +33,6 @@ class CellScheme(PaperScheme):
     rule: Rule = "paper"
 
     def cells(self, model: Model) -> tuple[int, ...]:
-        """The number of cells along each axis."""
         for axis, width in zip(AXES, widths(model), strict=False):
             count = max(round(width / self.h), 1)
             if abs(width / self.h - count) > 1e-6 + 1e-9 * count:
@@ -94,7 +93,7 @@ class CellScheme(PaperScheme):
 
     def motion(self, D: float, drift: Array, dt: float, unit: float) -> Motion:
         chances = np.minimum(np.cumsum(self.hop_rates(D, drift) * dt), 1)
-        return Motion(spread=self.h / unit, drift=0 * drift, threshold=thresholds(chances))
+        return Motion(sigma=self.h / unit, drift=0 * drift, chance=thresholds(chances))
 
     def stride(self, D: float, dt: float) -> float:
         return math.inf  # positions are exact

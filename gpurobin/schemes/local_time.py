@@ -2,8 +2,6 @@
 
 import math
 
-import numpy as np
-
 from gpurobin.arrays import Array
 from gpurobin.model import Model, PerHit
 from gpurobin.model.fields import MaybePositive, Positive
@@ -15,26 +13,35 @@ BRIDGE_REACH = 3.45
 
 
 def brownian(D: float, drift: Array, dt: float, unit: float) -> Motion:
-    return Motion(spread=math.sqrt(2 * D * dt) / unit, drift=drift * dt / unit)
+    return Motion(sigma=math.sqrt(2 * D * dt) / unit, drift=drift * dt / unit)
 
 
 class LocalTime(Scheme):
     """Reflected Brownian motion that is adsorbed when its boundary local time passes a threshold.
 
     It has no step-size error at flat walls, for any K and drift, and an error of first order in
-    the step at curved ones. It chooses its own step.
+    the step at curved ones. Each particle chooses its own steps.
 
     dt: an upper bound on the step (time).
     tolerance: the error in surviving fraction to aim for where walls are curved or patched. The
-        step is proportional to it.
+        step at a curved wall is proportional to it.
     """
 
     tag = ("kind", "local_time")
     positional = ("dt",)
+    has_local_time = True
     refines = ("dt", "tolerance")
 
     dt: MaybePositive = None
     tolerance: Positive = 1e-3
+
+    @property
+    def longest_step(self) -> float:
+        return self.dt or math.inf
+
+    @property
+    def error_target(self) -> float:
+        return self.tolerance
 
     def check(self, model: Model) -> None:
         for name, boundary in model.boundaries.items():
@@ -51,13 +58,3 @@ class LocalTime(Scheme):
 
     def reach(self, D: float, dt: float) -> float:
         return BRIDGE_REACH * self.stride(D, dt)
-
-
-def edge_shift(strength: Array) -> Array:
-    """How far beyond its edge, in σ, a patch of this strength K σ / D must act.
-
-    A step is judged where it ends, which misses paths that touch the patch and end off it. Moving
-    the edge by this much cancels that error of first order in σ. The constants are fitted to the
-    exact uptake of parallel strips; tests/test_patches.py checks them.
-    """
-    return np.asarray(0.231 * strength / (strength + 4.1))

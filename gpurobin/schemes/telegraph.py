@@ -74,9 +74,9 @@ class Telegraph(PaperScheme):
 
     def motion(self, D: float, drift: Array, dt: float, unit: float) -> Motion:
         if D == 0:
-            return Motion(spread=0.0, drift=drift)
+            return Motion(sigma=0.0, drift=drift)
         turning = thresholds(self.turning(D, drift))
-        return Motion(spread=self.speed * dt / unit, drift=drift * dt / unit, threshold=turning)
+        return Motion(sigma=self.speed * dt / unit, drift=drift * dt / unit, chance=turning)
 
     def stride(self, D: float, dt: float) -> float:
         return self.speed * dt

@@ -23,6 +23,11 @@ T atomicAdd(T* where, T amount) {
   static_assert(std::is_unsigned<T>::value, "CUDA has no atomicAdd for long long");
   return (*where += amount) - amount;
 }
+inline int atomicExch(int* where, int value) {
+  int before = *where;
+  *where = value;
+  return before;
+}
 #define __log2f log2f
 #define __sincosf sincosf
 inline void sincospi(double x, double* s, double* c) { sincos(M_PI * x, s, c); }

@@ -26,6 +26,8 @@ class Machine:
         """Every use of CuPy: its dotted name, number of positional arguments and keywords."""
         self.launches = []
         self.downloaded = 0
+        self.waits = 0
+        """How often the host waited for the device."""
         self.pointed_at = []
 
 
@@ -70,7 +72,7 @@ def on_device(name, function):
     """`function` for device arrays only. Even a scalar result stays on the device."""
 
     def call(*args, **kwargs):
-        if name not in ("arange", "zeros", "full") and not any(map(_holds_array, args)):
+        if name not in ("zeros", "full") and not any(map(_holds_array, args)):
             raise TypeError(f"{name} needs a device array")
         return to_device(function(*unwrap(args), **kwargs))
 
@@ -111,10 +113,16 @@ class DeviceArray:
     def __setitem__(self, index, value):
         unwrap(self)[unwrap(index)] = unwrap(value)
 
+    def fill(self, value):
+        machine.calls.append(("ndarray.fill", 2, ()))
+        unwrap(self).fill(value)
+
     def __int__(self):
+        machine.waits += 1
         return int(self.host)
 
     def __float__(self):
+        machine.waits += 1
         return float(self.host)
 
     def __bool__(self):
@@ -123,8 +131,8 @@ class DeviceArray:
     __iter__ = None
 
 
-for _name in ("astype", "copy", "max", "reshape", "sum", "take"):
+for _name in ("astype", "max", "reshape", "sum", "take"):
     setattr(DeviceArray, _name, on_device(f"ndarray.{_name}", getattr(np.ndarray, _name)))
-for _name in "add sub mul truediv and or rshift lt le gt ge eq ne neg invert".split():  # noqa: SIM905
+for _name in ("add", "mul", "and", "xor", "le", "ge", "eq"):
     _dunder = f"__{_name}__"
     setattr(DeviceArray, _dunder, on_device(f"ndarray.{_dunder}", getattr(operator, _dunder)))

@@ -3,9 +3,34 @@
 import numpy as np
 
 import gpurobin as gr
+from gpurobin.engines import context
 from gpurobin.options import Options
-from gpurobin.plan import Plan
+from gpurobin.plan import make_plan
 from support.models import PAPER_SCHEMES, box, walls
+
+
+def kinetic_families():
+    """Boxes whose particles are on their own clocks."""
+    found, left = {}, gr.Box([0, 0, 0], [0.3, 1, 1])
+    reactions = [
+        gr.Reaction("A -> B", 20),
+        gr.Reaction("B -> A + C", 15),
+        gr.Reaction("C ->", 30),
+        gr.Reaction("A -> C", 3000, region=gr.Ball([0.7, 0.5, 0.5], 0.1)),
+        gr.Reaction("-> A + B", 2e4, region=left),
+    ]
+    species = {"A": gr.Species(1), "B": gr.Species(0.5, [1, 0, 0]), "C": gr.Species(0)}
+    sides = walls(1, gr.Robin(gr.Schedule([0, 0.02], [2, 1]))) | {"z_min": gr.Robin(1)}
+    reacting = box(3, sides).replace(species=species, reactions=reactions)
+    found["reactions"] = reacting, {"record": ["events"]}
+    for name in ("lattice", "smoluchowski", "telegraph", "langevin"):
+        found[f"reactions-{name}"] = reacting, {"scheme": PAPER_SCHEMES[name], "record": ["events"]}
+    found["desorption"] = box(1, walls(1, gr.Robin(8, k_off=60))), {"record": ["events"]}
+    spot = gr.Robin(30, k_off=100, on="z_min", region=gr.Ball([0.5, 0.5, 0], 0.3))
+    found["patch"] = box(3, {"spot": spot, "x_min": gr.Robin(3, k_off=50)}), {"record": ["events"]}
+    filling = {"y_min": gr.Robin(3, k_off=60, footprint=0.003), "y_max": gr.Robin(2, capacity=60)}
+    found["sites-float64"] = box(2, filling), {"record": ["events"], "precision": "float64"}
+    return found
 
 
 def families():
@@ -26,9 +51,17 @@ def families():
     found["box1-float64"] = line, {"precision": "float64"}
     found["box3-float64"] = cube, {"precision": "float64"}
 
+    found |= kinetic_families()
+
     ball = box(3).replace(domain=gr.Ball([0.5] * 3, 0.5), boundaries={"surface": gr.Robin(K=1)})
     found["ball"] = ball, {}
     found["ball-float64"] = ball, {"precision": "float64", "record": ["events"]}
+    found["ball-drift"] = ball.replace(species={"A": gr.Species(1, [3, 0, -2])}), {"record": ["events"]}
+    tube = {"side": gr.Robin(40, k_off=200), "start": gr.Robin(2), "cap": gr.Absorbing(on="end", region=gr.Ball([0.9, 0.6, 0.5], 0.2))}
+    found["tube"] = box(3).replace(domain=gr.Cylinder([0.1, 0.4, 0.5], [0.9, 0.6, 0.5], 0.4), boundaries=tube), {"record": ["events"]}
+    beads = {f"b{i}": gr.Ball([0.25 * i, 0.12 + 0.1 * i], 0.16) for i in range(5)} | {"brick": gr.Box([0.2, 0.7], [0.5, 1.1])}
+    sticky = {"b1": gr.Absorbing(), "b3": gr.Robin(5, k_off=50), "brick": gr.Robin(90, k_off=300), "y_min": gr.Robin(200)}
+    found["beads-float64"] = box(2, walls(1, gr.Periodic()) | sticky, obstacles=beads), {"record": ["events"], "precision": "float64"}
     post = {"post": gr.Ball([0.5] * 3, 0.3)}
     most_shared = {"precision": "float64", "record": ["local_time", "events"]}
     found["obstacle-float64"] = cube.replace(obstacles=post), most_shared
@@ -56,7 +89,7 @@ def families():
 
 def program_of(name):
     model, options = FAMILIES[name]
-    return Plan(model, Options(**options)).program
+    return context.program_of(make_plan(model, Options(**options)))
 
 
 FAMILIES = families()

@@ -66,7 +66,7 @@ def _build(source):
 
 @functools.cache
 def _module(code):
-    names = re.findall(r"^GR_(?:HISTOGRAM_)?KERNEL\((\w+)", code, re.MULTILINE)
+    names = re.findall(r"^GR_(?:HISTOGRAM_|LEDGER_)?KERNEL\((\w+)", code, re.MULTILINE)
     names += re.findall(r"^extern \"C\" __global__ void (\w+)\(", code, re.MULTILINE)
     return _build(
         code
@@ -131,8 +131,8 @@ class RawKernel:
         machine.launches.append((self.name, grid[0], block[0], args))
         buffers = [ctypes.create_string_buffer(data) for _, data in given]
         addresses = (ctypes.c_void_p * count)(*map(ctypes.addressof, buffers))
-        # Only the histogram has barriers; a barrier anywhere else traps.
-        barriers = not self.name.startswith("gr_") or self.name == "gr_tally"
+        # Only histograms and ledgers have barriers; a barrier anywhere else traps.
+        barriers = not self.name.startswith("gr_") or self.name in ("gr_tally", "gr_advance")
         with _checking_guards():
             if module[f"launch_{self.name}"](grid[0], block[0], addresses, barriers):
                 raise CUDARuntimeError(719)  # a thread returned before a barrier
@@ -186,6 +186,7 @@ def _device_count():
 def _download(array):
     if not isinstance(array, DeviceArray):
         raise TypeError("this array is already on the host")
+    machine.waits += 1
     machine.downloaded += array.host.nbytes
     return unwrap(array).copy()
 
@@ -210,21 +211,7 @@ def _is_error(member, name):
     return found
 
 
-FUNCTIONS = (
-    "arange",
-    "argsort",
-    "bincount",
-    "clip",
-    "concatenate",
-    "count_nonzero",
-    "flatnonzero",
-    "full",
-    "log",
-    "searchsorted",
-    "stack",
-    "where",
-    "zeros",
-)
+FUNCTIONS = ("argsort", "clip", "flatnonzero", "full", "stack", "where", "zeros")
 
 cupy = ModuleType("cupy")
 cupy.__spec__ = importlib.machinery.ModuleSpec("cupy", None)

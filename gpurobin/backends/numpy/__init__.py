@@ -8,22 +8,32 @@ import numpy as np
 
 from gpurobin.arrays import Array
 from gpurobin.backends.base import Backend
-from gpurobin.backends.numpy import compartments, maps
-from gpurobin.backends.numpy.advance import advance
+from gpurobin.backends.numpy import common_step, compartments, maps
+from gpurobin.backends.numpy.own_clocks import admission, advance, births
 from gpurobin.backends.program import Program
 from gpurobin.backends.structs import dtype_of, members
 from gpurobin.geometry.table import Table, make_table
 
-_KERNELS: dict[str, Callable[[Program, Any, Array, int], None]] = {
-    "advance": advance,
-    "tally": maps.tally,
-    "place": maps.place,
-    "draw": maps.draw,
-    "inside": maps.inside,
-    "events": compartments.events,
-    "react": compartments.react,
-    "diffuse": compartments.diffuse,
+_KERNELS: dict[tuple[str, str], Callable[[Program, Any, Array, range], None]] = {
+    ("advance", "CommonStep"): common_step.advance,
+    ("advance", "OwnClocks"): advance.advance,
+    ("births", "Births"): births.give_birth,
+    ("admit", "Admit"): admission.admit,
+    ("enlist", "Admit"): admission.enlist,
+    ("tally", "Tally"): maps.tally,
+    ("find_holes", "Compact"): maps.find_holes,
+    ("fill_holes", "Compact"): maps.fill_holes,
+    ("place", "Place"): maps.place,
+    ("draw", "Draw"): maps.draw,
+    ("events", "Events"): compartments.events,
+    ("react", "React"): compartments.react,
+    ("diffuse", "Diffuse"): compartments.diffuse,
 }
+
+
+class _Struct(SimpleNamespace):
+    def __setitem__(self, name: str, value: Any) -> None:
+        setattr(self, name, value)
 
 
 class NumpyBackend(Backend):
@@ -33,23 +43,25 @@ class NumpyBackend(Backend):
     first_work = 2**18
     width = 2**12
 
-    def run(
-        self, kernel: str, arguments: Mapping[str, Any], out: Array, items: int, cost: int = 1
-    ) -> None:
+    def pack(self, kernel: str, arguments: Mapping[str, Any]) -> Any:
+        return self._as_struct(self.program.entries[kernel].struct, arguments)
+
+    def launch(self, kernel: str, packed: Any, out: Array, items: range, cost: int) -> None:
         if items:
-            struct = self.program.entries[kernel].struct
-            _KERNELS[kernel](self.program, self._as_struct(struct, arguments), out, items)
+            _KERNELS[kernel, self.program.entries[kernel].struct](self.program, packed, out, items)
 
     def _as_struct(self, struct: str, values: Mapping[str, Any]) -> Any:
         """The arguments as attributes, rounded as the compiled kernels receive them."""
-        fields = {}
+        fields, real = {}, self.program.real
         for member in members(struct):
-            value = values[member.name]
-            if member.type[0].isupper() and value is None:
-                value = make_table([])
-            elif member.type[0].isupper():
+            value, nested = values[member.name], member.type[0].isupper()
+            if value is None:
+                value = make_table([]).astype(real) if member.type == "Solids" else None
+            elif nested and member.pointer:
+                value = value.view(dtype_of(member.type, real)).view(np.recarray)
+            elif nested:
                 value = self._as_struct(member.type, value)
             elif not member.pointer and member.type in ("real", "double"):
-                value = np.asarray(value, dtype_of(member.type, self.program.real))[()]
+                value = np.asarray(value, dtype_of(member.type, real))[()]
             fields[member.name] = value
-        return Table(**fields) if struct == "Solids" else SimpleNamespace(**fields)
+        return Table(**fields) if struct == "Solids" else _Struct(**fields)

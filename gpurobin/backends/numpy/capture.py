@@ -1,80 +1,87 @@
-"""When in a step, and where, a wall caught a particle: the twin of cuda_kernels/capture.cuh."""
+"""When and where a wall of the box adsorbed a particle: the twin of cuda_kernels/capture.cuh.
 
+`step` holds, for each particle, its `stream`, the `draws` that number its random blocks, its
+position `x` before the step, and the step's `motion`, `duration` and `variance`.
+"""
+
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from gpurobin.arrays import Array
-from gpurobin.backends.numpy.walls import Touch, Walls
-from gpurobin.codes import AxisKind
-from gpurobin.geometry.distance import nearest_wall, patch_at
+from gpurobin.backends.numpy.box import Box, Lanes
 from gpurobin.philox import Purpose
 
+_MOST_TRIES = 4096
 
-def capture_share(
-    walls: Walls, front: int, streams: Array, touch: Touch, depth: Array, variance: Any
-) -> Array:
-    """The share of the step that had passed. In the paper's schemes it only breaks ties."""
-    words = walls.random.words(streams, 0, Purpose.CAPTURE, front)
-    tie = walls.random.uniform(words[3])
-    if not walls.scheme.local_time:
-        return tie
-    # w / (1 + w) for an inverse Gaussian w with mean near / far and shape near² / variance.
-    near, far = touch.start + depth, np.abs(touch.end + depth)
-    g = variance * walls.random.normals(words[:2])[0] ** 2 / 2
+
+def passage_fraction(near: Array, far: Array, variance: Any, normal: Array, uniform: Array) -> Array:
+    """When a bridge first reaches a level that lies `near` from its start and `far` from its end.
+
+    It is w / (1 + w) for an inverse Gaussian w with mean near / far and shape near² / variance.
+    """
+    g = variance * normal**2 / 2
     q = np.maximum(near * far + g + np.sqrt(g * (2 * near * far + g)), 1e-30)
-    smaller_root = walls.random.uniform(words[2]) * (q + near * far) <= q
-    share = np.where(smaller_root, near**2 / (q + near**2), q / (q + far**2))
-    return np.asarray(share + 1e-25 * tie)
+    smaller_root = uniform * (q + near * far) <= q
+    return np.asarray(np.where(smaller_root, near**2 / (q + near**2), q / (q + far**2)))
+
+
+def drawn_fraction(box: Box, step: Lanes, row: int, near: Array, far: Array) -> Array:
+    """The same from a block of its own. In the paper's schemes it only breaks ties."""
+    words = box.random.words(step.stream, step.draws, Purpose.CAPTURE, row)
+    tie = box.random.uniform(words[3])
+    if not box.scheme.local_time:
+        return tie
+    normal, uniform = box.random.normals(words[:2])[0], box.random.uniform(words[2])
+    return np.asarray(passage_fraction(near, far, step.variance, normal, uniform) + 1e-25 * tie)
+
+
+def levels(contact: Lanes) -> tuple[Array, Array]:
+    """The distances of a step's ends from where its local time reaches `threshold` / `rate`."""
+    depth = np.minimum(contact.threshold / np.maximum(contact.rate, 1e-20), 1e15)
+    return contact.start + depth, np.abs(contact.end + depth)
+
+
+def first_capture(box: Box, step: Lanes, contacts: dict[int, Lanes]) -> Lanes:
+    """The `axis`, `wall` and `fraction` of the step of the earliest contact that `adsorbs`."""
+    axis, wall = np.zeros((2, step.stream.size), np.int32)
+    fraction = np.full(axis.size, 2, step.x.dtype)
+    for k, contact in contacts.items():
+        who = np.flatnonzero(contact.adsorbs)
+        own = drawn_fraction(box, step[who], k, *levels(contact[who]))
+        who, own = who[own < fraction[who]], own[own < fraction[who]]
+        axis[who], wall[who], fraction[who] = k, contact.wall[who], own
+    fraction = np.minimum(fraction, 1) if box.scheme.local_time else np.full_like(fraction, 0.5)
+    return Lanes(axis=axis, wall=wall, fraction=fraction)
 
 
 def capture_place(
-    walls: Walls, front: int, streams: Array, touch: Touch, start: Array, end: Array, time: Array
+    box: Box,
+    step: Lanes,
+    end: Array,
+    capture: Lanes,
+    wall_rate: Callable[[Lanes, int, Array], Array],
 ) -> Array:
-    """Where the particles of `touch` were caught, `time` steps after they left `start`."""
-    a, p = walls.a, walls.foot(front, touch, end)
-    if walls.patched:
-        on_wall = p[front].copy() if front < len(p) else None
-        p = walls.confine(patch_at(a.patches, a.swell, p, touch.wall.astype(np.int32))[1])
-        if on_wall is not None:
-            p[front] = on_wall
-    if walls.curved:
-        return _settle(walls, p, end[:, touch.who], onto_wall=front == len(p))
-    if walls.scheme.local_time and not walls.patched:
-        for axis in set(range(len(p))) - {front}:
-            p[axis] = _surviving_position(walls, axis, streams, start[axis, touch.who], time)
-    return p
-
-
-def _surviving_position(
-    walls: Walls, axis: int, streams: Array, start: Array, time: Array
-) -> Array:
-    """Axes are independent, so this is a fresh step of that length, drawn until it survives."""
-    a, random = walls.a, walls.random
-    x, pending = start.copy(), np.flatnonzero(time > 1e-20)
-    for attempt in range(4096):
-        if not pending.size:
-            break
-        words = random.words(streams[pending], attempt, Purpose.REST, axis)
-        shift = walls.scheme.shift(None, random.normals(words[:2])[0], time[pending])[axis]
-        if walls.axes[axis] != AxisKind.WALLED:
-            x[pending] += shift
-            walls.fold(axis, x)
-            break
-        variance, e = time[pending] * a.motion.spread**2, random.exponential(words[2])
-        x[pending], touch = walls.cross_axis(axis, pending, start[pending], shift, variance, e)
-        pending = pending[a.rate[touch.wall] * touch.gain > random.fine_exponential(words[3])]
-    return x
-
-
-def _settle(walls: Walls, p: Array, fallback: Array, onto_wall: bool) -> Array:
-    """Move points of a curved wall just into the open, so that particles can restart there."""
-    solids, margin = walls.a.solids, walls.a.margin
-    wall = nearest_wall(solids, p)
-    moving = np.full(p.shape[1], onto_wall)
-    for _ in range(4):
-        gap = 2 * margin - wall.distance
-        p = np.where(moving, walls.confine(p + np.where(gap > 0, 1.25 * gap, gap) * wall.normal), p)
-        wall = nearest_wall(solids, p)
-        moving &= wall.distance < margin
-    return np.where(wall.distance >= margin, p, fallback)
+    """Axes are independent, so each of the others takes a fresh step, drawn until it survives."""
+    random, place = box.random, (step.x if box.scheme.local_time else end).copy()
+    time = step.duration * capture.fraction
+    for axis in range(len(place)):
+        pending = np.flatnonzero((capture.axis != axis) & (time > 1e-20) & box.scheme.local_time)
+        for attempt in range(_MOST_TRIES):
+            if not pending.size:
+                break
+            own = step[pending]
+            words = random.words(own.stream, own.draws, Purpose.REST, 4 * attempt + axis)
+            normal = random.normals(words[:2])[0]
+            shift = box.scheme.shift(own.motion, None, normal, time[pending])[axis]
+            if axis not in box.walled:
+                place[axis, pending] += shift
+                box.fold(axis, place[axis])
+                break
+            variance, bridge = own.variance * capture.fraction[pending], random.exponential(words[2])
+            place[axis, pending], contact = box.cross_axis(axis, own.x[axis], shift, variance, bridge)
+            hazard = wall_rate(own, axis, contact.wall) * contact.local_time
+            pending = pending[hazard > random.fine_exponential(words[3])]
+        place = np.where(capture.axis == axis, box.on_wall(axis, place, capture.wall), place)
+    return place

@@ -41,19 +41,19 @@ class Network:
         return result
 
 
-def events(program: Program, a: Any, out: Array, items: int) -> None:
+def events(program: Program, a: Any, out: Array, items: range) -> None:
     """Gillespie's direct method, with all replicates taking one event at a time."""
     grid = a.grid
     species, directions = a.hop.shape
     network, hops = Network(a.network, species), a.hop.size
     every = np.arange(grid.cells)
-    running = np.arange(items)
+    running = np.arange(len(items))
     for event in range(a.most_events):
         if event % _BLOCKS_AHEAD == 0:
             ahead = a.drawn[:, None] + np.arange(min(_BLOCKS_AHEAD, a.most_events - event))
-            streams = (grid.first_replicate + np.arange(items))[:, None] + (ahead >> 32 << 32)
+            streams = (grid.first_replicate + np.arange(len(items)))[:, None] + (ahead >> 32 << 32)
             blocks = philox(streams, (ahead & 0xFFFFFFFF).ravel(), Purpose.EVENT, grid.key)
-            blocks = blocks.reshape(4, items, -1).astype(np.int64)
+            blocks = blocks.reshape(4, len(items), -1).astype(np.int64)
         words = blocks[:, running, event % _BLOCKS_AHEAD]
         n = grid.counts[running].swapaxes(0, 1)
         jumps = (a.hop[:, :, None, None] * n[:, None]).reshape(hops, *n.shape[1:])
@@ -112,15 +112,15 @@ def _poisson_quantile(u: Array, means: Array) -> Array:
     return np.asarray(np.where(large, expanded, stats.poisson.ppf(u, means * ~large)))
 
 
-def react(program: Program, a: Any, out: Array, items: int) -> None:
+def react(program: Program, a: Any, out: Array, items: range) -> None:
     """React every cell for a.duration: event by event while events are few, else in leaps."""
     grid = a.grid
     replicates, species, cells = grid.counts.shape
     network = Network(a.network, species)
     reactions, reactants = len(network.rate), network.order.any(axis=0)
     n = grid.counts.swapaxes(0, 1).reshape(species, -1).astype(float)
-    fired, left = np.zeros((reactions, items)), np.full(items, a.duration)
-    busy, draw = np.arange(items), 0
+    fired, left = np.zeros((reactions, len(items))), np.full(len(items), a.duration)
+    busy, draw = np.arange(len(items)), 0
 
     def uniforms(who: Array, offset: int) -> Array:
         streams = grid.first_replicate * cells + who
@@ -160,7 +160,7 @@ def react(program: Program, a: Any, out: Array, items: int) -> None:
     grid.fired[:] += fired.astype(np.int64).reshape(reactions, replicates, cells).sum(axis=2).T
 
 
-def diffuse(program: Program, a: Any, out: Array, items: int) -> None:
+def diffuse(program: Program, a: Any, out: Array, items: range) -> None:
     """Share out every count along one axis: a multinomial, as a chain of binomials."""
     from scipy.stats import binom
 

@@ -1,53 +1,67 @@
-"""Starting, locating and counting particles: the twins of cuda_kernels/place.cuh and tally.cuh."""
+"""Starting, counting and moving rows: the twins of place.cuh, tally.cuh and compact.cuh."""
 
 from typing import Any
 
 import numpy as np
 
 from gpurobin.arrays import Array
-from gpurobin.backends.numpy.schemes import Stepper, stepper
+from gpurobin.backends.numpy.box import Box
+from gpurobin.backends.numpy.schemes import Motion
 from gpurobin.backends.program import Program
-from gpurobin.codes import State
+from gpurobin.codes import Counter, State
 from gpurobin.geometry.distance import nearest_wall, probe
-from gpurobin.philox import Purpose, random_bits
+from gpurobin.philox import Purpose, random_bits, replicate_bits
 
 _CHUNK = 2**15
 
 
-def place(program: Program, a: Any, state: Array, items: int) -> None:
-    pool, scheme = a.pool, stepper(program, a)
-    random = scheme.random
-    for first in range(0, items, _CHUNK):
-        last = min(first + _CHUNK, items)
-        part = slice(a.offset + first, a.offset + last)
-        if a.numbered:
-            pool.stream[part] = a.first_stream + np.arange(first, last)
-        streams = pool.stream[part]
-        state[part] = State.FREE
-        if a.attempts:
-            x, dropped = _scatter(a, scheme, streams)
-            pool.x[:, part] = scheme.snap(x, a.half[:, None])
-            state[part][dropped] = State.DROPPED
-        words = random.words(streams, 0, Purpose.BUDGET)
-        pool.budget[:, part] = random.fine_exponential(words[: len(pool.budget)])
-        if pool.velocity is not None and a.fresh_velocity:
-            for axis in scheme.axes:
-                words = random.words(streams, 0, Purpose.VELOCITY, axis)
-                pool.velocity[axis, part] = scheme.start_velocity(words, axis)
+def place(program: Program, a: Any, state: Array, items: range) -> None:
+    table, box, motion = a.particles, Box(program, a), Motion.of(a.motion, len(a.half))
+    random = box.random
+    for first in items[::_CHUNK]:
+        last = min(first + _CHUNK, items.stop)
+        rows = slice(a.offset + first, a.offset + last)
+        if a.ids:
+            _release(a, np.arange(first, last), rows)
+        streams = table.stream[rows]
+        x, removed = _scatter(box, streams)
+        table.x[:, rows] = box.scheme.snap(motion, x, a.half[:, None])
+        state[rows] = State.FREE if a.ids else State.REACTING
+        if removed.size:
+            state[rows][removed] = State.GONE
+            a.counters[Counter.REMOVED] += removed.size
+        if table.threshold is not None:
+            words = random.words(streams, 0, Purpose.THRESHOLD)
+            table.threshold[:, rows] = random.fine_exponential(words[: len(x)])
+        for axis in range(len(x)) if table.velocity is not None else ():
+            words = random.words(streams, 0, Purpose.VELOCITY, axis)
+            table.velocity[axis, rows] = box.scheme.start_velocity(motion, words, axis)
 
 
-def _scatter(a: Any, scheme: Stepper, streams: Array) -> tuple[Array, Array]:
+def _release(a: Any, items: Array, rows: slice) -> None:
+    """Number the particles, and set their clocks to time 0."""
+    table, replicate = a.particles, np.zeros(1, int)
+    if table.replicate is not None:
+        replicate, items = np.divmod(items, a.ids)
+        table.replicate[rows] = replicate = replicate + a.replicate_offset
+    table.stream[rows] = (a.first_id + items) ^ replicate_bits(a.first_replicate + replicate)
+    starts = {"local_time": 0, "species": a.species, "subject": 0, "leg": 0, "draws": 0, "time_left": -1}
+    for name, value in starts.items():
+        if (column := getattr(table, name)) is not None:
+            column[..., rows] = value
+
+
+def _scatter(box: Box, streams: Array) -> tuple[Array, Array]:
     """Uniform open points of the region, by rejection, and the particles that found none."""
+    a, random = box.a, box.random
     lower, extent, half = a.lower[:, None], a.extent[:, None], a.half[:, None]
     x = np.repeat(lower, streams.size, axis=1)
     pending = np.arange(streams.size if extent.any() else 0)
     for attempt in range(a.attempts):
         if not pending.size:
             break
-        shares = scheme.random.uniform(
-            scheme.random.words(streams[pending], attempt, Purpose.PLACE)
-        )
-        x[:, pending] = trial = np.clip(lower + shares[: len(x)] * extent, -half, half)
+        fractions = random.uniform(random.words(streams[pending], attempt, Purpose.PLACE))
+        x[:, pending] = trial = np.clip(lower + fractions[: len(x)] * extent, -half, half)
         good = nearest_wall(a.solids, trial).distance >= a.margin
         if a.region >= 0:
             good &= probe(a.regions, a.region, trial).distance <= 0
@@ -55,24 +69,39 @@ def _scatter(a: Any, scheme: Stepper, streams: Array) -> tuple[Array, Array]:
     return x, pending
 
 
-def draw(program: Program, a: Any, bits: Array, items: int) -> None:
+def draw(program: Program, a: Any, bits: Array, items: range) -> None:
     bits[:] = random_bits(a.stream, *a.counter, a.key)  # type: ignore[call-arg]
 
 
-def inside(program: Program, a: Any, out: Array, items: int) -> None:
-    out[:] = probe(a.regions, a.region, a.x).distance <= 0
-
-
-def tally(program: Program, a: Any, out: Array, items: int) -> None:
-    offsets = a.pool.x - a.origin[:, None]
+def tally(program: Program, a: Any, out: Array, items: range) -> None:
+    table, used = a.particles, slice(items.stop)
+    if a.frames:
+        x, group = a.frames.x.reshape(len(a.origin), -1), a.frames.group.ravel()
+    else:
+        x, group = table.x[:, used], 1 + (a.species if table.species is None else table.species[used])
+        if table.replicate is not None:
+            group = group + table.replicate[used] * a.species_count
+        group = group * (table.state[used] == State.FREE)
+    counted = np.flatnonzero(group)
+    offsets = x.take(counted, axis=1) - a.origin[:, None]
     if a.radial:
         offsets = np.sqrt((offsets**2).sum(axis=0, keepdims=True)) - a.inner
-    cell, bins = np.int32(0), 1
+    cell = group.take(counted) - 1
     for offset, density, count in zip(offsets, a.bins_per_length, a.bins, strict=False):
         cell = cell * count + (offset * density + 1e-9).clip(0, count - 1).astype(np.int32)
-        bins *= count
-    cell = cell + (a.pool.state != State.FREE.value) * (bins + a.pool.state.clip(0, None) - cell)
-    if out.size <= items:
-        out += np.bincount(cell, minlength=out.size)
+    if out.size <= cell.size:
+        out[1:] += np.bincount(cell, minlength=out.size - 1)
     else:
-        np.add.at(out, cell, 1)
+        np.add.at(out[1:], cell, 1)
+
+
+def find_holes(program: Program, a: Any, out: Array, items: range) -> None:
+    holes = np.flatnonzero(a.particles.state[: a.live] == State.GONE)
+    a.holes[: holes.size] = holes
+
+
+def fill_holes(program: Program, a: Any, out: Array, items: range) -> None:
+    movers = items.start + np.flatnonzero(a.particles.state[items.start : items.stop])
+    for column in vars(a.particles).values():
+        if np.ndim(column):
+            column[..., a.holes[: movers.size]] = column[..., movers]

@@ -14,7 +14,7 @@ class Random:
     def __init__(self, key: Key, real: np.dtype[Any]) -> None:
         self.key, self.real = key, real
 
-    def words(self, streams: Array, index: int, purpose: Purpose, row: int = 0) -> Array:
+    def words(self, streams: Array, index: Any, purpose: Purpose, row: int = 0) -> Array:
         return philox(streams, index, purpose + 256 * row, self.key)
 
     def uniform(self, words: Array) -> Array:
@@ -27,9 +27,14 @@ class Random:
         u = self.uniform(words)
         return np.negative(np.log(u, out=u), out=u)
 
-    def fine_exponential(self, words: Array) -> Array:
+    def fine_uniform(self, words: Array, extra: Array) -> Array:
+        """One minus that uniform, with 16 more bits from the low end of `extra`."""
+        return np.asarray((~words + ((extra & 0xFFFF) + 0.5) * 2.0**-16) * 2.0**-32, self.real)
+
+    def fine_exponential(self, words: Array, extra: Array | None = None) -> Array:
         """With full relative accuracy near 0, where it decides very unlikely events."""
-        return np.asarray(-np.log((words + 0.5) * 2.0**-32), self.real)
+        above = 0.5 if extra is None else 1 - ((extra & 0xFFFF) + 0.5) * 2.0**-16
+        return np.asarray(-np.log((words + above) * 2.0**-32), self.real)
 
     def normals(self, words: Array) -> Array:
         """By Box and Muller's method, one from each row; rows are used in pairs."""

@@ -3,7 +3,8 @@
 Positions, velocities and shifts have a row for each axis.
 """
 
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, Self
 
 import numpy as np
 
@@ -13,18 +14,31 @@ from gpurobin.backends.program import Program
 from gpurobin.philox import Purpose
 
 
-class Stepper:
+@dataclass(frozen=True)
+class Motion:
+    """One species' step. On own clocks these fields come in a `Lanes`, with a value a particle."""
+
+    sigma: Any
+    damping: Any
+    drift: Array
+    chance: Array
+
+    @classmethod
+    def of(cls, struct: Any, dimension: int) -> Self:
+        drift, chance = np.asarray(struct.drift), np.asarray(struct.chance)
+        return cls(struct.sigma, struct.damping, drift[:dimension, None], chance[: 2 * dimension, None])
+
+
+class Scheme:
     """The defaults, which are those of the paper: mirror a step that ends beyond a wall."""
 
     bridge = False
     local_time = False
 
-    def __init__(self, program: Program, motion: Any, random: Random) -> None:
-        self.axes = range(len(program.axes))
-        self.m, self.random = motion, random
-        self.drift = motion.drift[:, None]
+    def __init__(self, program: Program, random: Random) -> None:
+        self.axes, self.random = range(len(program.axes)), random
 
-    def noise(self, streams: Array, group: int) -> Array:
+    def noise(self, streams: Array, group: Any) -> Array:
         """Random numbers for four steps, as a (4, rows, n) array."""
         rows = [self.random.words(streams, group, Purpose.MOVE, axis) for axis in self.axes]
         rows = [self.convert(words) for words in rows]
@@ -33,18 +47,18 @@ class Stepper:
     def convert(self, words: Array) -> Array:
         return self.random.normals(words)
 
-    def shift(self, velocity: Any, noise: Array, share: Any = None) -> Array:
-        """The free displacement of one step, or of that `share` of it."""
+    def shift(self, m: Any, velocity: Any, noise: Array, duration: Any = None) -> Array:
+        """The free displacement of one step, or of one that lasts `duration` times as long."""
         return np.asarray(velocity)
 
-    def kick(self, velocity: Array, noise: Array) -> Array:
+    def kick(self, m: Any, velocity: Array, noise: Array) -> Array:
         """The velocity after the step."""
         return velocity
 
-    def start_velocity(self, words: Array, axis: int) -> Array:
+    def start_velocity(self, m: Any, words: Array, axis: int) -> Array:
         raise TypeError("this scheme has no velocities")
 
-    def snap(self, x: Array, half: Array) -> Array:
+    def snap(self, m: Any, x: Array, half: Array) -> Array:
         return x
 
     def meet(self, start: Array, end: Array, variance: Any, e: Any) -> tuple[Array, Array]:
@@ -52,16 +66,16 @@ class Stepper:
         return (end < 0).astype(end.dtype), np.maximum(-2 * end, 0)
 
 
-class Smoluchowski(Stepper):
-    def __init__(self, program: Program, motion: Any, random: Random) -> None:
-        super().__init__(program, motion, random)
+class Smoluchowski(Scheme):
+    def __init__(self, program: Program, random: Random) -> None:
+        super().__init__(program, random)
         self.bridge = bool(program.switches.get("BRIDGE", True))
 
-    def shift(self, velocity: Any, noise: Array, share: Any = None) -> Array:
-        if share is not None:
-            return np.asarray(np.sqrt(share) * self.m.spread * noise + share * self.drift)
-        shift = noise * self.m.spread
-        return np.asarray(shift + self.drift if self.drift.any() else shift)
+    def shift(self, m: Any, velocity: Any, noise: Array, duration: Any = None) -> Array:
+        if duration is not None:
+            return np.asarray(np.sqrt(duration) * m.sigma * noise + duration * m.drift)
+        shift = noise * m.sigma
+        return np.asarray(shift + m.drift if m.drift.any() else shift)
 
     def meet(self, start: Array, end: Array, variance: Any, e: Any) -> tuple[Array, Array]:
         hit, push = super().meet(start, end, variance, e)
@@ -73,56 +87,52 @@ class LocalTime(Smoluchowski):
     local_time = True
 
     def meet(self, start: Array, end: Array, variance: Any, e: Any) -> tuple[Array, Array]:
-        half, stray = (end - start) * 0.5, (0.5 * variance) * e
-        gain = np.sqrt(half * half + stray)
-        gain -= start + half
+        half, bridge = (end - start) * 0.5, (0.5 * variance) * e
+        gained = np.sqrt(half * half + bridge)
+        gained -= start + half
         # The subtraction can round a graze to nothing, yet an absorbing wall must still see it.
-        gain.clip(1e-20, np.inf, out=gain)
-        gain *= start * end <= stray
-        return gain, gain
+        gained.clip(1e-20, np.inf, out=gained)
+        gained *= start * end <= bridge
+        return gained, gained
 
 
-class Lattice(Stepper):
-    def noise(self, streams: Array, group: int) -> Array:
+class Lattice(Scheme):
+    def noise(self, streams: Array, group: Any) -> Array:
         return self.random.words(streams, group, Purpose.MOVE)[:, None] >> 1
 
-    def shift(self, velocity: Any, noise: Array, share: Any = None) -> Array:
-        direction = sum((noise[0] >= limit).view(np.int8) for limit in self.m.threshold)
-        jumps = np.kron(np.eye(len(self.axes), len(self.axes) + 1), [-1, 1]) * self.m.spread
-        return np.asarray(jumps.astype(self.random.real).take(direction, axis=1))
+    def shift(self, m: Any, velocity: Any, noise: Array, duration: Any = None) -> Array:
+        direction = sum((noise[0] >= limit).view(np.int8) for limit in m.chance)
+        jumps = np.kron(np.eye(len(self.axes), len(self.axes) + 1), [-1, 1])
+        return np.asarray(jumps.astype(self.random.real).take(direction, axis=1) * m.sigma)
 
-    def snap(self, x: Array, half: Array) -> Array:
-        last = half - self.m.spread / 2
-        return np.asarray(
-            np.minimum(np.floor((x + half) / self.m.spread) * self.m.spread - last, last)
-        )
+    def snap(self, m: Any, x: Array, half: Array) -> Array:
+        last = half - m.sigma / 2
+        return np.asarray(np.minimum(np.floor((x + half) / m.sigma) * m.sigma - last, last))
 
 
-class Telegraph(Stepper):
+class Telegraph(Scheme):
     def convert(self, words: Array) -> Array:
         return words >> 1
 
-    def kick(self, velocity: Array, noise: Array) -> Array:
-        backward, forward = self.m.threshold[: 2 * len(self.axes)].reshape(-1, 2, 1).swapaxes(0, 1)
-        turns = noise < np.where(velocity < 0, backward, forward)
+    def kick(self, m: Any, velocity: Array, noise: Array) -> Array:
+        turns = noise < np.where(velocity < 0, m.chance[0::2], m.chance[1::2])
         return np.asarray(velocity * (1 - 2 * turns.view(np.int8)))
 
-    def start_velocity(self, words: Array, axis: int) -> Array:
-        forward = (2 * self.random.uniform(words[0]) - 1) * self.m.spread < self.drift[axis]
-        return np.asarray(np.where(forward, self.m.spread, -self.m.spread))
+    def start_velocity(self, m: Any, words: Array, axis: int) -> Array:
+        forward = (2 * self.random.uniform(words[0]) - 1) * m.sigma < m.drift[axis]
+        return np.asarray(np.where(forward, m.sigma, -m.sigma))
 
 
-class Langevin(Stepper):
-    def kick(self, velocity: Array, noise: Array) -> Array:
-        change = self.m.spread * noise - self.m.damping * (velocity - self.drift)
-        return np.asarray(velocity + change)
+class Langevin(Scheme):
+    def kick(self, m: Any, velocity: Array, noise: Array) -> Array:
+        return np.asarray(velocity + (m.sigma * noise - m.damping * (velocity - m.drift)))
 
-    def start_velocity(self, words: Array, axis: int) -> Array:
-        deviation = self.m.spread / np.sqrt(2 * self.m.damping)
-        return np.asarray(self.drift[axis] + deviation * self.random.normals(words[:2])[0])
+    def start_velocity(self, m: Any, words: Array, axis: int) -> Array:
+        deviation = m.sigma / np.sqrt(2 * m.damping)
+        return np.asarray(m.drift[axis] + deviation * self.random.normals(words[:2])[0])
 
 
-_STEPPERS = {
+_SCHEMES = {
     "local_time": LocalTime,
     "smoluchowski": Smoluchowski,
     "lattice": Lattice,
@@ -131,6 +141,5 @@ _STEPPERS = {
 }
 
 
-def stepper(program: Program, arguments: Any) -> Stepper:
-    random = Random(arguments.key, program.real)
-    return _STEPPERS[str(program.switches["SCHEME"])](program, arguments.motion, random)
+def scheme_of(program: Program, random: Random) -> Scheme:
+    return _SCHEMES[str(program.switches["SCHEME"])](program, random)

@@ -55,10 +55,10 @@ def _rate_equations(
         sum(cells.transport(k, *hop[[2 * k + 1, 2 * k]] * h) for k, h in enumerate(cells.width))
         for hop in hops
     ]
-    slot = np.concatenate([np.full(wall.cell.size, wall.slot) for wall in cells.walls()])
+    index = np.concatenate([np.full(wall.cell.size, wall.boundary) for wall in cells.walls()])
 
     def exchange(K: Array, vacancy: Array) -> tuple[Array, Array]:
-        capture = (hops * walls.probability(K))[:, slot]
+        capture = (hops * walls.probability(K))[:, index]
         return capture, 0 * capture
 
     start = np.zeros((len(hops), cells.size))

@@ -1,0 +1,91 @@
+// The walls of the domain's box, axis by axis.
+#pragma once
+#include "point.cuh"
+#include GR_SCHEME
+
+namespace gr {
+
+using Half = real[3];
+using Noise = Scheme::Noise;
+
+constexpr bool KEEP_LOCAL_TIME = GR_KEEP_LOCAL_TIME;
+
+// GR_OPEN, GR_PERIODIC, GR_MIRRORED (exact by folding, at any step) or GR_WALLED.
+GR_FN constexpr int axis_kind(int axis) { return GR_AXES >> (2 * axis) & 3; }
+GR_FN constexpr bool walled(int axis) { return axis_kind(axis) == GR_WALLED; }
+GR_FN constexpr bool has_walls(int axis) { return walled(axis) || axis_kind(axis) == GR_MIRRORED; }
+
+// Brings x back into a periodic or mirrored axis from any distance.
+GR_FN void fold(real half, int axis, Real& x, Real& velocity) {
+  Mask outside = abs(x) > half;
+  Real widths = rint(x * (0.5_r / half));
+  Real inside = clamp(mad(widths, -2 * half, x), -half, half);
+  if (axis_kind(axis) == GR_MIRRORED) {
+    Mask odd = outside & (abs(mad(rint(widths * 0.5_r), -2, widths)) > 0.5_r);
+    inside = select(odd, -inside, inside);
+    velocity = select(odd, -velocity, velocity);
+  }
+  x = select(outside, inside, x);
+}
+
+// Moves x by `shift` along a walled axis. The step is short enough to feel only the wall nearer to
+// its middle. Distances are taken from the wall before the shift is added, so that a short step is
+// not judged by its rounded end point.
+GR_FN Contact cross_axis(real half, int axis, Real& x, Real& velocity, Real shift, Real bridge) {
+  Real end = x + shift, side = copysign(1, x + end);
+  Contact contact;
+  contact.from = mad(-side, x, half);
+  contact.to = mad(-side, shift, contact.from);
+  contact.wall = select(side > 0, Int(2 * axis + 1), Int(2 * axis));
+  x = clamp(mad(-side, Scheme::meet(contact, -side, shift, bridge), end), -half, half);
+  if (Scheme::VELOCITY) velocity = select(contact.to < 0, -velocity, velocity);
+  return contact;
+}
+
+// Moves x by `shift` along an axis of any kind. The contact means something if the axis is walled.
+GR_FN Contact step_axis(real half, int axis, Real& x, Real& velocity, Real shift, Word bridge,
+                        Real variance) {
+  if (walled(axis)) {
+    Real term = Scheme::BRIDGE ? bridge_term(bridge, variance) : 0;
+    return cross_axis(half, axis, x, velocity, shift, term);
+  }
+  x = x + shift;
+  fold(half, axis, x, velocity);
+  return {};
+}
+
+GR_FN Real wall_position(real half, int axis, Int wall) {
+  return select(wall == 2 * axis, Real(-half), Real(half));
+}
+
+// A point, or a difference of points, brought back along the periodic axes.
+GR_FN Point wrapped(const Half& half, Point p) {
+  GR_UNROLL
+  for (int k = 0; k < DIM; ++k) {
+    Real unused = 0;
+    if (axis_kind(k) == GR_PERIODIC) fold(half[k], k, p.x[k], unused);
+  }
+  return p;
+}
+
+// A point that lies a little beyond walls of the box, mirrored back in.
+GR_FN Point mirrored_in(const Half& half, Point p) {
+  GR_UNROLL
+  for (int k = 0; k < DIM; ++k) {
+    if (!has_walls(k)) continue;
+    Real excess = max(abs(p.x[k]) - half[k], 0);
+    p.x[k] = clamp(p.x[k] - copysign(excess + excess, p.x[k]), -half[k], half[k]);
+  }
+  return p;
+}
+
+GR_FN Mask within_walls(const Half& half, const Point& p) {
+  Mask inside = !no_lanes();
+  GR_UNROLL
+  for (int k = 0; k < DIM; ++k) {
+    if (has_walls(k)) inside = inside & (abs(p.x[k]) <= half[k]);
+  }
+  return inside;
+}
+
+}  // namespace gr

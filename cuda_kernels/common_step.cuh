@@ -1,0 +1,268 @@
+// The loop for inert particles in a box, which all take the same steps: load a particle, take many
+// steps in registers, store it once.
+//
+// Steps come in groups of four, because a Philox block holds four words. A group is first tried as
+// free flight, and only axes on which some lane came near a wall are done again with care. Both
+// paths do the same arithmetic for a lane that touches nothing.
+#pragma once
+#include "capture.cuh"
+#include "ledger.cuh"
+
+namespace gr {
+
+constexpr bool RECORDS_EVENTS = GR_RECORDS_EVENTS;
+
+using Bridges = Fours<Word, DIM, GR_FOR_BRIDGE>;
+
+struct Walker {
+  Parked<i32, 0> row;
+  Parked<i32, 1> leg;
+  Stream stream;
+  Mask live;
+  Point p;
+  Real velocity[DIM];
+  Real threshold[DIM];
+  Fours<Real, 2, -1> local_time;  // a row for lower and for upper walls, a column an axis
+  Int wall;                       // that adsorbed it in this leg, or -1
+  Int last;                       // it takes no step of the leg from this one on
+};
+
+// Takes a whole group of steps if no lane comes near a wall. Otherwise changes nothing, and says
+// on which axes one did.
+GR_FN bool free_flight(const CommonLeg& leg, Walker& w, const Noise& noise, bool (&near)[DIM]) {
+  Point p = w.p;
+  Real velocity[DIM];
+  bool clear = true;
+  GR_UNROLL
+  for (int k = 0; k < DIM; ++k) {
+    Real farthest = abs(p.x[k]);
+    velocity[k] = w.velocity[k];
+    GR_UNROLL
+    for (int j = 0; j < 4; ++j) {
+      p.x[k] = p.x[k] + Scheme::shift(leg.motion, velocity[k], noise, k, j, {1, 1});
+      velocity[k] = Scheme::kick(leg.motion, velocity[k], noise, k, j);
+      farthest = max(farthest, abs(p.x[k]));
+    }
+    near[k] = any(w.live & (farthest > leg.safe[k]));
+    clear = clear && !near[k];
+  }
+  if (clear) {
+    w.p = p;
+    for (int k = 0; k < DIM; ++k) w.velocity[k] = velocity[k];
+  }
+  return clear;
+}
+
+GR_FN Real wall_rate(const CommonLeg& leg, int axis, Int wall) {
+  return select(wall == 2 * axis, Real(leg.rate[2 * axis]), Real(leg.rate[2 * axis + 1]));
+}
+
+// Stops the lanes that a wall adsorbed in step s.
+GR_FN void adsorb(const CommonStep& a, const CommonLeg& leg, Walker& w, const BoxStep& step, int s,
+                  Mask caught) {
+  // A particle is adsorbed once, so the step need not be part of the counter.
+  Draws draws = {w.stream, Word(0u), a.key};
+  BoxCapture capture = first_capture<RECORDS_EVENTS>(step, draws);
+  GR_UNROLL
+  for (int k = 0; k < DIM; ++k) {
+    if (walled(k)) w.wall = select(caught & (capture.axis == k), step.contact[k].wall, w.wall);
+  }
+  w.last = select(caught, Int(s + 1), w.last);
+  w.live = w.live & !caught;
+  if (!RECORDS_EVENTS) return;
+  Point place = capture_place(a.half, leg.motion, step, w.p, capture, caught, draws,
+                              [&](int axis, Int wall) { return wall_rate(leg, axis, wall); });
+  for_each_lane(caught, [&](int l) {
+    i32 replicate = a.particles.replicate ? a.particles.replicate[w.row + l] : 0;
+    Adsorption event = {stream_of_lane(w.stream, l), replicate, a.species, i32(lane(w.wall, l)),
+                        w.leg, {real(leg.last - s), -lane(capture.fraction, l)}};
+    record(a.events, a.counters, event, place, l);  // the host leaves a row for every particle
+  });
+}
+
+// Subtracts rate * local time from each axis's exponential threshold. A particle is adsorbed when
+// one goes negative. This and the functions after it return whether the last lane has stopped.
+GR_FN bool accumulate_hazard(const CommonStep& a, const CommonLeg& leg, Walker& w, BoxStep& step,
+                             const bool (&near)[DIM], int s) {
+  Mask caught = no_lanes();
+  GR_UNROLL
+  for (int k = 0; k < DIM; ++k) {
+    if (!walled(k) || !near[k]) continue;
+    const Contact& contact = step.contact[k];
+    step.rate[k] = wall_rate(leg, k, contact.wall);
+    step.threshold[k] = w.threshold[k];
+    w.threshold[k] = mad(-step.rate[k], contact.local_time, w.threshold[k]);
+    step.adsorbs[k] = LANES == 1 ? w.threshold[k] < 0 : w.live & (w.threshold[k] < 0);
+    caught = caught | step.adsorbs[k];
+    if (KEEP_LOCAL_TIME) {
+      Real lower = select(contact.wall == 2 * k, contact.local_time, Real(0));
+      w.local_time.set(0, k, w.local_time.get(0, k) + lower);
+      w.local_time.set(1, k, w.local_time.get(1, k) + (contact.local_time - lower));
+    }
+  }
+  if (!ON_GPU && DIM == 1 && !RECORDS_EVENTS) {
+    // This adsorption is two selects, which cost less than a branch that cannot be predicted.
+    adsorb(a, leg, w, step, s, caught);
+    return false;
+  }
+  if (!any(caught)) return false;
+  if (RECORDS_EVENTS) {
+    forget(w.stream.low);
+    forget(w.stream.high);
+  }
+  adsorb(a, leg, w, step, s, caught);
+  return LANES == 1 || !any(w.live);
+}
+
+GR_FN bool careful_step(const CommonStep& a, const CommonLeg& leg, Walker& w, const Noise& noise,
+                        const Bridges& bridge, const bool (&near)[DIM], int s, int j) {
+  BoxStep step = {w.p, 1, leg.motion.sigma * leg.motion.sigma};
+  GR_UNROLL
+  for (int k = 0; k < DIM; ++k) {
+    Real shift = Scheme::shift(leg.motion, w.velocity[k], noise, k, j, {1, 1});
+    if (near[k]) {
+      Word word = Scheme::BRIDGE && walled(k) ? bridge.get(k, j) : Word(0u);
+      step.contact[k] = step_axis(a.half[k], k, w.p.x[k], w.velocity[k], shift, word, step.variance);
+    } else {
+      w.p.x[k] = w.p.x[k] + shift;
+    }
+    w.velocity[k] = Scheme::kick(leg.motion, w.velocity[k], noise, k, j);
+  }
+  return accumulate_hazard(a, leg, w, step, near, s);
+}
+
+// Steps s to s + 3, as far as they belong to the leg. With UNROLLED they all do.
+template <bool UNROLLED>
+GR_FN bool take_group(const CommonStep& a, const CommonLeg& leg, Walker& w, int s) {
+  if (DIM > 1) {
+    forget(w.stream.low);
+    forget(w.stream.high);
+  }
+  Draws draws = {w.stream, Word(leg.group + (s >> 2)), a.key};
+  Noise noise;
+  noise.fill(draws);
+
+  bool near[DIM];
+  for (int k = 0; k < DIM; ++k) near[k] = true;
+  bool whole = UNROLLED || (s >= leg.first && s + 4 <= leg.last);
+  // A warp would fly free only if all 32 lanes could, so the GPU keeps to the one path.
+  if (!ON_GPU && whole && free_flight(leg, w, noise, near)) return false;
+
+  Bridges bridge;
+  GR_UNROLL
+  for (int k = 0; k < DIM; ++k) {
+    if (Scheme::BRIDGE && walled(k) && near[k]) {
+      Block<Word> b = draws(GR_FOR_BRIDGE, k);
+      GR_UNROLL
+      for (int j = 0; j < 4; ++j) bridge.set(k, j, b.word[j]);
+    }
+  }
+  if constexpr (UNROLLED) {
+    GR_UNROLL
+    for (int j = 0; j < 4; ++j) {
+      if (careful_step(a, leg, w, noise, bridge, near, s + j, j)) return true;
+    }
+    return LANES > 1 && !any(w.live);
+  } else {
+    int last = leg.last - s < 4 ? leg.last - s : 4;
+    GR_ROLLED
+    for (int j = s < leg.first ? leg.first - s : 0; j < last; ++j) {
+      if (careful_step(a, leg, w, noise, bridge, near, s + j, j)) return true;
+    }
+    return false;
+  }
+}
+
+GR_FN void take_steps(const CommonStep& a, const CommonLeg& leg, Walker& w) {
+  GR_ROLLED
+  for (int s = 0; s < leg.last; s += 4) {
+    // Unrolled steps overlap, and need no index at run time, but they multiply the rare paths.
+    if constexpr (DIM == 1 && !RECORDS_EVENTS && !GR_DOUBLE) {
+      if (s >= leg.first) {
+        GR_ROLLED
+        for (; s + 4 <= leg.last; s += 4) {
+          if (take_group<true>(a, leg, w, s)) return;
+        }
+        if (s == leg.last) return;
+      }
+    }
+    if (take_group<false>(a, leg, w, s)) return;
+  }
+}
+
+GR_FN Walker load_walker(const Particles& table, i32 row, int width, Mask live) {
+  Walker w = {};
+  w.row = row;
+  w.live = live;
+  load_halves(table.stream + row, width, w.stream.low, w.stream.high);
+  GR_UNROLL
+  for (int k = 0; k < DIM; ++k) {
+    i64 at = k * table.rows + row;
+    w.p.x[k] = load(table.x + at, width);
+    if (Scheme::VELOCITY) w.velocity[k] = load(table.velocity + at, width);
+    if (walled(k)) w.threshold[k] = load(table.threshold + at, width);
+  }
+  GR_UNROLL
+  for (int r = 0; r < 2 * DIM * KEEP_LOCAL_TIME; ++r) {
+    w.local_time.set(r % 2, r / 2, load(table.local_time + r * table.rows + row, width));
+  }
+  return w;
+}
+
+GR_FN void store_walker(const Particles& table, const Walker& w) {
+  GR_UNROLL
+  for (int k = 0; k < DIM; ++k) {
+    i64 at = k * table.rows + w.row;
+    store_where(w.live, table.x + at, w.p.x[k]);
+    if (Scheme::VELOCITY) store_where(w.live, table.velocity + at, w.velocity[k]);
+    if (walled(k)) store_where(w.live, table.threshold + at, w.threshold[k]);
+  }
+  GR_UNROLL
+  for (int r = 0; r < 2 * DIM * KEEP_LOCAL_TIME; ++r) {
+    store_where(w.live, table.local_time + r * table.rows + w.row, w.local_time.get(r % 2, r / 2));
+  }
+}
+
+// Counts the particles that the leg adsorbed, and takes its frame.
+GR_FN void close_leg(const CommonStep& a, const CommonLeg& leg, const Walker& w, int width,
+                     Ledger& ledger) {
+  const Particles& table = a.particles;
+  Int replicate = table.replicate ? load(table.replicate + w.row, width) : Int(0);
+  Mask caught = w.wall >= 0;
+  store_where(caught, table.state + w.row, Int(GR_GONE));
+  Int cell = ledger_row(a.sizes, leg.output, replicate) + a.species * a.sizes.boundaries;
+  count(ledger, caught, cell + w.wall);
+  if (leg.frame < 0) return;
+  store_where(w.live, a.frames.group + leg.frame * table.rows + w.row,
+              frame_group(a.sizes, leg.frame, replicate, Int(a.species)));
+  GR_UNROLL
+  for (int k = 0; k < DIM; ++k) {
+    store_where(w.live, frame_x(a.frames, table.rows, k, leg.frame) + w.row, w.p.x[k]);
+  }
+}
+
+// Returns the number of particle-steps taken.
+GR_FN i64 advance_together(const CommonStep& a, Ledger& ledger, Items items) {
+  Parked<i64, 2> work;
+  work = 0;
+  GR_ROLLED
+  for (i32 row = items.next; row < items.end;) {
+    int width = items.end - row < LANES ? items.end - row : LANES;
+    Mask free = first_lanes(width) & (load(a.particles.state + row, width) == GR_FREE);
+    Walker w = load_walker(a.particles, row, width, free);
+    GR_ROLLED
+    for (w.leg = 0; w.leg < a.leg_count && any(w.live); w.leg = w.leg + 1) {
+      const CommonLeg leg = a.legs[w.leg];
+      w.wall = -1;
+      w.last = select(w.live, Int(leg.last), Int(leg.first));
+      take_steps(a, leg, w);
+      work = work + sum(w.last - a.legs[w.leg].first);
+      close_leg(a, a.legs[w.leg], w, width, ledger);
+    }
+    store_walker(a.particles, w);
+    row = w.row + LANES * items.stride;
+  }
+  return work;
+}
+
+}  // namespace gr

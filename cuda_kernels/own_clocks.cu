@@ -1,0 +1,11 @@
+// Entry points for particles on their own clocks.
+#include "own_clocks/advance.cuh"
+#include "own_clocks/births.cuh"
+#include "particles.cuh"
+
+#ifndef GR_MAPS_ONLY
+GR_LEDGER_KERNEL(gr_advance, OwnClocks, advance_each, false)
+GR_KERNEL(gr_births, Births, give_birth)
+GR_KERNEL(gr_admit, Admit, admit)
+GR_KERNEL(gr_enlist, Admit, enlist)
+#endif

@@ -1,0 +1,191 @@
+// Walls on which bound particles keep others out.
+//
+// Particles run ahead until they arrive at such a wall or are due to leave one, and wait there. One
+// thread a replicate then settles them in order of time, and sends them on. A particle that is sent
+// on may be back before events that this round has already settled. So once one is out, a round
+// changes a wall's occupancy no more often than its allowance, a small share of its sites. With
+// few sites the allowance is 0, and the order of events is exact.
+#pragma once
+#include "own_clocks/footprints.cuh"
+
+namespace gr {
+
+// So that no launch holds a thread for long.
+constexpr int MOST_SETTLED = 1 << 15;
+
+// A waiting particle, in an inbox or in a skew heap with the earliest on top. Links hold 1 + a row.
+struct Node {
+  double time_left;
+  i32 left, right;
+};
+
+// Arrivals and the releases that are due wait in `soon`, and other releases in `later`.
+struct Queue {
+  i32 inbox, soon, later;
+};
+
+struct WallCounts {
+  i32 due;  // releases in `soon`
+  i32 changes, admitted, sent_on;  // in this round
+};
+
+GR_FN Node& node(const Sites& sites, i32 link) {
+  return reinterpret_cast<Node*>(sites.nodes)[link - 1];
+}
+
+GR_FN Queue& queue_of(const Sites& sites, i32 replicate) {
+  return reinterpret_cast<Queue*>(sites.heads)[replicate];
+}
+
+GR_FN void post(const Sites& sites, i32 replicate, i32 row) {
+  node(sites, row + 1).left = atomic_exchange(&queue_of(sites, replicate).inbox, row + 1);
+}
+
+GR_FN bool earlier(const Admit& a, i32 first, i32 second) {
+  double one = node(a.sites, first).time_left, other = node(a.sites, second).time_left;
+  if (one != other) return one > other;
+  return a.particles.stream[first - 1] < a.particles.stream[second - 1];
+}
+
+GR_FN void merge(const Admit& a, i32* heap, i32 other) {
+  for (i32 own = *heap; own && other;) {
+    bool keep = earlier(a, own, other);
+    i32 top = *heap = keep ? own : other;
+    Node& parent = node(a.sites, top);
+    other = keep ? other : own;
+    own = parent.right;
+    parent.right = parent.left;
+    heap = &parent.left;
+    *heap = own;
+  }
+  if (other) *heap = other;
+}
+
+GR_FN void push(const Admit& a, i32* heap, i32 link) {
+  node(a.sites, link).left = node(a.sites, link).right = 0;
+  merge(a, heap, link);
+}
+
+GR_FN i32 pop(const Admit& a, i32* heap) {
+  i32 top = *heap;
+  *heap = node(a.sites, top).left;
+  merge(a, heap, node(a.sites, top).right);
+  return top;
+}
+
+// One round for one replicate.
+struct Round {
+  const Admit& a;
+  i32 replicate;
+  Queue& queue;
+  WallCounts* counts;
+  i64* occupied;
+
+  GR_FN i32 wall_of(i32 link) const { return a.sites.index[a.particles.subject[link - 1]]; }
+  GR_FN bool leaving(i32 link) const { return a.particles.state[link - 1] == GR_LEAVING; }
+  GR_FN double vacancy(i32 wall, i64 freed = 0) const {
+    return 1 - (occupied[wall] - freed) / a.sites.capacity[wall];
+  }
+
+  // Returns false if there was too much for one launch.
+  GR_FN bool read_inbox() {
+    for (int read = 0; queue.inbox && read < MOST_SETTLED; ++read) {
+      i32 link = queue.inbox;
+      Node& waiting = node(a.sites, link);
+      const real* left = a.particles.time_left + (link - 1);
+      queue.inbox = waiting.left;
+      waiting.time_left = static_cast<double>(left[0]) + left[a.particles.rows];
+      bool soon = !leaving(link) || waiting.time_left >= a.sites.due_until[replicate];
+      counts[wall_of(link)].due += soon && leaving(link);
+      push(a, soon ? &queue.soon : &queue.later, link);
+    }
+    return !queue.inbox;
+  }
+
+  GR_FN void make_next_release_due() {
+    i32 link = pop(a, &queue.later);
+    a.sites.due_until[replicate] = node(a.sites, link).time_left;
+    ++counts[wall_of(link)].due;
+    push(a, &queue.soon, link);
+  }
+
+  GR_FN void settle() {
+    const Sites& sites = a.sites;
+    i32 changes = 0;
+    bool sent_on = false;
+    for (int settled = 0; settled < MOST_SETTLED && (queue.soon || queue.later); ++settled) {
+      if (queue.later && (!queue.soon || earlier(a, queue.later, queue.soon))) {
+        make_next_release_due();
+      }
+      i32 link = queue.soon, row = link - 1, wall = wall_of(link);
+      WallCounts& own = counts[wall];
+      Footprint footprint = {a, replicate, wall, row};
+      bool hard = DIM > 1 && sites.diameter[wall] > 0, leaves = leaving(link);
+      bool binds = !leaves && a.particles.chance[row] < vacancy(wall) && !(hard && footprint.blocked());
+      if (leaves || binds) {
+        if (sent_on && changes >= sites.allowance[sites.count]) return;
+        if (own.sent_on && own.changes >= sites.allowance[wall]) return;
+        ++changes;
+        ++own.changes;
+      }
+      pop(a, &queue.soon);
+      occupied[wall] += binds - leaves;
+      own.due -= leaves;
+      own.admitted += binds;
+      if (hard && binds) footprint.add();
+      if (hard && leaves) footprint.remove();
+      if (!binds || sites.desorbs[wall]) own.sent_on = sent_on = true;
+      a.particles.state[row] = binds ? GR_BINDING : GR_FREE;
+      a.queue[atomic_add(a.counters + GR_APPENDED, 1)] = row;
+    }
+  }
+
+  // Up to the horizon, the first release that is not due, a wall can lose only the particles that
+  // are due or were just admitted. Running it at that vacancy spares most refusals.
+  GR_FN void bound_vacancies() {
+    const Sites& sites = a.sites;
+    i32 due = 0;
+    for (i32 wall = 0; wall < sites.count; ++wall) due += counts[wall].due;
+    for (; queue.later && due < sites.allowance[sites.count]; ++due) make_next_release_due();
+    // The factor covers the rounding of a clock's high part.
+    double horizon = queue.later ? node(sites, queue.later).time_left * (1 + 0x1p-21) : -1;
+    sites.horizon[replicate] = static_cast<real>(horizon);
+    for (i32 wall = 0; wall < sites.count; ++wall) {
+      real* bounds = sites.vacancy + 2 * (i64(replicate) * sites.count + wall);
+      bool desorbs = sites.desorbs[wall];
+      bounds[0] = static_cast<real>(vacancy(wall, desorbs * (counts[wall].due + counts[wall].admitted)));
+      bounds[1] = desorbs ? 1 : bounds[0];
+      counts[wall] = {counts[wall].due};
+    }
+  }
+};
+
+GR_FN i64 admit(const Admit& a, i64 replicate) {
+  if (!FILLS) return 0;
+  i64 first = replicate * a.sites.count;
+  Round round = {a, static_cast<i32>(replicate), queue_of(a.sites, replicate),
+                 reinterpret_cast<WallCounts*>(a.sites.counts) + first, a.sites.occupied + first};
+  Queue& queue = round.queue;
+  if (!queue.inbox && !queue.soon && !queue.later) return 0;
+  if (round.read_inbox()) {
+    round.settle();
+    round.bound_vacancies();
+  }
+  atomic_add(a.counters + GR_UNFINISHED, 1);
+  return 0;
+}
+
+// Enters a row in empty queues and lists of footprints, after rows were moved or restored.
+GR_FN i64 enlist(const Admit& a, i64 item) {
+  i32 row = static_cast<i32>(item), state = a.particles.state[row];
+  if (!FILLS || state == GR_GONE || state == GR_FREE || state == GR_REACTING) return 0;
+  i32 replicate = a.particles.replicate ? a.particles.replicate[row] : 0;
+  i32 wall = a.sites.index[a.particles.subject[row]];
+  if (state >= GR_ARRIVING) post(a.sites, replicate, row);
+  if (DIM > 1 && wall >= 0 && state != GR_ARRIVING && a.sites.diameter[wall] > 0) {
+    Footprint{a, replicate, wall, row}.add();
+  }
+  return 0;
+}
+
+}  // namespace gr

@@ -1,0 +1,133 @@
+// The loop for particles on their own clocks. Until its clock reaches the end of the last leg, a
+// particle chooses its step, moves and meets the walls, and undergoes the first event, if any.
+//
+// A step's random numbers depend only on the particle's stream and its count of steps, so it may
+// pause between any two steps, and go on in another lane, thread or process.
+#pragma once
+#include "own_clocks/admission.cuh"
+#include "own_clocks/box_step.cuh"
+#include "own_clocks/events.cuh"
+#include "own_clocks/step_length.cuh"
+#include "own_clocks/traced_step.cuh"
+
+namespace gr {
+
+// Moves the free lanes up to their next reaction at most.
+GR_FN void move(const OwnClocks& a, Particle& p, Step& step) {
+  step.motion = motion_of(a, p.species);
+  if (Scheme::LOCAL_TIME) {
+    choose_duration(a, p, step);
+  } else {
+    step.duration = p.clock.high - max(moves_left(p.clock) - 4, 0);
+  }
+  Mask rang = no_lanes();
+  Real rate = 0;
+  if (REACTS) {
+    rate = reaction_rate(a, p, step);
+    Real lifetime = step.exponential(word::LIFETIME);
+    rang = step.moving & (lifetime < rate * step.duration);
+    step.duration = select(rang, min(lifetime / rate, step.duration), step.duration);
+  }
+  step.duration = select(step.moving, step.duration, Real(0));
+
+  Capture capture;
+  if constexpr (!Scheme::LOCAL_TIME) {
+    capture = take_fixed_steps(a, p, step);
+  } else if constexpr (CURVED) {
+    capture = traced_step(a, p, step);
+  } else {
+    capture = step_in_box(a, p, step);
+  }
+  p.clock.subtract(select(capture.caught, capture.fraction * step.duration, step.duration));
+  if (any(capture.caught)) arrive(a, p, step, capture);
+  rang = rang & !capture.caught;
+  if (REACTS && any(rang)) choose_reaction(a, p, step, rate, rang);
+}
+
+GR_FN void take_step(const OwnClocks& a, Particle& p, Ledger& ledger) {
+  Mask bound = DESORBS || FILLS ? p.state == GR_BOUND : no_lanes();
+  Mask stepping = ((p.state == GR_FREE) | bound) & (p.clock.high > 0);
+  Step step = {{p.stream, p.draws, a.key}};
+  step.draw_words();
+  p.draws = select(stepping, p.draws + Word(1u), p.draws);
+  p.steps = select(stepping, p.steps + 1, p.steps);
+
+  if (any(stepping & bound)) desorb(a, p, step, stepping & bound, ledger);
+  step.moving = stepping & (p.state == GR_FREE) & (p.clock.high > 0);
+  move(a, p, step);
+  Mask binding = p.state == GR_BINDING, reacting = p.state == GR_REACTING;
+  if (any(binding)) bind(a, p, binding, ledger);
+  if (REACTS && any(reacting)) react(a, p, reacting, ledger);
+}
+
+// Takes the leg's frame of lane l, and returns whether there is another leg.
+GR_FN bool finish_leg(const OwnClocks& a, Particle& p, int l) {
+  i32 index = static_cast<i32>(lane(p.leg, l)), frame = a.legs[index].frame;
+  if (frame >= 0 && lane(p.state, l) == GR_FREE) {
+    i64 rows = a.particles.rows, row = lane(p.row, l);
+    a.frames.group[frame * rows + row] =
+        frame_group(a.sizes, frame, i32(lane(p.replicate, l)), i32(lane(p.species, l)));
+    GR_UNROLL
+    for (int k = 0; k < DIM; ++k) frame_x(a.frames, rows, k, frame)[row] = lane(p.x.x[k], l);
+  }
+  if (index + 1 < a.leg_count) {
+    enter_leg(a, p, l, index + 1, true);
+    return true;
+  }
+  set_lane(p.leg, l, index + 1);
+  set_lane(p.clock.high, l, -1);
+  return false;
+}
+
+// A particle pauses after at most 2^20 steps, so this is seen before its count wraps round.
+constexpr u32 MOST_DRAWS = 0xffffffffu - (1u << 21);
+
+// Stores lane l, says what is left to do for it, and leaves the lane idle.
+GR_FN void retire(const OwnClocks& a, Particle& p, int l, Ledger& ledger) {
+  i32 row = static_cast<i32>(lane(p.row, l)), state = static_cast<i32>(lane(p.state, l));
+  i32 leg = static_cast<i32>(lane(p.leg, l));
+  store_lane(a, p, l, row);
+  if (state == GR_GONE) {
+    ledger.add(GR_REMOVED, 1);
+  } else if (FILLS && state >= GR_ARRIVING) {
+    post(a.sites, static_cast<i32>(lane(p.replicate, l)), row);
+  } else if (leg < a.leg_count) {
+    real legs_left = a.leg_count - 1 - leg + lane(p.clock.high, l) / (a.legs[leg].span[0] + TINY);
+    ledger.add(GR_UNFINISHED, 1);
+    ledger.add(GR_AHEAD, static_cast<i32>(legs_left * (real(GR_AHEAD_UNIT) / a.leg_count)));
+  }
+  if (lane(p.draws, l) > MOST_DRAWS) ledger.add(GR_EXHAUSTED, 1);
+  set_lane(p.row, l, -1);
+  set_lane(p.state, l, GR_GONE);
+}
+
+// Returns the number of particle-steps taken.
+GR_FN i64 advance_each(const OwnClocks& a, Ledger& ledger, Items items) {
+  Particle p = {};
+  p.row = -1;
+  p.state = GR_GONE;
+  i64 work = 0;
+  auto refill = [&](int l) {
+    for (bool loaded = false; !loaded && items.next < items.end; items.next += items.stride) {
+      loaded = load_lane(a, p, l, a.queued ? a.queue[items.next] : items.next);
+    }
+  };
+  for_each_lane(p.row < 0, refill);
+  GR_ROLLED
+  while (any(p.row >= 0)) {
+    take_step(a, p, ledger);
+    Mask settled = (p.state == GR_FREE) | (p.state == GR_BOUND);
+    Mask stops = (p.row >= 0) & ((!settled) | (p.clock.high <= 0) | (p.steps >= a.most_steps));
+    for_each_lane(stops, [&](int l) {
+      bool goes_on = lane(p.state, l) == GR_FREE || lane(p.state, l) == GR_BOUND;
+      if (goes_on && lane(p.clock.high, l) <= 0) goes_on = finish_leg(a, p, l);
+      if (goes_on && lane(p.steps, l) < a.most_steps) return;
+      work += lane(p.steps, l);
+      retire(a, p, l, ledger);
+      refill(l);
+    });
+  }
+  return work;
+}
+
+}  // namespace gr

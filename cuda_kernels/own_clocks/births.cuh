@@ -1,0 +1,50 @@
+// Reactions of order 0: a Poisson process in slices of time, one thread to a slice and replicate.
+// A slice's births depend on its number alone, so sweeps and batches may cut it anywhere.
+#pragma once
+#include "own_clocks/particle.cuh"
+
+namespace gr {
+
+// The first leg that ends after `time`.
+GR_FN i32 leg_at(const Births& a, double time) {
+  i32 low = 0, high = a.leg_count - 1;
+  while (low < high) {
+    i32 middle = (low + high) / 2;
+    if (a.legs[middle].end > time)
+      high = middle;
+    else
+      low = middle + 1;
+  }
+  return low;
+}
+
+// Appends the births that fall within the sweep. They are placed later, and react when first loaded.
+GR_FN i64 give_birth(const Births& a, i64 item) {
+  const Particles& table = a.particles;
+  i64 replicate = item / a.slices, own = a.first_slice + item % a.slices;
+  i64 slice = (a.part + own / GR_WINDOW_SLICES * a.parts) * GR_WINDOW_SLICES + own % GR_WINDOW_SLICES;
+  u64 stream = slice ^ replicate_bits(a.first_replicate + replicate);
+  double within = 0;
+  for (u32 serial = 0;; ++serial) {
+    Block<u32> b = philox<u32>(static_cast<u32>(stream), static_cast<u32>(stream >> 32), serial,
+                               GR_FOR_BIRTH + (a.source << 8), a.key);
+    within -= log(double_uniform(b.word[0], b.word[1])) / GR_SLICE_BIRTHS;
+    double time = (slice + within) * a.slice_time;
+    if (within >= 1 || time >= a.legs[a.leg_count - 1].end) return 0;
+    if (time < a.start) continue;
+    i64 row = a.used + atomic_add(a.counters + GR_APPENDED, 1);
+    if (row >= table.rows) continue;  // the host makes room, and asks again
+    i32 leg = leg_at(a, time);
+    double left = (a.legs[leg].end - time) / a.time_unit;
+    table.stream[row] = hashed_stream(b.word[2], b.word[3]);
+    if (table.replicate) table.replicate[row] = static_cast<i32>(replicate);
+    table.species[row] = a.species;
+    table.subject[row] = a.reaction;
+    table.draws[row] = 0;
+    table.leg[row] = a.first_leg + leg;
+    table.time_left[row] = static_cast<real>(left);
+    table.time_left[table.rows + row] = static_cast<real>(left - static_cast<real>(left));
+  }
+}
+
+}  // namespace gr

@@ -1,0 +1,172 @@
+// What a wall does to a traced step that meets it: whether it adsorbs, when, and where.
+//
+// At a flat wall with s = K sigma / D, a step whose ends lie x and y from the wall has the density
+//
+//   phi(x - y) + phi(x + y) (1 - P),   P = sqrt(2 pi) s erfcx(((x + y) / sigma + s) / sqrt(2)).
+//
+// The second term belongs to the steps that hit the wall, so a hit adsorbs with probability P. For
+// s above 0.6, P exceeds 1, up to 2 for an absorbing wall. The excess then comes from the steps
+// that missed, of which the share phi(x + y) / phi(x - y) have a bridge that touches the wall.
+#pragma once
+#include "capture.cuh"
+#include "own_clocks/step.cuh"
+
+namespace gr {
+
+constexpr real ROOT_TWO_PI = 2.5066282746310002;
+constexpr real ROOT_HALF = 0.7071067811865476;
+// Below this s, P stays under 1 and a step that misses is never adsorbed.
+constexpr real WEAK_WALL = 0.6;
+
+// exp(x^2) erfc(x) for x >= 0, to 1e-8: (1 + 2 x) times it is interpolated at Chebyshev points in
+// t = (x - 3) / (x + 3).
+GR_FN Real erfcx(Real x) {
+  constexpr real fit[] = {1.253008056,    -0.1356211001,    -0.04756215615,   0.1296447209,
+                          -0.1192752814,  0.06831319672,    -0.0237635597,    0.002506778672,
+                          0.001875060247, -0.0007340820503, -9.253769181e-05, 8.007454971e-05};
+  Real t = (x - 3) / (x + 3), value = fit[11];
+  GR_UNROLL
+  for (int k = 10; k >= 0; --k) value = mad(value, t, fit[k]);
+  return value / mad(x, 2, 1);
+}
+
+struct Encounter {
+  Point point;   // on the wall
+  Point normal;  // into the open
+  Point path;    // the whole step, in the direction that it had there
+  Real passes;   // the fraction of the step at which it is level with the point
+  Real from, to;  // the distances to the wall of the step's ends
+  Int wall;
+  Int row;  // of the solid, or -1 for a wall of the box
+};
+
+// The earliest adsorption within a step so far.
+struct Earliest {
+  Capture capture;
+  Point point, normal, offset;  // the offset leads to where the straight path was at that time
+  Int wall, row;
+
+  GR_FN void offer(const Encounter& at, Int boundary, Real fraction, Mask lanes) {
+    lanes = lanes & ((!capture.caught) | (fraction < capture.fraction));
+    capture = {capture.caught | lanes, select(lanes, min(fraction, 1), capture.fraction),
+               select(lanes, boundary, capture.boundary)};
+    point = select(lanes, at.point, point);
+    normal = select(lanes, at.normal, normal);
+    offset = select(lanes, scaled(at.path, fraction - at.passes), offset);
+    wall = select(lanes, at.wall, wall);
+    row = select(lanes, at.row, row);
+  }
+};
+
+// Whether a particle at `from` can go straight to the point `to` of the wall in `row`.
+GR_FN Mask reachable(const OwnClocks& a, const Point& from, const Point& to, Int row, Mask wanted) {
+  Point direction = between(from, to), at = from;
+  Real rest = normalise(direction);
+  Mask clear = wanted & within_walls(a.half, to);
+  GR_ROLLED
+  for (Mask going = clear; any(going);) {
+    Hit hit = {rest, direction, -1, -1};
+    first_hit(a.solids, a.margin, at, direction, row, going, hit);
+    clear = clear & !(going & (hit.boundary >= 0));
+    going = going & clear & (hit.distance < rest);
+    at = along(at, direction, hit.distance);
+    rest = rest - hit.distance;
+  }
+  if (SAMPLED) clear = clear & (nearest_wall(a.solids, to, clear, row).distance >= a.margin / 2);
+  return clear;
+}
+
+// The local time, in sigma, at which an adsorbed step was stopped. Its density is proportional to
+// exp(-m b - b^2 / 2) with m = s + (x + y) / sigma, drawn by Robert's (1995) rejection.
+GR_FN Real depth_at_capture(Real m, const Draws& draws, u32 serial, Mask pending) {
+  m = min(m, 1e15_r);
+  Real mean = 2 / (m + sqrt(mad(m, m, 4))), depth = 0;
+  GR_ROLLED
+  for (u32 attempt = 0; attempt < 64 && any(pending); ++attempt) {
+    Block<Word> b = draws(GR_FOR_DEPTH, 64 * serial + attempt);
+    depth = select(pending, exponential(b.word[0], mean), depth);
+    pending = pending & ((depth - mean) * (depth - mean) > exponential(b.word[1], 2));
+  }
+  return depth;
+}
+
+GR_FN Real passage_fraction(Real near, Real far, const Step& step, u32 serial) {
+  Block<Word> b = step.draws(GR_FOR_CAPTURE, serial);
+  Real normal, unused;
+  normal_pair(b.word[0], b.word[1], normal, unused);
+  // The last uniform breaks the tie of a start in an absorbing corner.
+  return mad(uniform(b.word[3]), 1e-25_r,
+             passage_fraction(near, far, step.variance(), normal, uniform(b.word[2])));
+}
+
+// Tries a hit, or a miss whose bridge touched, against the uniform `chance`, and leaves that
+// uniform again for the next encounter. `serial` tells the encounters of a step apart.
+GR_FN void try_adsorbing(const OwnClocks& a, const Particle& p, const Step& step,
+                         const Encounter& at, bool missed, u32 serial, Mask lanes, Real& chance,
+                         Earliest& earliest) {
+  Int boundary = boundary_at(a, at.point, at.wall, lanes);
+  Real rate = wall_rate(a, p, step, select(lanes, boundary, Int(0)));
+  lanes = lanes & (rate > 0);
+  if (!any(lanes)) return;
+  Real sigma = max(sqrt(step.variance()), TINY), s = min(rate * sigma, 1e15_r);
+  Real m = s + (at.from + at.to) / sigma;
+  Real P = clamp(ROOT_TWO_PI * s * erfcx(ROOT_HALF * m) - real(missed), 0, 1);
+  Mask caught = lanes & (P > 0) & (chance <= P);
+  Real reused = select(caught, chance, chance - P) / max(select(caught, P, 1 - P), TINY);
+  chance = select(lanes, reused, chance);
+  if (!any(caught)) return;
+  if (missed || SAMPLED) {  // the point may be hidden
+    Point above = along(at.point, at.normal, missed ? min(at.from, at.to) : Real(0));
+    caught = reachable(a, above, at.point, at.row, caught);
+  }
+  Real near = mad(depth_at_capture(m, step.draws, serial, caught), sigma, at.from);
+  earliest.offer(at, boundary, passage_fraction(near, at.to, step, serial), caught);
+}
+
+// A point moved along the normal to just off the wall in `row`. A sampled wall takes several tries.
+GR_FN Probe settle_on_wall(const OwnClocks& a, Int row, Point& point, Mask lanes) {
+  Solid<Int> solid = {a.solids, select(lanes, row, Int(0))};
+  Probe wall = probe_wall(solid, point);
+  GR_ROLLED
+  for (int tries = 0; tries < (SAMPLED ? 4 : 1) && any(lanes); ++tries) {
+    Real gap = 1.5_r * a.margin - wall.distance;
+    if (SAMPLED) gap = select(gap > 0, 1.25_r * gap, gap);
+    point = select(lanes, along(point, wall.normal, gap), point);
+    wall = probe_wall(solid, point);
+    lanes = lanes & (wall.distance < a.margin);
+  }
+  return wall;
+}
+
+// A wall that has turned by more than 45 degrees is another face, or too far round.
+constexpr real SAME_WAY = 0.7;
+
+// Where the particles were adsorbed: along the wall they follow the Brownian bridge between the
+// step's ends. If that leaves the boundary, it is the point of the encounter, and for a sampled
+// wall that cannot be found, the `end` of the step.
+GR_FN Point capture_place(const OwnClocks& a, const Step& step, const Earliest& at,
+                          const Point& end) {
+  Mask caught = at.capture.caught, curved = caught & (at.row >= 0);
+  Block<Word> b = step.draws(GR_FOR_REST);
+  Real normal[4], fraction = at.capture.fraction;
+  normal_pair(b.word[0], b.word[1], normal[0], normal[1]);
+  normal_pair(b.word[2], b.word[3], normal[2], normal[3]);
+  Real sigma = sqrt(step.variance() * fraction * (1 - fraction));
+  Point offset, fallback = at.point;
+  for (int k = 0; k < DIM; ++k) offset.x[k] = mad(normal[k], sigma, at.offset.x[k]);
+  Point place = mirrored_in(a.half, along(at.point, across(offset, at.normal), 1));
+
+  Probe wall = settle_on_wall(a, at.row, place, curved);
+  Mask strayed = (dot(wall.normal, at.normal) < SAME_WAY) | !(wall.face == at.wall) |
+                 (wall.distance < a.margin / 2);
+  Mask good = reachable(a, at.point, place, at.row, caught & !(curved & strayed));
+  good = good & (boundary_at(a, wrapped(a.half, place), at.wall, good) == at.capture.boundary);
+  if (SAMPLED) {
+    settle_on_wall(a, at.row, fallback, curved & !good);
+    Mask open = nearest_wall(a.solids, fallback, caught).distance >= a.margin / 2;
+    fallback = select(open & within_walls(a.half, fallback), fallback, end);
+  }
+  return wrapped(a.half, select(good, place, fallback));
+}
+
+}  // namespace gr

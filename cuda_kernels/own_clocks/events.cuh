@@ -1,0 +1,153 @@
+// What happens to a particle between steps: it binds, desorbs or reacts, at its own time and place.
+//
+// An event that needs a row of a full table leaves its particle BINDING or REACTING. The particle is
+// then stored, and takes up the event when the host has made room.
+#pragma once
+#include "own_clocks/step.cuh"
+
+namespace gr {
+
+GR_FN Int bound_cell(const OwnClocks& a, const Particle& p) {
+  return p.ledger_row + p.species * a.sizes.boundaries + p.subject;
+}
+
+// A bound particle waits an exponential time. That is memoryless, so it is drawn anew in each leg.
+GR_FN void desorb(const OwnClocks& a, Particle& p, const Step& step, Mask bound, Ledger& ledger) {
+  Int boundary = select(bound, p.subject, Int(0));
+  Real wait = FAR;
+  if (DESORBS) wait = step.exponential(word::RESIDENCE) * by_boundary(a, a.residence, p, boundary);
+  Mask leaves = bound & (wait < p.clock.high);
+  p.clock.subtract(select(bound, min(wait, p.clock.high), Real(0)));
+  count(ledger, leaves, bound_cell(a, p), -1);
+  Mask waits = FILLS ? lookup(a.sites.index, boundary, a.sizes.boundaries) >= 0 : no_lanes();
+  p.state = select(leaves, select(waits, Int(GR_LEAVING), Int(GR_FREE)), p.state);
+}
+
+// A wall that fills was run at a bound on its vacancy. An arrival binds with the share of that
+// bound which is really free, and waits for admission.cuh to say so.
+GR_FN void arrive(const OwnClocks& a, Particle& p, const Step& step, const Capture& capture) {
+  p.subject = select(capture.caught, capture.boundary, p.subject);
+  p.state = select(capture.caught, Int(GR_BINDING), p.state);
+  if (!FILLS) return;
+  Int boundary = select(capture.caught, capture.boundary, Int(0));
+  Mask waits = capture.caught & (lookup(a.sites.index, boundary, a.sizes.boundaries) >= 0);
+  if (!any(waits)) return;
+  Real chance = min(uniform(step.draws(GR_FOR_ACCEPT).word[0]), 0.99999994_r);
+  chance = chance * vacancy(a, p, step, boundary);
+  // An infinite K takes every arrival while a site is free.
+  chance = select(empty_wall_rate(a, p, boundary) < FAR / 2, chance, Real(0));
+  for_each_lane(waits, [&](int l) { a.particles.chance[lane(p.row, l)] = lane(chance, l); });
+  p.state = select(waits, Int(GR_ARRIVING), p.state);
+}
+
+GR_FN void bind(const OwnClocks& a, Particle& p, Mask binding, Ledger& ledger) {
+  if (a.events.rows) {
+    Int recorded = 1;
+    for_each_lane(binding, [&](int l) {
+      Adsorption event = {stream_of_lane(p.stream, l), i32(lane(p.replicate, l)),
+                          i32(lane(p.species, l)), i32(lane(p.subject, l)), i32(lane(p.leg, l)),
+                          {lane(p.clock.high, l), lane(p.clock.low, l)}};
+      set_lane(recorded, l, record(a.events, a.counters, event, p.x, l));
+    });
+    binding = binding & (recorded > 0);
+  }
+  count(ledger, binding, bound_cell(a, p));
+  Mask kept = no_lanes();
+  if (DESORBS || FILLS) kept = by_boundary(a, a.keeps, p, select(binding, p.subject, Int(0))) > 0;
+  p.state = select(binding, select(kept, Int(GR_BOUND), Int(GR_GONE)), p.state);
+}
+
+template <class T>
+GR_FN auto by_reaction(const OwnClocks& a, const T* table, Int reaction) {
+  return lookup(table, reaction, a.reactions.count);
+}
+
+// Picks, in proportion to their rates, among the reactions that make up `rate`.
+GR_FN void choose_reaction(const OwnClocks& a, Particle& p, const Step& step, Real rate, Mask rang) {
+  const SpeciesTables& species = a.species;
+  Int chosen = select(rang, by_species(a, species.first_reaction, p.species), Int(0));
+  Int last = by_species(a, species.last_reaction, p.species);
+  if (GR_REGIONAL) {
+    Mask far = rate <= by_species(a, species.rate, p.species);
+    last = select(far, by_species(a, species.first_regional, p.species) - 1, last);
+  }
+  Real level = fine_uniform(step.words[word::CHANNEL], step.words[word::ANGLE]) * rate;
+  GR_ROLLED
+  for (Mask more = rang & (chosen < last); any(more); more = more & (chosen < last)) {
+    more = more & (by_reaction(a, a.reactions.cumulative, chosen) < level);
+    chosen = select(more, chosen + 1, chosen);
+  }
+  if (GR_REGIONAL) {
+    Int region = by_reaction(a, a.reactions.region, chosen);
+    Mask confined = rang & (region >= 0);
+    if (any(confined)) {
+      rang = rang & !(confined & !in_region(a.regions, select(confined, region, Int(0)), p.x));
+    }
+  }
+  p.subject = select(rang, chosen, p.subject);
+  p.state = select(rang, Int(GR_REACTING), p.state);
+}
+
+// Turns the lanes into product number `which` of their reactions. A product of another species than
+// the reactant starts with a velocity from equilibrium.
+GR_FN void become_product(const OwnClocks& a, Particle& p, Int reaction, int which, Mask lanes) {
+  Int at = by_reaction(a, a.reactions.first_product, reaction) + which;
+  Int product = lookup(a.reactions.products, select(lanes, at, Int(0)), a.reactions.product_total);
+  p.species = select(lanes, product, p.species);
+  p.state = select(lanes, Int(GR_FREE), p.state);
+  if (!Scheme::VELOCITY) return;
+  Mask changed = lanes & !(product == by_reaction(a, a.reactions.reactant, reaction));
+  LaneMotion motion = motion_of(a, p.species);
+  GR_UNROLL
+  for (int k = 0; k < DIM; ++k) {
+    Block<Word> b = draw(p.stream, p.draws, GR_FOR_VELOCITY, 4 * (which + 1) + k, a.key);
+    p.velocity[k] = select(changed, Scheme::start_velocity(motion, b, k), p.velocity[k]);
+  }
+}
+
+// Appends the products after the first. Each gets a stream hashed from its parent's, so the order of
+// the rows does not matter. Returns the lanes for whose products there was no room.
+GR_FN Mask append_products(const OwnClocks& a, const Particle& p, Int reaction, Int products,
+                           Mask splitting, Ledger& ledger) {
+  const Particles& table = a.particles;
+  Int first_row = -1;
+  for_each_lane(splitting, [&](int l) {
+    i64 more = lane(products, l) - 1, row = a.used + atomic_add(a.counters + GR_APPENDED, more);
+    if (row + more <= table.rows) return set_lane(first_row, l, row);
+    for (; row < table.rows; ++row) {
+      table.state[row] = GR_GONE;
+      ledger.add(GR_REMOVED, 1);
+    }
+  });
+  Mask placed = splitting & (first_row >= 0);
+  GR_ROLLED
+  for (int which = 1; any(placed & (products > which)); ++which) {
+    Mask lanes = placed & (products > which);
+    Particle child = p;
+    become_product(a, child, reaction, which, lanes);
+    child.draws = Word(0u);
+    Block<Word> b = draw(p.stream, p.draws, GR_FOR_CHILD, which, a.key);
+    for_each_lane(lanes, [&](int l) {
+      i64 row = lane(first_row, l) + which - 1;
+      store_lane(a, child, l, row);
+      table.stream[row] = hashed_stream(u32(lane(b.word[0], l)), u32(lane(b.word[1], l)));
+      if (table.replicate) table.replicate[row] = static_cast<i32>(lane(p.replicate, l));
+    });
+  }
+  return splitting & !placed;
+}
+
+// The first product takes the reactant's place and keeps its id.
+GR_FN void react(const OwnClocks& a, Particle& p, Mask reacting, Ledger& ledger) {
+  Int reaction = select(reacting, p.subject, Int(0));
+  Int products = by_reaction(a, a.reactions.product_count, reaction);
+  Mask splitting = reacting & (products > 1);
+  if (GR_SPLITS && any(splitting)) {
+    reacting = reacting & !append_products(a, p, reaction, products, splitting, ledger);
+  }
+  count(ledger, reacting, p.ledger_row + a.sizes.species * a.sizes.boundaries + reaction);
+  p.state = select(reacting, Int(GR_GONE), p.state);
+  become_product(a, p, reaction, 0, reacting & (products > 0));
+}
+
+}  // namespace gr

@@ -1,0 +1,107 @@
+// What every kind of step on an own clock begins with, and what it ends in.
+#pragma once
+#include "own_clocks/particle.cuh"
+
+namespace gr {
+
+// Where each random word of a step lies. A model draws only the words that it has a use for.
+namespace word {
+
+GR_FN constexpr int walled_before(int axis) {
+  int found = 0;
+  for (int k = 0; k < axis; ++k) found += walled(k);
+  return found;
+}
+
+constexpr int FREE_TIME = Scheme::LOCAL_TIME;  // a fixed step draws its moves as the common step does
+constexpr int WALLED = FREE_TIME * walled_before(DIM);
+constexpr int ANGLE = 1;  // its low bits also refine the uniforms that decide unlikely events
+constexpr int BRIDGE = FREE_TIME && DIM == 3 ? 4 : 2;  // by walled axis; the normals come before
+constexpr int THRESHOLD = BRIDGE + WALLED;             // by walled axis
+constexpr int PASSAGE = THRESHOLD + (CURVED && !PUSHED ? 0 : WALLED);
+constexpr int CURVED_BRIDGE = PASSAGE + (DIM == 1 && !CURVED ? WALLED : 0);
+constexpr int HIT = CURVED_BRIDGE + CURVED;
+constexpr int CURVED_THRESHOLD = HIT + CURVED;
+constexpr int RESIDENCE = CURVED_THRESHOLD + PUSHED;
+constexpr int LIFETIME = RESIDENCE + DESORBS;
+constexpr int CHANNEL = LIFETIME + REACTS;
+constexpr int BLOCKS = (CHANNEL + REACTS + 3) / 4;
+
+}  // namespace word
+
+struct Step {
+  Draws draws;
+  Word words[4 * word::BLOCKS + 4];  // unused names may point just past the end
+  LaneMotion motion;
+  Mask moving;
+  Real duration;
+  Real clearance;       // no curved wall is nearer to the start
+  Mask before_horizon;  // whether it ends before walls that fill may lose more particles
+
+  GR_FN void draw_words() {
+    GR_UNROLL
+    for (int b = 0; b < word::BLOCKS; ++b) {
+      Block<Word> block = draws(GR_FOR_STEP, b);
+      GR_UNROLL
+      for (int j = 0; j < 4; ++j) words[4 * b + j] = block.word[j];
+    }
+  }
+  GR_FN Real exponential(int index) const {
+    return fine_exponential(words[index], words[word::ANGLE]);
+  }
+  GR_FN Real variance() const { return duration * (motion.sigma * motion.sigma); }
+
+  // The free displacement. In 1D a normal is left `spare`.
+  GR_FN Point displacement(Real& spare) const {
+    Real normal[4];
+    normal_pair(words[0], words[1], normal[0], normal[1]);
+    if (DIM == 3) normal_pair(words[2], words[3], normal[2], normal[3]);
+    spare = normal[1];
+    Point shift;
+    Duration length = {duration, sqrt(duration)};
+    GR_UNROLL
+    for (int k = 0; k < DIM; ++k) shift.x[k] = Brownian::displacement(motion, normal[k], k, length);
+    return shift;
+  }
+};
+
+// The lanes that a wall adsorbed in a step. They have been put where that happened.
+struct Capture {
+  Mask caught;
+  Real fraction;  // of the step that had passed
+  Int boundary;
+};
+
+// A bound on the free share of a boundary's sites during the step; 1 if it does not fill.
+GR_FN Real vacancy(const OwnClocks& a, const Particle& p, const Step& step, Int boundary) {
+  if (!FILLS) return 1;
+  Int wall = lookup(a.sites.index, boundary, a.sizes.boundaries);
+  Int at = (p.replicate * a.sites.count + wall) * 2 + select(step.before_horizon, Int(0), Int(1));
+  Mask fills = wall >= 0;
+  Real bound = lookup(a.sites.vacancy, select(fills, at, Int(0)),
+                      a.sizes.replicates * a.sites.count * 2);
+  return select(fills, bound, Real(1));
+}
+
+GR_FN Real empty_wall_rate(const OwnClocks& a, const Particle& p, Int boundary) {
+  return lookup(a.rate, p.stair + p.species * a.sizes.boundaries + boundary, a.rate_count);
+}
+
+// The hazard per unit of local time, or per hit.
+GR_FN Real wall_rate(const OwnClocks& a, const Particle& p, const Step& step, Int boundary) {
+  return empty_wall_rate(a, p, boundary) * vacancy(a, p, step, boundary);
+}
+
+// A point of a curved wall lies up to two margins from it.
+GR_FN Int boundary_at(const OwnClocks& a, const Point& point, Int wall, Mask wanted) {
+  return boundary_at(a.patches, 3 * a.margin, point, wall, wanted);
+}
+
+GR_FN void keep_local_time(Particle& p, Int component, Real gained, Mask lanes) {
+  GR_UNROLL
+  for (int c = 0; c < LOCAL_TIMES; ++c) {
+    p.local_time[c] = p.local_time[c] + select(lanes & (component == c), gained, Real(0));
+  }
+}
+
+}  // namespace gr

@@ -1,0 +1,109 @@
+// How long a step may be here. The process is Markov, so a length that depends on the place adds no
+// bias. Each feature allows sigma = max(its least sigma, its distance / a few), and the cost of a
+// small feature then grows only with the logarithm of its size.
+#pragma once
+#include "own_clocks/step.cuh"
+
+namespace gr {
+
+// A step from this many sigma away touches a curved wall three times in a thousand, and then errs
+// only through the curvature.
+constexpr real WALL_SIGMAS = 3;
+
+GR_FN Real time_for(const OwnClocks& a, const Particle& p, Real sigma) {
+  Real time = sigma * sigma * by_species(a, a.species.time_per_area, p.species);
+  if (GR_DRIFTS) time = min(time, sigma * by_species(a, a.species.time_per_length, p.species));
+  return time;
+}
+
+// The largest sigma that the curved walls allow. Also finds the step's clearance.
+GR_FN Real sigma_at_walls(const OwnClocks& a, const Point& x, Step& step) {
+  Real sigma = FAR, nearest = FAR, per_sigma = 1 / a.edge_sigmas;
+  Real others = visit_near<GR_SOLIDS_LISTED>(a.solids, x, step.moving, [&](const auto& solid, Mask lanes) {
+    Real distance = probe_wall(solid, x).distance;
+    Real allowed = max(solid.number(LEAST_SIGMA), distance * (1 / WALL_SIGMAS));
+    if (GR_SOLID_KINDS & (GR_BOX | GR_CYLINDER)) {
+      Real to_edge = distance_to_edge(solid, x);
+      allowed = min(allowed, max(solid.number(LEAST_EDGE_SIGMA), to_edge * per_sigma));
+    }
+    sigma = select(lanes, min(sigma, allowed), sigma);
+    nearest = select(lanes, min(nearest, distance), nearest);
+  });
+  step.clearance = min(nearest, others);
+  return min(sigma, others * per_sigma);
+}
+
+// The edge of a patch lies both on its wall and on the surface of its region, so it is at least as
+// far away as either.
+GR_FN Real sigma_at_patches(const OwnClocks& a, const Point& x, const Step& step) {
+  Real sigma = FAR, per_sigma = 1 / a.edge_sigmas;
+  Real others = visit_near<GR_PATCHES_LISTED>(a.edges, x, step.moving, [&](const auto& patch, Mask lanes) {
+    Int wall = patch.code(LINK);
+    Real to_wall = step.clearance;
+    GR_UNROLL
+    for (int k = 0; k < DIM; ++k) {
+      if (!has_walls(k)) continue;
+      to_wall = select(wall == 2 * k, a.half[k] + x.x[k], to_wall);
+      to_wall = select(wall == 2 * k + 1, a.half[k] - x.x[k], to_wall);
+    }
+    Real distance = max(abs(probe<GR_PATCH_KINDS>(patch, x).distance), to_wall);
+    sigma = select(lanes, min(sigma, max(patch.number(LEAST_SIGMA), distance * per_sigma)), sigma);
+  });
+  return min(sigma, others * per_sigma);
+}
+
+// Sets the step's duration to what the geometry and the clock allow.
+GR_FN void choose_duration(const OwnClocks& a, const Particle& p, Step& step) {
+  Real longest = by_species(a, a.species.longest, p.species), sigma = 1e15_r;
+  step.clearance = 0;
+  if (CURVED) sigma = min(sigma, sigma_at_walls(a, p.x, step));
+  if (PATCHED) sigma = min(sigma, sigma_at_patches(a, p.x, step));
+  if (CURVED || PATCHED) longest = min(longest, time_for(a, p, sigma));
+  // Rounding must not leave a sliver of the leg for a step of its own.
+  step.duration = select(p.clock.high <= longest * 1.00001_r, p.clock.high, longest);
+  if (FILLS && DESORBS) {
+    Real ahead = p.clock.high - lookup(a.sites.horizon, p.replicate, a.sizes.replicates);
+    step.before_horizon = ahead > p.clock.high * real(0x1p-20);  // and not just by rounding
+    step.duration = select(step.before_horizon, min(step.duration, ahead), step.duration);
+  }
+}
+
+// A lower bound on the distance to the regions in which the particles can react.
+GR_FN Real distance_to_regions(const OwnClocks& a, const Particle& p, Mask wanted) {
+  const ReactionTables& reactions = a.reactions;
+  Int next = by_species(a, a.species.first_regional, p.species);
+  Int last = by_species(a, a.species.last_reaction, p.species);
+  Real least = FAR;
+  GR_ROLLED
+  for (Mask more = wanted & (next <= last); any(more); more = more & (next <= last)) {
+    Int at = select(more, next * 6, Int(0));
+    auto bound = [&](int k) { return lookup(reactions.bounds, at + k, 6 * reactions.count); };
+    Point gap;
+    GR_UNROLL
+    for (int k = 0; k < DIM; ++k) gap.x[k] = p.x.x[k] - bound(k);
+    gap = wrapped(a.half, gap);
+    GR_UNROLL
+    for (int k = 0; k < DIM; ++k) gap.x[k] = max(abs(gap.x[k]) - bound(3 + k), 0);
+    least = select(more, min(least, dot(gap, gap)), least);
+    next = next + 1;
+  }
+  return sqrt(least);
+}
+
+// The rate at which the particles' reaction clocks run in this step.
+//
+// A reaction that is confined to a region is tried at its full rate and happens only inside, which
+// is exact. Where a step that cannot reach the region would be longer than the wait for such a try,
+// the particle takes that step instead.
+GR_FN Real reaction_rate(const OwnClocks& a, const Particle& p, Step& step) {
+  Real rate = by_species(a, a.species.rate, p.species);
+  if (!GR_REGIONAL) return rate;
+  Real regional = by_species(a, a.species.regional_rate, p.species);
+  if (!Scheme::LOCAL_TIME) return rate + regional;
+  Real clear = time_for(a, p, distance_to_regions(a, p, step.moving) * (1 / a.edge_sigmas));
+  Mask near = (clear < step.duration) & (clear * regional < 1);
+  step.duration = select(near, step.duration, min(step.duration, clear));
+  return select(near, rate + regional, rate);
+}
+
+}  // namespace gr

@@ -1,0 +1,235 @@
+// Steps among solids. The Gaussian step is followed as a straight line and reflected like a ray at
+// every wall that it meets, so no particle leaks and a uniform density stays uniform.
+//
+// Mirroring is not exact under drift, and gives only the mean of the local time. So with PUSHED the
+// walls first push the step as a flat wall does, and tracing then meets whatever is still in its
+// way. Sampled walls only push.
+#pragma once
+#include "own_clocks/encounter.cuh"
+#include "own_clocks/sampled_walls.cuh"
+
+namespace gr {
+
+// A ray that has not ended by then is caught in a crevice, and the step is not taken.
+constexpr u32 MOST_BOUNCES = 1024;
+// Encounters other than hits are numbered by axis, and the curved wall's comes after them.
+constexpr u32 FIRST_HIT = 4;
+
+// The walls that a step has already been tried against.
+struct Met {
+  Mask axis[DIM];
+  Int row;
+};
+
+// A wall of the box, seen from the end of the step that is nearer to it.
+GR_FN Encounter at_box_wall(const OwnClocks& a, int axis, Int wall, const Point& point, Real passes,
+                            const Point& path, Real from, Real to) {
+  Encounter at = {point, {}, path, passes, from, to, wall, -1};
+  at.point.x[axis] = wall_position(a.half[axis], axis, wall);
+  at.normal.x[axis] = select(wall == 2 * axis, Real(1), Real(-1));
+  return at;
+}
+
+// Of the solids near `end`, the one that the bridge of the step `path` is likeliest to touch. Its
+// row is -1 if there is none. `middle` is the mean of the wall's normals at both ends.
+GR_FN Encounter likeliest_solid(const OwnClocks& a, const Point& end, const Point& path,
+                                Int skipped, Mask wanted, Point& middle) {
+  Point start = along(end, path, -1);
+  Encounter at = {end, end, path, 0, FAR, 1, 0, -1};
+  middle = end;
+  visit_near<GR_SOLIDS_LISTED>(a.solids, end, wanted, [&](const auto& solid, Mask lanes) {
+    lanes = lanes & !(skipped == solid.row);
+    if (!PUSHED) lanes = lanes & (solid.code(REACTIVE) > 0);
+    if (!any(lanes)) return;
+    Probe first = probe_wall(solid, start), last = probe_wall(solid, end);
+    Real from = max(first.distance, a.margin);
+    // Ends on opposite sides of a solid have no wall in common.
+    lanes = lanes & (from * last.distance < at.from * at.to) & (dot(first.normal, last.normal) >= 0);
+    Mask early = from < abs(last.distance);
+    Probe nearer = select(early, first, last);
+    Point foot = along(select(early, start, end), nearer.normal, a.margin - nearer.distance);
+    at = {select(lanes, foot, at.point),
+          select(lanes, nearer.normal, at.normal),
+          path,
+          select(lanes, select(early, Real(0), Real(1)), at.passes),
+          select(lanes, from, at.from),
+          select(lanes, last.distance, at.to),
+          select(lanes, nearer.face, at.wall),
+          select(lanes, Int(solid.row), at.row)};
+    middle = select(lanes, along(first.normal, last.normal, 1), middle);
+  });
+  // Particles turn back at the margin, so that is where the wall is.
+  at.from = at.from - a.margin;
+  at.to = at.to - a.margin;
+  return at;
+}
+
+// Adsorbs where the local time of a push passes an exponential threshold.
+GR_FN void accumulate_hazard(const OwnClocks& a, Particle& p, const Step& step, const Encounter& at,
+                             const Contact& contact, int threshold_word, u32 serial, Mask lanes,
+                             Earliest& earliest) {
+  keep_local_time(p, select(at.row < 0, at.wall, Int(2 * DIM)), contact.local_time, lanes);
+  Int boundary = boundary_at(a, at.point, at.wall, lanes);
+  Real rate = wall_rate(a, p, step, select(lanes, boundary, Int(0)));
+  Real threshold = step.exponential(threshold_word), depth = threshold / max(rate, 1e-20_r);
+  Mask caught = lanes & (rate * contact.local_time > threshold);
+  if (!any(caught)) return;
+  Real fraction = passage_fraction(contact.from + depth, abs(contact.to + depth), step, serial);
+  earliest.offer(at, boundary, fraction, caught);
+}
+
+// Adds to `shift` the push of the likeliest solid, and then those of the box's walls. Pushing along
+// the normal at the step's middle, and not its end, keeps the motion along a curved wall unbiased
+// where steps vary.
+GR_FN void push(const OwnClocks& a, Particle& p, const Step& step, Point& shift, Met& met,
+                Earliest& earliest) {
+  Point end = wrapped(a.half, along(p.x, shift, 1)), normal;
+  Encounter at = likeliest_solid(a, end, shift, -1, step.moving, normal);
+  Contact contact = {at.from, at.to, 0, at.wall};
+  Real variance = step.variance();
+  Scheme::meet(contact, 1, at.to - at.from, bridge_term(step.words[word::CURVED_BRIDGE], variance));
+  Mask touched = step.moving & (at.row >= 0) & (contact.local_time > 0);
+  if (any(touched)) {
+    // Beyond a mirror the solid goes on, and so its point there is moved back in.
+    Encounter inside = at;
+    inside.point = mirrored_in(a.half, at.point);
+    touched = reachable(a, along(end, shift, -1), inside.point, at.row, touched);
+    accumulate_hazard(a, p, step, inside, contact, word::CURVED_THRESHOLD, DIM, touched, earliest);
+    normalise(normal);
+    shift = along(shift, normal, select(touched, contact.local_time, Real(0)));
+    met.row = select(touched, at.row, met.row);
+  }
+  GR_UNROLL
+  for (int k = 0; k < DIM; ++k) {
+    if (!walled(k)) continue;
+    Real x = p.x.x[k], unused = 0;
+    Word bridge = step.words[word::BRIDGE + word::walled_before(k)];
+    contact = step_axis(a.half[k], k, x, unused, shift.x[k], bridge, variance);
+    touched = step.moving & (contact.local_time > 0);
+    if (!any(touched)) continue;
+    at = at_box_wall(a, k, contact.wall, p.x, 0, shift, contact.from, contact.to);
+    Mask doubtful = touched & (contact.from + a.margin > step.clearance);
+    touched = (touched & !doubtful) | reachable(a, p.x, at.point, -1, doubtful);
+    accumulate_hazard(a, p, step, at, contact, word::THRESHOLD + word::walled_before(k), k, touched,
+                      earliest);
+    shift.x[k] = select(touched, x - p.x.x[k], shift.x[k]);
+    met.axis[k] = touched;
+  }
+}
+
+// Shortens `hit` to the first face of the box that the ray meets, periodic ones included.
+GR_FN void first_face(const OwnClocks& a, const Point& x, const Point& direction, Hit& hit) {
+  GR_UNROLL
+  for (int k = 0; k < DIM; ++k) {
+    if (axis_kind(k) == GR_OPEN) continue;
+    Real speed = direction.x[k];
+    Real distance = (copysign(a.half[k], speed) - x.x[k]) * safe_inverse(speed);
+    Mask first = (distance < hit.distance) & (abs(speed) > 0);
+    Point normal = {};
+    normal.x[k] = -copysign(1, speed);
+    hit.distance = select(first, distance, hit.distance);
+    hit.normal = select(first, normal, hit.normal);
+    hit.boundary = select(first, select(speed > 0, Int(2 * k + 1), Int(2 * k)), hit.boundary);
+  }
+}
+
+// Follows the step through its reflections, and returns where it ends.
+GR_FN Point trace(const OwnClocks& a, Particle& p, const Step& step, Point direction, Met& met,
+                  Real& chance, Earliest& earliest) {
+  const Met pushed = met;
+  Real length = normalise(direction), rest = length;
+  Mask flying = step.moving & (length > 0), near = length + a.margin > step.clearance;
+  Point x = p.x;
+  GR_ROLLED
+  for (u32 bounce = 0; bounce < MOST_BOUNCES && any(flying); ++bounce) {
+    Hit hit = {rest, direction, -1, -1};
+    first_face(a, x, direction, hit);
+    if (any(flying & near)) first_hit(a.solids, a.margin, x, direction, -1, flying & near, hit);
+    x = select(flying, along(x, direction, hit.distance), x);
+    flying = flying & (hit.distance < rest);
+    rest = rest - hit.distance;
+
+    Mask hits = flying & (hit.boundary >= 0), tried = hits & (hit.row >= 0);
+    met.row = select(tried, hit.row, met.row);
+    tried = tried & !(hit.row == pushed.row);
+    GR_UNROLL
+    for (int k = 0; k < DIM; ++k) {
+      if (axis_kind(k) == GR_OPEN) continue;
+      Mask here = hits & ((hit.boundary >> 1) == k);
+      Real face = copysign(a.half[k], direction.x[k]);
+      x.x[k] = select(here, has_walls(k) ? face : -face, clamp(x.x[k], -a.half[k], a.half[k]));
+      if (!has_walls(k)) hits = hits & !here;
+      if (walled(k)) tried = tried | (here & !pushed.axis[k]);
+      met.axis[k] = met.axis[k] | here;
+    }
+    if (!any(hits)) continue;
+
+    Real inwards = max(-dot(direction, hit.normal), 0);
+    if (any(tried)) {
+      Encounter at = {x, hit.normal, scaled(direction, length), 1 - rest / length,
+                      inwards * (length - rest), inwards * rest, hit.boundary, hit.row};
+      if (KEEP_LOCAL_TIME) {
+        Real sigma = max(sqrt(step.variance()), TINY);
+        Real mean = ROOT_TWO_PI * sigma * erfcx(ROOT_HALF * inwards * length / sigma);
+        keep_local_time(p, select(hit.row < 0, hit.boundary, Int(2 * DIM)), mean, tried);
+      }
+      try_adsorbing(a, p, step, at, false, FIRST_HIT + bounce, tried, chance, earliest);
+    }
+    direction = select(hits, along(direction, hit.normal, inwards + inwards), direction);
+  }
+  return select(flying, p.x, x);
+}
+
+// Strong walls also adsorb steps that missed them.
+GR_FN void try_misses(const OwnClocks& a, const Particle& p, const Step& step, const Point& end,
+                      const Met& met, Real& chance, Earliest& earliest) {
+  Real variance = step.variance();
+  Mask strong = step.moving & (a.strongest * sqrt(variance) > WEAK_WALL);
+  if (!any(strong)) return;
+  Point path = wrapped(a.half, between(p.x, end)), unused;
+  GR_ROLLED
+  for (int k = 0; k <= DIM; ++k) {  // one loop, so that try_adsorbing is compiled once
+    Encounter at = {};
+    Mask missed = no_lanes();
+    Word bridge = step.words[word::CURVED_BRIDGE];
+    if (k == DIM) {
+      at = likeliest_solid(a, end, path, met.row, strong, unused);
+      missed = strong & (at.row >= 0);
+    }
+    GR_UNROLL
+    for (int axis = 0; axis < DIM; ++axis) {
+      if (!walled(axis) || axis != k) continue;
+      Real side = copysign(1, p.x.x[axis] + end.x[axis]);
+      Real from = mad(-side, p.x.x[axis], a.half[axis]), to = mad(-side, end.x[axis], a.half[axis]);
+      Mask early = from < to;
+      at = at_box_wall(a, axis, select(side > 0, Int(2 * axis + 1), Int(2 * axis)),
+                       select(early, p.x, end), select(early, Real(0), Real(1)), path, from, to);
+      missed = strong & !met.axis[axis];
+      bridge = step.words[word::BRIDGE + word::walled_before(axis)];
+    }
+    if (!any(missed)) continue;
+    at.to = max(at.to, 0);
+    missed = missed & (at.from * at.to <= bridge_term(bridge, variance));
+    if (any(missed)) try_adsorbing(a, p, step, at, true, k, missed, chance, earliest);
+  }
+}
+
+GR_FN Capture traced_step(const OwnClocks& a, Particle& p, const Step& step) {
+  Real unused, chance = fine_uniform(step.words[word::HIT], step.words[word::ANGLE]);
+  Point shift = step.displacement(unused);
+  Met met = {{}, -1};
+  Earliest earliest = {};
+  if (PUSHED) push(a, p, step, shift, met, earliest);
+  Point end = trace(a, p, step, shift, met, chance, earliest);
+  if (!PUSHED) try_misses(a, p, step, end, met, chance, earliest);
+  if (SAMPLED) end = out_of_sampled_solids(a, p.x, step, end);
+  Mask caught = earliest.capture.caught;
+  // The place of a particle that is removed for good matters only if it is recorded.
+  if ((DESORBS || FILLS || a.events.rows) && any(caught)) {
+    end = select(caught, capture_place(a, step, earliest, end), end);
+  }
+  p.x = select(step.moving, end, p.x);
+  return earliest.capture;
+}
+
+}  // namespace gr

@@ -1,0 +1,100 @@
+"""The walls of the domain's box, axis by axis: the twin of cuda_kernels/box.cuh."""
+
+from collections.abc import Iterator
+from types import SimpleNamespace
+from typing import Any, Self
+
+import numpy as np
+
+from gpurobin.arrays import Array
+from gpurobin.backends.numpy.random import Random
+from gpurobin.backends.numpy.schemes import scheme_of
+from gpurobin.backends.program import Program
+from gpurobin.codes import AxisKind
+
+
+class Lanes(SimpleNamespace):
+    """Named arrays with one particle along the last axis of each, to be indexed together."""
+
+    def __getitem__(self, which: Array) -> Self:
+        return type(self)(**{name: _part(value, which) for name, value in vars(self).items()})
+
+    def __setitem__(self, which: Array, other: "Lanes") -> None:
+        for name, value in vars(self).items():
+            value[..., which] = getattr(other, name)
+
+
+def _part(value: Any, which: Array) -> Any:
+    if isinstance(value, Lanes):
+        return value[which]
+    if not np.ndim(value):
+        return value
+    return value.take(np.flatnonzero(which) if which.dtype == bool else which, axis=-1)
+
+
+class Box:
+    """For one launch, whose arguments are `a`."""
+
+    def __init__(self, program: Program, a: Any) -> None:
+        self.a, self.axes, self.half, self.switches = a, program.axes, a.half, program.switches
+        self.random = Random(a.key, program.real)
+        self.scheme = scheme_of(program, self.random)
+        self.walled = list(self.of_kind(AxisKind.WALLED))
+
+    def of_kind(self, *kinds: AxisKind) -> Iterator[int]:
+        return (axis for axis, kind in enumerate(self.axes) if kind in kinds)
+
+    def fold(self, axis: int, x: Array) -> Array:
+        """Bring x back into a periodic or mirrored axis, in place. Returns who turned round."""
+        half = self.half[axis]
+        outside = np.flatnonzero(np.abs(x) > half)
+        widths = np.rint(x[outside] / (2 * half))
+        x[outside] = np.clip(x[outside] - widths * 2 * half.astype(float), -half, half)
+        turned = outside[widths % 2 == 1] if self.axes[axis] == AxisKind.MIRRORED else outside[:0]
+        x[turned] *= -1
+        return turned
+
+    def cross_axis(
+        self, axis: int, x: Array, shift: Array, variance: Any, bridge: Any
+    ) -> tuple[Array, Lanes]:
+        """The new x, and the contact with the wall that is nearer to the step's middle.
+
+        A contact has the distances to the wall of the step's `start` and of its free `end`, the
+        `local_time` gained (or 1 for a hit) and the `wall`. `bridge` is a unit exponential.
+        """
+        half, free = self.half[axis], x + shift
+        upper = x + free > 0
+        side = upper.astype(x.dtype) * 2 - 1
+        start = half - side * x
+        end = start - side * shift
+        local_time, push = self.scheme.meet(start, end, variance, bridge)
+        wall = upper.view(np.int8) + np.int8(2 * axis)
+        free -= side * push
+        contact = Lanes(start=start, end=end, local_time=local_time, wall=wall)
+        return free.clip(-half, half, out=free), contact
+
+    def on_wall(self, axis: int, p: Array, wall: Array) -> Array:
+        """The feet of points on one of the two walls of an axis."""
+        feet = p.copy()
+        feet[axis] = np.where(wall % 2, self.half[axis], -self.half[axis])
+        return feet
+
+    def wrapped(self, p: Array) -> Array:
+        """Points, or differences of points, brought back along the periodic axes."""
+        p = p.copy()
+        for axis in self.of_kind(AxisKind.PERIODIC):
+            self.fold(axis, p[axis])
+        return p
+
+    def mirrored_in(self, p: Array) -> Array:
+        """Points that lie a little beyond walls of the box, mirrored back in."""
+        p = p.copy()
+        for axis in self.of_kind(AxisKind.WALLED, AxisKind.MIRRORED):
+            half = self.half[axis]
+            excess = np.maximum(np.abs(p[axis]) - half, 0)
+            p[axis] = np.clip(p[axis] - np.copysign(2 * excess, p[axis]), -half, half)
+        return p
+
+    def within_walls(self, p: Array) -> Array:
+        axes = list(self.of_kind(AxisKind.WALLED, AxisKind.MIRRORED))
+        return np.asarray((np.abs(p[axes]) <= self.half[axes, None]).all(axis=0))

@@ -1,0 +1,135 @@
+"""What a wall does to a traced step that meets it: whether it adsorbs, when, and where.
+
+An encounter has the `point` of the wall and its `normal`; the step's `path`, the fraction at which
+it `passes` that point, and the distances to the wall of its `start` and `end`; the `wall`, and the
+`row` of the solid or -1.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from gpurobin.arrays import Array
+from gpurobin.backends.numpy.box import Lanes
+from gpurobin.backends.numpy.capture import drawn_fraction
+from gpurobin.backends.numpy.own_clocks.rays import TINY, across, dot, first_hit, no_hit
+from gpurobin.backends.numpy.own_clocks.step import Launch, no_capture
+from gpurobin.geometry.distance import Probe, nearest_wall, normalised, probe_wall
+from gpurobin.philox import Purpose
+
+_SAME_WAY = 0.7
+_MOST_TRIES = 64
+
+
+def hit_probability(s: Any, m: Array) -> Array:
+    """√(2π) s erfcx(m / √2), with s = K σ / D and m = s + (x + y) / σ. It lies between 0 and 2."""
+    from scipy.special import erfcx
+
+    return np.asarray(math.sqrt(2 * math.pi) * s * erfcx(m * math.sqrt(0.5)))
+
+
+def nothing_yet(step: Lanes) -> Lanes:
+    """The earliest adsorption within each step: a capture, and where it was met."""
+    earliest, rows = no_capture(step), np.zeros((2, step.row.size), np.int32)
+    earliest.point, earliest.normal, earliest.offset = np.zeros((3, *step.x.shape), step.x.dtype)
+    earliest.wall, earliest.row = rows
+    return earliest
+
+
+def offer(earliest: Lanes, who: Array, at: Lanes, boundary: Array, fraction: Array) -> None:
+    at.caught, at.boundary, at.fraction = True, boundary, np.minimum(fraction, 1)
+    at.offset = at.path * (fraction - at.passes)
+    earlier = ~earliest.caught[who] | (fraction < earliest.fraction[who])
+    earliest[who[earlier]] = at[earlier]
+
+
+def reachable(launch: Launch, start: Array, points: Array, rows: Array) -> Array:
+    """Whether particles at `start` can go straight to these points of the walls in `rows`."""
+    a, clear, at = launch.a, launch.within_walls(points), start.copy()
+    rest, direction = normalised(points - start)
+    going = np.flatnonzero(clear)
+    while going.size:
+        heading = direction[:, going]
+        hit = first_hit(a.solids, a.margin, at[:, going], heading, rows[going], no_hit(rest[going], heading))
+        clear[going] = hit.boundary < 0
+        more = clear[going] & (hit.distance < rest[going])
+        at[:, going] += hit.distance * heading
+        rest[going] -= hit.distance
+        going = going[more]
+    if launch.sampled:
+        clear &= nearest_wall(a.solids, points, rows).distance >= a.margin / 2
+    return clear
+
+
+def _depth_at_capture(launch: Launch, step: Lanes, m: Array, serial: int) -> Array:
+    """The local time in σ, with a density proportional to exp(-m b - b² / 2)."""
+    random, m = launch.random, np.minimum(m, 1e15)
+    mean, depth, pending = 2 / (m + np.sqrt(m * m + 4)), np.zeros_like(m), np.arange(m.size)
+    for attempt in range(_MOST_TRIES):
+        if not pending.size:
+            break
+        row = _MOST_TRIES * serial + attempt
+        first, second = random.exponential(random.words(step.stream[pending], step.draws[pending], Purpose.DEPTH, row)[:2])
+        depth[pending] = first * mean[pending]
+        pending = pending[(depth - mean)[pending] ** 2 > 2 * second]
+    return depth
+
+
+def try_adsorbing(
+    launch: Launch, step: Lanes, who: Array, at: Lanes, missed: bool, serial: int, earliest: Lanes
+) -> None:
+    """Try hits, or misses whose bridge touched, against `step.chance`, which stays uniform."""
+    own, boundary = step[who], launch.boundary_at(at.point, at.wall)
+    sigma = np.maximum(np.sqrt(own.variance), TINY)
+    s = np.minimum(launch.wall_rate(own, boundary) * sigma, 1e15)
+    m = s + (at.start + at.end) / sigma
+    chance = np.clip(hit_probability(s, m) - missed, 0, 1)
+    caught = (chance > 0) & (own.chance <= chance)
+    left = np.where(caught, own.chance, own.chance - chance)
+    step.chance[who] = left / np.maximum(np.where(caught, chance, 1 - chance), TINY)
+
+    kept = np.flatnonzero(caught)
+    if missed or launch.sampled:  # the point may be hidden
+        seen = at[kept]
+        above = seen.point + missed * np.minimum(seen.start, seen.end) * seen.normal
+        kept = kept[reachable(launch, above, seen.point, seen.row)]
+    if kept.size:
+        own, at = own[kept], at[kept]
+        near = at.start + _depth_at_capture(launch, own, m[kept], serial) * sigma[kept]
+        offer(earliest, who[kept], at, boundary[kept], drawn_fraction(launch, own, serial, near, at.end))
+
+
+def _settle_on_wall(launch: Launch, rows: Array, points: Array) -> tuple[Array, Probe]:
+    """Points moved along the normal to just off the walls in `rows`."""
+    solids, margin, moving = launch.a.solids, launch.a.margin, True
+    wall = probe_wall(solids, rows, points)
+    for _ in range(4 if launch.sampled else 1):
+        gap = 1.5 * margin - wall.distance
+        gap = np.where(gap > 0, 1.25 * gap, gap) if launch.sampled else gap
+        points = np.where(moving, points + gap * wall.normal, points)
+        wall = probe_wall(solids, rows, points)
+        moving &= wall.distance < margin
+    return points, wall
+
+
+def capture_place(launch: Launch, step: Lanes, at: Lanes, end: Array) -> Array:
+    """Along the wall a particle follows the bridge between the step's ends, if it can."""
+    a, words = launch.a, launch.random.words(step.stream, step.draws, Purpose.REST)
+    sigma = np.sqrt(step.variance * at.fraction * (1 - at.fraction))
+    offset = at.offset + sigma * launch.random.normals(words)[: len(end)]
+    place, fallback = launch.mirrored_in(at.point + across(offset, at.normal)), at.point.copy()
+    good = np.ones(at.row.size, bool)
+    if (curved := np.flatnonzero(at.row >= 0)).size:
+        own = at[curved]
+        place[:, curved], wall = _settle_on_wall(launch, own.row, place[:, curved])
+        same_face = (dot(wall.normal, own.normal) >= _SAME_WAY) & (wall.face == own.wall)
+        good[curved] = same_face & (wall.distance >= a.margin / 2)
+        if launch.sampled:
+            fallback[:, curved] = _settle_on_wall(launch, own.row, own.point)[0]
+    good[good] = reachable(launch, at.point[:, good], place[:, good], at.row[good])
+    good &= launch.boundary_at(launch.wrapped(place), at.wall) == at.boundary
+    if launch.sampled:
+        is_open = nearest_wall(a.solids, fallback).distance >= a.margin / 2
+        fallback = np.where(is_open & launch.within_walls(fallback), fallback, end)
+    return launch.wrapped(np.where(good, place, fallback))

@@ -1,0 +1,129 @@
+"""What every kind of step on an own clock begins with, and what it ends in.
+
+A step is a `Lanes` with, for each particle, its `row`, `stream`, `draws`, `species`, `replicate`
+and `leg`, the position `x` at its start, the random `words`, and its `motion`, `duration`,
+`variance` and `clearance`, and whether it ends `before_horizon`.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from gpurobin.arrays import Array
+from gpurobin.backends.numpy.box import Box, Lanes
+from gpurobin.backends.numpy.ledger import replicates_of
+from gpurobin.backends.program import Program
+from gpurobin.codes import ShapeKind
+from gpurobin.geometry.distance import boundary_at
+from gpurobin.philox import Purpose
+
+_ANGLE = 1
+
+
+class Launch(Box):
+    """The box, and everything else that the steps of one launch look up."""
+
+    def __init__(self, program: Program, a: Any) -> None:
+        super().__init__(program, a)
+        self.table, on = a.particles, program.switches
+        self.curved, self.pushed = bool(on["SOLID_KINDS"]), bool(on["PUSHED"])
+        self.sampled = bool(int(on["SOLID_KINDS"]) & ShapeKind.FIELD)
+        walled = len(self.walled) * self.scheme.local_time
+        sizes = {
+            "normals": 4 if len(self.axes) == 3 and self.scheme.local_time else 2,
+            "bridge": walled,
+            "threshold": walled * (self.pushed or not self.curved),
+            "passage": walled * (len(self.axes) == 1 and not self.curved),
+            "curved_bridge": self.curved,
+            "hit": self.curved,
+            "curved_threshold": self.pushed,
+            "residence": int(on["DESORBS"]),
+            "lifetime": int(on["REACTS"]),
+            "channel": int(on["REACTS"]),
+        }
+        starts = np.cumsum([0, *sizes.values()]).tolist()
+        self._first_word, self._blocks = dict(zip(sizes, starts, strict=False)), -(-starts[-1] // 4)
+
+    def particles(self, rows: Array) -> Lanes:
+        table = self.table
+        return Lanes(
+            row=rows,
+            stream=table.stream[rows],
+            draws=table.draws[rows],
+            species=table.species[rows],
+            replicate=replicates_of(table, rows),
+            leg=table.leg[rows] - self.a.first_leg,
+            x=table.x[:, rows],
+        )
+
+    def begin_step(self, rows: Array) -> Lanes:
+        step, draw = self.particles(rows), self.random.words
+        blocks = [draw(step.stream, step.draws, Purpose.STEP, b) for b in range(self._blocks)]
+        step.words, step.before_horizon = np.concatenate(blocks), False
+        self.table.draws[rows] += 1
+        return step
+
+    def motion_of(self, species: Array) -> Lanes:
+        tables, dimension = self.a.species, len(self.axes)
+        return Lanes(
+            sigma=tables.sigma[0, species],
+            damping=tables.damping[0, species],
+            drift=tables.drift[:dimension, species],
+            chance=tables.chance[: 2 * dimension, species],
+        )
+
+    def word(self, step: Lanes, name: str, axis: int | None = None) -> Array:
+        offset = 0 if axis is None else self.walled.index(axis)
+        return np.asarray(step.words[self._first_word[name] + offset])
+
+    def exponential(self, step: Lanes, name: str, axis: int | None = None) -> Array:
+        return self.random.fine_exponential(self.word(step, name, axis), step.words[_ANGLE])
+
+    def uniform(self, step: Lanes, name: str) -> Array:
+        return self.random.fine_uniform(self.word(step, name), step.words[_ANGLE])
+
+    def displacement(self, step: Lanes) -> tuple[Array, Array]:
+        """The free displacement, and a normal that is left over in 1D."""
+        normals = self.random.normals(step.words[: self._first_word["bridge"]])
+        return self.scheme.shift(step.motion, None, normals[: len(self.axes)], step.duration), normals[1]
+
+    def vacancy(self, step: Lanes, boundary: Array) -> Any:
+        """A bound on the free part of a boundary's sites during the step; 1 if it does not fill."""
+        if not (sites := self.a.sites):
+            return 1
+        wall = sites.index[boundary]
+        at = 2 * (step.replicate * sites.count + wall) + np.logical_not(step.before_horizon)
+        return np.where(wall >= 0, sites.vacancy[at], 1)
+
+    def empty_wall_rate(self, step: Lanes, boundary: Array) -> Array:
+        a = self.a
+        of_species = a.legs["stair"][step.leg] * a.sizes.species + step.species
+        return np.asarray(a.rate[of_species * a.sizes.boundaries + boundary])
+
+    def wall_rate(self, step: Lanes, boundary: Array) -> Array:
+        """The hazard per unit of local time, or per hit."""
+        return np.asarray(self.empty_wall_rate(step, boundary) * self.vacancy(step, boundary))
+
+    def boundary_at(self, points: Array, wall: Array) -> Array:
+        return boundary_at(self.a.patches, 3 * self.a.margin, points, wall.astype(np.int32))
+
+    def keep_local_time(self, rows: Array, wall: Array, gained: Array) -> None:
+        if self.table.local_time is not None:
+            self.table.local_time[np.minimum(wall, 2 * len(self.axes)), rows] += gained
+
+
+def no_capture(step: Lanes) -> Lanes:
+    """Who was `caught`, after what `fraction` of the step, and by which `boundary`."""
+    count = step.row.size
+    fraction = np.zeros(count, step.x.dtype)
+    return Lanes(caught=np.zeros(count, bool), fraction=fraction, boundary=np.zeros(count, np.int32))
+
+
+def less_time(left: Array, time: Array) -> Array:
+    """Clocks, each a sum of two components, after 0 <= time <= left[0] has passed."""
+    high, low = left
+    rest = high - time
+    error = low + ((high - rest) - time)
+    total = rest + error
+    after = np.where((rest > 0) & (total > 0), np.array([total, error - (total - rest)]), 0)
+    return np.where(time > 0, after, left)

@@ -1,0 +1,54 @@
+"""How long a step may be. What walls and patches allow is in gpurobin/geometry/step_length.py."""
+
+import numpy as np
+
+from gpurobin.arrays import Array
+from gpurobin.backends.numpy.box import Lanes
+from gpurobin.backends.numpy.own_clocks.step import Launch
+from gpurobin.geometry.step_length import allowed_sigma
+from gpurobin.geometry.table import FAR
+
+
+def _time_for(launch: Launch, step: Lanes, sigma: Array) -> Array:
+    tables, sigma = launch.a.species, np.minimum(sigma, 1e15)
+    with np.errstate(over="ignore"):  # a species that stays put may take any step
+        by_diffusion = sigma * sigma * tables.time_per_area[0, step.species]
+        return np.asarray(np.minimum(by_diffusion, sigma * tables.time_per_length[0, step.species]))
+
+
+def choose_duration(launch: Launch, step: Lanes, left: Array) -> None:
+    """Set the step's duration to what the geometry and the time `left` allow."""
+    a = launch.a
+    longest = a.species.longest[0, step.species]
+    if launch.curved or a.edges.codes.size:
+        sigma, step.clearance = allowed_sigma(a.solids, a.edges, a.half, a.edge_sigmas, step.x)
+        longest = np.minimum(longest, _time_for(launch, step, sigma))
+    # Rounding must not leave a sliver of the leg for a step of its own.
+    step.duration = np.where(left <= longest * 1.00001, left, longest)
+    if a.sites and launch.switches["DESORBS"]:
+        ahead = left - a.sites.horizon[step.replicate]
+        step.before_horizon = ahead > left * 2.0**-20  # and not just by rounding
+        step.duration = np.where(step.before_horizon, np.minimum(step.duration, ahead), step.duration)
+
+
+def _distance_to_regions(launch: Launch, step: Lanes) -> Array:
+    """A lower bound, from the boxes round the regions in which the particles can react."""
+    reactions, least = launch.a.reactions, np.full_like(step.x[0], FAR)
+    for r in np.flatnonzero(reactions.region[: reactions.count] >= 0):
+        center, half = reactions.bounds[6 * r : 6 * r + 6].reshape(2, 3, 1)[:, : len(step.x)]
+        gap = np.maximum(np.abs(launch.wrapped(step.x - center)) - half, 0)
+        own = step.species == reactions.reactant[r]
+        least = np.where(own, np.minimum(least, (gap * gap).sum(axis=0)), least)
+    return np.asarray(np.sqrt(least))
+
+
+def reaction_rate(launch: Launch, step: Lanes) -> Array:
+    """The rate at which reaction clocks run. Far from a region it shortens the step instead."""
+    tables = launch.a.species
+    rate, regional = tables.rate[0, step.species], tables.regional_rate[0, step.species]
+    if not launch.switches["REGIONAL"] or not launch.scheme.local_time:
+        return np.asarray(rate + regional)
+    clear = _time_for(launch, step, _distance_to_regions(launch, step) / launch.a.edge_sigmas)
+    near = (clear < step.duration) & (np.minimum(clear, step.duration) * regional < 1)
+    step.duration = np.where(near, step.duration, np.minimum(step.duration, clear))
+    return np.where(near, rate + regional, rate)

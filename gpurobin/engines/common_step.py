@@ -1,0 +1,85 @@
+"""The loop for inert particles in a box, which all take the same steps."""
+
+import functools
+from collections.abc import Iterator
+
+import numpy as np
+
+from gpurobin.arrays import Array
+from gpurobin.codes import AxisKind
+from gpurobin.engines import measuring
+from gpurobin.engines.context import DeviceContext
+from gpurobin.engines.engine import Batch, Clock, Pause
+from gpurobin.engines.loop import Loop
+from gpurobin.engines.outputs import Outputs
+from gpurobin.engines.particles import Particles
+from gpurobin.engines.sweep import Sweep
+from gpurobin.plan.tables import motion_of
+
+# Event times count steps in float32.
+_MOST_STEPS = 2**20
+
+
+class CommonStep(Loop):
+    """Each species has a table of its own, so that a kernel sees one D, and one K a wall."""
+
+    def __init__(self, context: DeviceContext, batch: Batch) -> None:
+        super().__init__(context, batch)
+        self.first_sweep = self.backend.first_work
+        self._step = functools.lru_cache(256)(functools.partial(_step_of, context))
+
+    def allocate(self, counts: list[int]) -> None:
+        self.tables = [Particles(self.context, self.types, n, s) for s, n in enumerate(counts)]
+
+    def table_of(self, species: int) -> Particles:
+        return self.tables[species]
+
+    def leg_steps(self, clock: Clock, affordable: float) -> int:
+        # Ending on a whole group of four steps wastes no random numbers.
+        return max(int(min(affordable, _MOST_STEPS)) // 4, 1) * 4 - clock.steps % 4
+
+    def run(self, sweep: Sweep, outputs: Outputs, resumed: bool) -> Iterator[Pause]:
+        out, block = self.new_ledger(sweep), self.backend.block_size
+        steps, hazards = sum(leg.steps for leg in sweep.legs), sweep.hazards()
+        for species, table in enumerate(self.tables):
+            if self.is_sparse(table):
+                table.compact()
+            if not table.used:
+                continue
+            frames = measuring.new_frames(self.context, table, sweep.frames)
+            legs = self.context.upload_structs(self._legs(sweep, species, *hazards))
+            arguments = self.arguments(table, out, min(table.used, block))
+            arguments |= {"frames": frames, "legs": legs, "leg_count": len(sweep.legs), "species": species}
+            packed, adsorbed = self.backend.pack("advance", arguments), int(sweep.ledger.sum())
+            for start in range(0, table.used, block):
+                rows = range(start, min(start + block, table.used))
+                self.backend.launch("advance", packed, out, rows, steps)
+                self.collect(out, sweep, outputs)
+                yield Pause.BUSY
+            table.removed += int(sweep.ledger.sum()) - adsorbed
+            if frames:
+                replicates = len(self.batch.replicates)
+                sweep.counts += measuring.count_free(self.context, replicates, [table], frames)
+
+    def _legs(self, sweep: Sweep, species: int, hazards: Array, stairs: Array) -> Array:
+        legs = np.concatenate([self._step(species, leg.segment.dt) for leg in sweep.legs]).view(
+            self.context.new_structs("CommonLeg", 0).dtype
+        )
+        steps = np.array([leg.steps for leg in sweep.legs])
+        legs["group"], legs["first"] = np.divmod([leg.after.steps for leg in sweep.legs] - steps, 4)
+        legs["last"] = legs["first"] + steps
+        walls = 2 * self.plan.model.dimension
+        legs["rate"][:, :walls] = hazards[stairs, species, :walls]
+        legs["output"], legs["frame"] = sweep.output_of_leg, sweep.frame_of_leg
+        return legs
+
+
+def _step_of(context: DeviceContext, species: int, dt: float) -> Array:
+    """The bytes of a `struct CommonLeg` with what depends on the length of a step."""
+    plan, leg = context.plan, context.new_structs("CommonLeg", 1)
+    for name, value in vars(motion_of(plan, species, dt)).items():
+        leg["motion"][name].reshape(-1)[: np.size(value)] = value
+    reach = plan.scheme.reach(list(plan.model.species.values())[species].D, dt) / plan.frame.unit
+    safe = plan.frame.half * (1 - 1e-6) - reach * np.equal(plan.axes, AxisKind.WALLED)
+    leg["safe"][0, : safe.size] = safe
+    return leg.view(np.uint8)

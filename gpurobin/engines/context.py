@@ -1,0 +1,68 @@
+"""A plan with its backend opened and its tables loaded."""
+
+import contextlib
+import functools
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from gpurobin.arrays import Array, DeviceArray
+from gpurobin.backends import Program, open_backend
+from gpurobin.backends.structs import dtype_of
+from gpurobin.errors import OutOfMemory
+from gpurobin.geometry.table import Table
+from gpurobin.philox import key_of
+from gpurobin.plan import Plan
+from gpurobin.plan.switches import kernel_switches
+
+
+def program_of(plan: Plan) -> Program:
+    return Program(*kernel_switches(plan))
+
+
+class DeviceContext:
+    """It holds no particles, so all batches share it."""
+
+    def __init__(self, plan: Plan) -> None:
+        self.plan, self.key = plan, key_of(plan.seed)
+        self.backend = open_backend(plan.options.backend, program_of(plan), plan.options.threads)
+        self.xp = self.backend.xp
+
+    @contextlib.contextmanager
+    def active(self) -> Iterator[None]:
+        """The context for any work on the backend."""
+        try:
+            with self.backend.active():
+                yield
+        except MemoryError as error:
+            raise OutOfMemory(
+                f"{self.backend.device} ran out of memory ({error}); use simulate with a smaller"
+                " batch_size, fewer bins or fewer particles, or free some memory"
+            ) from None
+
+    def uploaded(self, struct: Mapping[str, Any]) -> dict[str, Any]:
+        """A kernel's struct, with its arrays moved to the backend."""
+        upload = self.backend.upload
+        return {k: upload(v) if isinstance(v, np.ndarray) else v for k, v in struct.items()}
+
+    def new_structs(self, name: str, count: int) -> Array:
+        """An array of a kernel's structs, to be filled in and given to `upload_structs`."""
+        return np.zeros(count, dtype_of(name, self.plan.dtype))
+
+    def upload_structs(self, structs: Array) -> DeviceArray:
+        return self.backend.upload(structs.view(np.uint8))
+
+    @functools.cached_property
+    def shapes(self) -> dict[str, Any]:
+        """The tables of solids, patches, edges and regions."""
+        names = ("solids", "patches", "edges", "regions")
+        return {name: self._upload_table(getattr(self.plan.geometry, name)) for name in names}
+
+    def _upload_table(self, table: Table) -> dict[str, Any] | None:
+        if not table.codes.size:
+            return None
+        arguments = table.astype(self.plan.dtype).arguments()
+        for name in ("numbers", "codes", "field", "cell_start", "members", "clearance"):
+            arguments[name] = self.backend.upload(arguments[name])
+        return arguments

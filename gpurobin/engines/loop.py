@@ -1,0 +1,104 @@
+"""What the two stepping loops share on the host: tables, the ledger, frames and recorded events."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from gpurobin.arrays import DeviceArray
+from gpurobin.codes import Constant, Counter
+from gpurobin.engines import measuring
+from gpurobin.engines.context import DeviceContext
+from gpurobin.engines.engine import Batch, Clock, Pause
+from gpurobin.engines.outputs import Outputs
+from gpurobin.engines.particles import Particles, column_types, event_types
+from gpurobin.engines.sweep import Leg, Sweep, ledger_width
+
+# A table is compacted once this part of it is empty.
+_EMPTY_FRACTION = 1 / 8
+
+
+class Loop(ABC):
+    """Takes the particles of one batch through sweeps."""
+
+    first_sweep: float
+    """Particle-steps that are safe to try before anything has been timed."""
+
+    def __init__(self, context: DeviceContext, batch: Batch) -> None:
+        self.context, self.plan, self.backend, self.batch = context, context.plan, context.backend, batch
+        self.types = column_types(self.plan, len(batch.replicates) > 1)
+        self.tables: list[Particles] = []
+        self.progress = 0.0
+        """The part of the present sweep that is known to be done."""
+        self._events: Particles | None = None
+
+    @abstractmethod
+    def allocate(self, counts: list[int]) -> None:
+        """Make empty tables for so many particles of each species."""
+
+    @abstractmethod
+    def table_of(self, species: int) -> Particles: ...
+
+    @abstractmethod
+    def leg_steps(self, clock: Clock, affordable: float) -> int:
+        """The most steps in the leg that begins at `clock`."""
+
+    def spans(self, clock: Clock, leg: Leg) -> bool:
+        """Whether one sweep may go from `clock` to the end of `leg`."""
+        return True
+
+    @abstractmethod
+    def run(self, sweep: Sweep, outputs: Outputs, resumed: bool) -> Iterator[Pause]: ...
+
+    def count_frames(self) -> None:
+        """Add to the sweep's counts the frames that are under way, before it is saved."""
+        raise TypeError("this loop cannot be saved within a sweep")
+
+    def state(self) -> dict[str, Any]:
+        return {"tables": [table.download() for table in self.tables]}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        if state["tables"]:
+            self.allocate([columns["state"].size for columns in state["tables"]])
+        for table, columns in zip(self.tables, state["tables"], strict=True):
+            table.upload(columns)
+
+    def is_sparse(self, table: Particles) -> bool:
+        return table.removed > _EMPTY_FRACTION * table.used
+
+    def arguments(self, table: Particles, out: DeviceArray, event_rows: int) -> dict[str, Any]:
+        """Those that both loops' kernels take, but for the frames and the legs."""
+        plan = self.plan
+        if "events" in plan.options.record and (not self._events or self._events.rows < event_rows):
+            self._events = Particles(self.context, event_types(plan), event_rows)
+        sizes = {
+            "replicates": len(self.batch.replicates),
+            "species": len(plan.model.species),
+            "boundaries": len(plan.walls),
+            "width": ledger_width(plan),
+        }
+        return {
+            "particles": table.arguments(),
+            "events": self._events and self._events.arguments(),
+            "sizes": sizes,
+            "counters": out,
+            "half": plan.frame.half,
+            "key": self.context.key,
+        }
+
+    def new_ledger(self, sweep: Sweep) -> DeviceArray:
+        return self.context.xp.zeros(Constant.COUNTERS + sweep.ledger.size, np.int64)
+
+    def collect(self, out: DeviceArray, sweep: Sweep, outputs: Outputs) -> list[int]:
+        """Wait for a launch, take over what it counted and recorded, and return its counters."""
+        cells = self.backend.download(out)
+        counters: list[int] = cells[: Constant.COUNTERS].tolist()
+        sweep.ledger += cells[Constant.COUNTERS :].reshape(sweep.ledger.shape)
+        out.fill(0)
+        outputs.work += counters[Counter.WORK]
+        if self._events and counters[Counter.RECORDED]:
+            self._events.used = min(counters[Counter.RECORDED], self._events.rows)
+            record = measuring.event_record(self.plan, self.batch, self._events, sweep)
+            outputs.add_record("events", record)
+        return counters

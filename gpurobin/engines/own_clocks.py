@@ -1,0 +1,238 @@
+"""The loop for particles on their own clocks, whose events happen in the kernel."""
+
+import math
+import time
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from gpurobin.codes import Constant, Counter
+from gpurobin.engines import births, measuring
+from gpurobin.engines.context import DeviceContext
+from gpurobin.engines.engine import Batch, Clock, Pacer, Pause
+from gpurobin.engines.loop import Loop
+from gpurobin.engines.outputs import Outputs
+from gpurobin.engines.particles import Particles, bytes_per_particle
+from gpurobin.engines.sites import Sites
+from gpurobin.engines.sweep import Leg, Sweep
+from gpurobin.errors import ModelError
+from gpurobin.geometry.table import FAR
+from gpurobin.plan import tables
+from gpurobin.plan.steps import BIRTHS_AT_ONCE
+
+# Clocks meet after so many of the longest steps, and at least four times on the way to an output
+# time, so that an interrupted Simulation is never far from a time at which it can be read. Legs cut
+# steps short, so their lengths must not depend on the machine. Fixed steps are cheaper.
+_LEG_STEPS, _FIXED_LEG_STEPS, _LEAST_LEGS = 32, 1024, 4
+
+# In one launch a particle may take between these numbers of steps.
+LEAST_STEPS, _MOST_STEPS = 64, 2**20
+# A step on an own clock costs up to this many common steps.
+_COST = 8
+
+SPARE_FRACTION = 1 / 4
+"""A table that has to grow gets this much room beyond what it needs."""
+_SPARE_ROWS = 1024
+_MOST_ROWS = 2**31 - 2**24
+_RUNAWAY = 2**24
+EVENT_ROWS = 2**16
+
+
+class OwnClocks(Loop):
+    """All species and replicates share one table."""
+
+    def __init__(self, context: DeviceContext, batch: Batch) -> None:
+        super().__init__(context, batch)
+        plan, self._unit = self.plan, tables.time_unit(self.plan)
+        self._pacer = Pacer(self.backend.first_work / _COST)
+        # Walls and patches may shorten steps by any factor, so then the first sweep has one leg.
+        fastest = max((c.rate for c in plan.reactions.first_order), default=0.0)
+        events = (fastest + plan.walls.k_off.max()) * self._unit
+        self.first_sweep = self._pacer.amount / (1 + events) * plan.model.is_plain_box
+        self._sites = Sites(context, len(batch.replicates)) if plan.sites else None
+        self._constants = context.shapes | context.uploaded(tables.binding_tables(plan))
+        self._constants |= {
+            "species": context.uploaded(tables.species_tables(plan)),
+            "reactions": context.uploaded(tables.reaction_tables(plan)),
+            "margin": plan.margin,
+            "thinnest": min(plan.geometry.thinnest, FAR),
+            "edge_sigmas": plan.geometry.edge_sigmas,
+        }
+        self._frames: dict[str, Any] | None = None
+        self._packed: Any = None
+
+    def allocate(self, counts: list[int]) -> None:
+        self.tables = [Particles(self.context, self.types, sum(counts))]
+
+    def table_of(self, species: int) -> Particles:
+        return self.tables[0]
+
+    def leg_steps(self, clock: Clock, affordable: float) -> int:
+        assert clock.segment is not None
+        most = _FIXED_LEG_STEPS if self.plan.timeline.fixed else _LEG_STEPS
+        if rate := self.plan.reactions.birth_rate:
+            most = int(min(most, BIRTHS_AT_ONCE / (rate * clock.segment.dt)))
+        return max(min(most, -(-clock.segment.steps // _LEAST_LEGS)), 1)
+
+    def spans(self, clock: Clock, leg: Leg) -> bool:
+        """Admission orders events within one leg, and births are made a sweep at a time."""
+        rate = self.plan.reactions.birth_rate * len(self.batch.replicates) / self.batch.parts
+        return not self._sites and rate * (leg.end - clock.time) <= self.backend.block_size
+
+    def run(self, sweep: Sweep, outputs: Outputs, resumed: bool) -> Iterator[Pause]:
+        table, self._sweep, self._outputs = self.tables[0], sweep, outputs
+        self.progress, self._out, self._frames = 0.0, self.new_ledger(sweep), None
+        self._leg_arguments = self._upload_legs(sweep)
+        if not resumed:
+            if self.is_sparse(table):
+                self._compact()
+            yield from self._give_births()
+            if self._sites:
+                self._sites.begin_leg()
+        self._pack()
+        yield from self._advance_all(None)
+        while self._sites and (sent_on := self._sites.admit()) is not None:
+            yield from self._advance_all(sent_on)
+        self.count_frames()
+        self._check_growth()
+        self.progress, self._frames, self._packed = 0.0, None, None
+
+    def _upload_legs(self, sweep: Sweep) -> dict[str, Any]:
+        legs, (hazards, stairs) = self.context.new_structs("ClockLeg", len(sweep.legs)), sweep.hazards()
+        if self.plan.timeline.fixed:
+            spans = np.array([leg.steps for leg in sweep.legs], float)
+        else:
+            spans = np.minimum([(leg.end - leg.start) / self._unit for leg in sweep.legs], FAR)
+        legs["span"][:, 0] = spans
+        legs["span"][:, 1] = spans - legs["span"][:, 0]
+        legs["end"], legs["stair"] = [leg.end for leg in sweep.legs], stairs
+        legs["output"], legs["frame"] = sweep.output_of_leg, sweep.frame_of_leg
+        return {
+            "legs": self.context.upload_structs(legs),
+            "first_leg": sweep.after.legs - len(legs),
+            "leg_count": len(legs),
+            "rate": self.backend.upload(tables.padded(hazards, self.plan.dtype)),
+            "rate_count": hazards.size,
+            "strongest": min(hazards.max(), FAR),
+        }
+
+    def _give_births(self) -> Iterator[Pause]:
+        for source in range(len(self.plan.reactions.births)):
+            new = births.Source(self.context, self.batch, source, self._sweep, self._leg_arguments)
+            while rows := new.append_to(self.tables[0]):
+                self._make_room(rows)
+            yield Pause.BUSY
+
+    def _pack(self) -> None:
+        """Needed at the start of a sweep, and whenever rows have moved."""
+        table = self.tables[0]
+        if self._sites:
+            self._sites.attach(table)
+        self._frames = measuring.new_frames(self.context, table, self._sweep.frames)
+        arguments = self.arguments(table, self._out, EVENT_ROWS) | self._constants
+        arguments |= self._leg_arguments | dict.fromkeys(("queued", "used", "most_steps"), 0)
+        arguments |= {
+            "frames": self._frames,
+            "sites": self._sites and self._sites.arguments,
+            "queue": self._sites and self._sites.queue,
+        }
+        self._packed = self.backend.pack("advance", arguments)
+
+    def _advance_all(self, queued: int | None) -> Iterator[Pause]:
+        """Until every particle has ended the sweep, or waits at a wall that fills.
+
+        Given `queued`, only so many rows, which admission has listed, have anything to do.
+        """
+        table = self.tables[0]
+        while True:
+            start = unfinished = ahead = 0
+            used, full = table.used, False
+            while start < (end := table.used if queued is None else queued):
+                items, counters = self._launch(range(start, end), queued is not None)
+                start, ahead = items.stop, ahead + counters[Counter.AHEAD]
+                unfinished += counters[Counter.UNFINISHED]
+                full |= table.used + counters[Counter.APPENDED] > table.rows
+                table.used = min(table.used + counters[Counter.APPENDED], table.rows)
+                table.removed += counters[Counter.REMOVED]
+                if not self._sites:
+                    done = (start - ahead / Constant.AHEAD_UNIT) / table.used
+                    self.progress = max(self.progress, done)
+                yield Pause.SAVEABLE
+            if full:
+                self.count_frames()
+                self._frames = None
+                self._make_room(self.plan.reactions.most_products)
+                self._pack()
+            elif not unfinished and (queued is None or table.used == used):
+                return
+            queued = None if full or table.used > used else queued
+
+    def _launch(self, items: range, queued: bool) -> tuple[range, list[int]]:
+        """Advance the first of the items, as many and as far as fit into the time of a launch."""
+        amount, width, began = self._pacer.amount, self.backend.width, time.perf_counter()
+        most = int(min(max(amount / max(len(items), width), LEAST_STEPS), _MOST_STEPS))
+        items = items[: max(int(amount / most), width)]
+        packed = self._packed
+        packed["queued"], packed["used"], packed["most_steps"] = queued, self.tables[0].used, most
+        self.backend.launch("advance", packed, self._out, items, _COST * min(most, LEAST_STEPS))
+        counters = self.collect(self._out, self._sweep, self._outputs)
+        work, seconds = counters[Counter.WORK] + len(items), time.perf_counter() - began
+        self._pacer.took(work, seconds, allowed=min(len(items) * most, 16 * work))
+        if counters[Counter.EXHAUSTED]:
+            raise ModelError(
+                f"a particle has taken {2**32:.3g} steps before t = {self._sweep.after.time:g}, which"
+                " is the limit; use a shorter time, a larger tolerance or slower reactions"
+            )
+        return items, counters
+
+    def _compact(self) -> None:
+        self.tables[0].compact()
+        if self._sites:
+            self._sites.detach()
+
+    def _make_room(self, rows: int) -> None:
+        """For at least so many more particles."""
+        table = self.tables[0]
+        self._check_growth()
+        if table.removed:
+            self._compact()
+        if table.rows < (table.used + rows) * (1 + SPARE_FRACTION / 2) + _SPARE_ROWS / 2:
+            wanted = int((table.used + rows) * (1 + SPARE_FRACTION)) + _SPARE_ROWS
+            if wanted > _MOST_ROWS:
+                raise ModelError(
+                    f"one batch cannot hold more than {_MOST_ROWS:,} particles; lower batch_size"
+                )
+            table.grow(wanted)
+            if self._sites:
+                self._sites.detach()
+
+    def _check_growth(self) -> None:
+        plan, table, when = self.plan, self.tables[0], self._sweep.after.time
+        if not plan.reactions.channels:
+            return
+        foreseen = (plan.initial_count + plan.reactions.birth_rate * when) / self.batch.parts
+        most = plan.options.max_particles or max(_RUNAWAY, math.ceil(4 * foreseen))
+        most *= len(self.batch.replicates)
+        if not plan.options.max_particles and table.live > 2**20:
+            most = min(most, table.rows + self.backend.free_memory() // (2 * bytes_per_particle(plan)))
+        if table.live > most:
+            raise ModelError(
+                f"the population has grown past {most:,} particles before t ="
+                f" {when:g}; if it is not running away, raise max_particles, lower batch_size, or"
+                " use the scheme compartments"
+            )
+
+    def count_frames(self) -> None:
+        if self._frames:
+            replicates = len(self.batch.replicates)
+            self._sweep.counts += measuring.count_free(self.context, replicates, self.tables, self._frames)
+            self._frames["group"].fill(0)
+
+    def state(self) -> dict[str, Any]:
+        return super().state() | {"sites": self._sites and self._sites.state()}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        super().restore(state)
+        if self._sites:
+            self._sites.restore(state["sites"])

@@ -1,0 +1,119 @@
+"""A table of particles, as columns in a backend's memory."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from gpurobin.arrays import Columns, DeviceArray
+from gpurobin.backends.structs import members
+from gpurobin.codes import Constant
+from gpurobin.engines.context import DeviceContext
+from gpurobin.plan import Plan
+
+ColumnTypes = dict[str, tuple[tuple[int, ...], np.dtype[Any]]]
+"""For each column of `struct Particles`, the shape and the type of one particle's entry."""
+
+_INT32, _INT64 = np.dtype(np.int32), np.dtype(np.int64)
+
+
+def column_types(plan: Plan, replicated: bool) -> ColumnTypes:
+    dimension, real = plan.model.dimension, plan.dtype
+    types: ColumnTypes = {"stream": ((), _INT64), "state": ((), _INT32), "x": ((dimension,), real)}
+    if replicated:
+        types["replicate"] = ((), _INT32)
+    if plan.scheme.has_velocity:
+        types["velocity"] = ((dimension,), real)
+    if "local_time" in plan.options.record:
+        types["local_time"] = ((2 * dimension + plan.geometry.curved,), real)
+    if plan.own_clocks:
+        types |= dict.fromkeys(("species", "subject", "leg"), ((), _INT32))
+        types |= {"draws": ((), np.dtype(np.uint32)), "time_left": ((2,), real)}
+    else:
+        types["threshold"] = ((dimension,), real)
+    if plan.sites:
+        types["chance"] = ((), real)
+    return types
+
+
+def event_types(plan: Plan) -> ColumnTypes:
+    """A recorded adsorption is what was left of a particle at that moment."""
+    types: ColumnTypes = dict.fromkeys(("replicate", "species", "subject", "leg"), ((), _INT32))
+    reals: ColumnTypes = {"x": ((plan.model.dimension,), plan.dtype), "time_left": ((2,), plan.dtype)}
+    return types | reals | {"stream": ((), _INT64)}
+
+
+def bytes_per_particle(plan: Plan) -> int:
+    types = column_types(plan, plan.replicates > 1).values()
+    return sum(math.prod(shape) * dtype.itemsize for shape, dtype in types)
+
+
+class Particles:
+    """Of its `rows`, the first `used` have been filled, and `removed` of those emptied again."""
+
+    def __init__(
+        self, context: DeviceContext, types: ColumnTypes, rows: int, species: int | None = None
+    ) -> None:
+        """`species` is that of all its particles, if it has no such column."""
+        self._context, self.species = context, species
+        self.rows, self.used, self.removed = rows, 0, 0
+        layouts = [((*shape, rows), dtype) for shape, dtype in types.values()]
+        # A table that may grow has columns of their own, so that they can be replaced one by one.
+        groups = [layouts] if species is not None else [[layout] for layout in layouts]
+        arrays = [array for group in groups for array in context.backend.allocate(group)]
+        self.columns: dict[str, DeviceArray] = dict(zip(types, arrays, strict=True))
+
+    @property
+    def live(self) -> int:
+        return self.used - self.removed
+
+    def arguments(self) -> dict[str, Any]:
+        return {m.name: self.columns.get(m.name) for m in members("Particles")} | {"rows": self.rows}
+
+    def grow(self, rows: int) -> None:
+        for name, old in self.columns.items():
+            (new,) = self._context.backend.allocate([((*old.shape[:-1], rows), old.dtype)])
+            new[..., : self.used] = old[..., : self.used]
+            self.columns[name] = new
+        self.rows = rows
+
+    def compact(self) -> None:
+        """Fill the emptied rows with particles from the end."""
+        backend, xp = self._context.backend, self._context.xp
+        counters = xp.zeros(int(Constant.COUNTERS), np.int64)
+        holes = xp.empty(max(min(self.removed, self.live), 1), np.int32)
+        arguments = {"particles": self.arguments(), "holes": holes, "counters": counters}
+        packed = backend.pack("find_holes", arguments | {"live": self.live})
+        # At no cost a host keeps to one thread, which the shared counter would starve.
+        backend.launch("find_holes", packed, counters, range(self.live), cost=0)
+        backend.launch("fill_holes", packed, counters, range(self.live, self.used), cost=0)
+        self.used, self.removed = self.live, 0
+
+    def download(self, *names: str) -> Columns:
+        """The used rows of those of these columns that it has, or of all."""
+        download = self._context.backend.download
+        chosen = [name for name in names or self.columns if name in self.columns]
+        return {name: download(self.columns[name][..., : self.used]) for name in chosen}
+
+    def upload(self, saved: Columns) -> None:
+        """Take saved columns, which may be of the other precision."""
+        self.used = saved["state"].size
+        self.removed = self.used - int(np.count_nonzero(saved["state"]))
+        for name, column in self.columns.items():
+            values = saved[name].astype(column.dtype, copy=False)
+            if name == "x" and saved[name].dtype != column.dtype:
+                half = self._context.plan.frame.half[:, None].astype(column.dtype)
+                values = np.clip(values, -half, half)
+            column[..., : self.used] = self._context.backend.upload(values)
+
+
+def unscaled(plan: Plan, xp: Any, x: DeviceArray) -> DeviceArray:
+    """Positions in the model's own units, as an (n, dimension) float64 array."""
+    frame, axes = plan.frame, []
+    for axis, half in enumerate(frame.half.tolist()):
+        low, high = float(frame.lower[axis]), float(frame.upper[axis])
+        # The kernels' wall is `half` rounded, and that is exactly the model's wall.
+        wall = float(plan.dtype.type(half))
+        at = xp.clip((x[axis].astype(np.float64) + half) * frame.unit + low, low, high)
+        axes.append(xp.where(x[axis] <= -wall, low, xp.where(x[axis] >= wall, high, at)))
+    return xp.stack(axes, axis=1)

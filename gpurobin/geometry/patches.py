@@ -1,0 +1,102 @@
+"""The table of patches, each with the least σ that a step needs at its edge."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gpurobin.arrays import Array
+from gpurobin.codes import ShapeKind
+from gpurobin.geometry.boundaries import boundary_indices
+from gpurobin.geometry.cells import listed_table
+from gpurobin.geometry.distance import probe
+from gpurobin.geometry.solids import Limit
+from gpurobin.geometry.surface import Surface
+from gpurobin.geometry.table import Row, Table, make_row, make_table, numbers_of
+from gpurobin.geometry.walls import WallShapes
+from gpurobin.model.spec import refuse
+
+# σ at an edge, over the patch's radius and the tolerance. An absorbing disk then takes too little by
+# about 0.17 σ / radius, which is 0.7 times the tolerance.
+_OF_RADIUS = 4.0
+_COARSEST = 0.5
+# A point of the wall that is this near to a region, in scaled lengths, lies on its face.
+_ON_FACE = 1e-9
+
+
+@dataclass(frozen=True)
+class Patches:
+    table: Table
+    edges: Table
+    """The same rows, with the faces that do not cut their wall moved away from it."""
+    least: Limit
+
+
+def tabulate_patches(walls: WallShapes, tolerance: float) -> Patches:
+    indices, rows, edges, least = boundary_indices(walls.model), [], [], (math.inf, "")
+    for name, patch in walls.model.patches.items():
+        assert patch.region is not None
+        row = make_row(patch.region, walls.frame, "region")
+        row = replace(row, boundary=indices[name], link=indices[str(patch.on)])
+        covered = _covered(walls, row)
+        if covered is None:
+            refuse(f"covers no part of the wall {patch.on}", "boundaries", name, "region")
+        sigma = min(_OF_RADIUS * tolerance, _COARSEST) * covered.width()
+        rows.append(replace(row, least_sigma=sigma))
+        edges.append(_without_flush_faces(walls, rows[-1], covered))
+        least = min(least, (sigma, f"the edge of the patch {name}"))
+    if not rows:
+        return Patches(make_table([]), make_table([]), least)
+    reach = walls.reach(rows)
+    table = listed_table(walls.with_copies(rows, reach), walls.frame.half, reach)
+    numbers = numbers_of(walls.with_copies(edges, reach))
+    return Patches(table, replace(table, numbers=numbers), least)
+
+
+def _distance(row: Row, points: Array) -> Array:
+    return probe(make_table([row]), 0, points).distance if points.size else np.zeros(0)
+
+
+def _covered(walls: WallShapes, row: Row) -> Surface | None:
+    for samples in (400, 30_000):
+        part = walls.surface(row.link, row.lower, row.upper, samples)
+        part = part[_distance(row, part.points) <= _ON_FACE]
+        if np.count_nonzero(part.areas) >= 20:
+            return part
+    return None
+
+
+def _without_flush_faces(walls: WallShapes, row: Row, covered: Surface) -> Row:
+    """Steps are short near the surface of a region, which is wasted on a face along the wall.
+
+    Such a face lies in the wall, or covers no more of it when it is moved outwards. The row keeps
+    its bounds, within which the true edge lies.
+    """
+    width = covered.width()
+    if row.kind == ShapeKind.BALL and np.median(-_distance(row, covered.points)) > width / 20:
+        return row
+    around = walls.surface(row.link, row.lower - width, row.upper + width, 30_000).points
+    for face in range(len(list(_moved_faces(row, width)))):
+        moved = list(_moved_faces(row, width))[face]
+        was, now = (_distance(r, covered.points) for r in (row, moved))
+        in_wall = np.mean((was > -_ON_FACE) & (now < -_ON_FACE)) > 0.02
+        before, after = (np.count_nonzero(_distance(r, around) <= _ON_FACE) for r in (row, moved))
+        if in_wall or after == before:
+            row = moved
+    return row
+
+
+def _moved_faces(row: Row, distance: float) -> Iterator[Row]:
+    """The row with each of its faces in turn moved outwards."""
+    size = row.numbers.size
+    if row.kind == ShapeKind.BALL:
+        changes = [2 * np.eye(size)[3]]
+    elif row.kind == ShapeKind.BOX:
+        axes = range(row.lower.size)
+        changes = [side * np.eye(size)[k] + np.eye(size)[3 + k] for k in axes for side in (-1, 1)]
+    else:
+        along = np.pad(row.numbers[3:6], (0, size - 3))
+        changes = [2 * np.eye(size)[6], *(side * along + np.eye(size)[7] for side in (-1, 1))]
+    for change in changes:
+        yield replace(row, numbers=row.numbers + change * distance / 2)

@@ -1,0 +1,34 @@
+"""Refusing combinations of a model and run options that cannot work."""
+
+from gpurobin.model import Model
+from gpurobin.model.spec import refuse
+from gpurobin.options import Options
+from gpurobin.plan.walls import Walls
+
+_MOST_RELEASED = 2**60
+
+
+def check_features(model: Model, options: Options, walls: Walls) -> None:
+    scheme, record = options.scheme, options.record
+    if scheme.on_grid and record:
+        refuse(
+            f"compartments counts molecules and does not follow them, so it has no {record[0]};"
+            " use lattice or local_time",
+            "record",
+        )
+    if "local_time" in record:
+        if not scheme.has_local_time:
+            refuse("only the scheme local_time has a local time to record", "record")
+        if model.reactions or walls.k_off.any() or walls.filling:
+            refuse(
+                "local_time follows each particle from time 0, so it cannot go with reactions,"
+                ' k_off, capacity or footprint; record "events" instead',
+                "record",
+            )
+    for i, release in enumerate(model.initial):
+        if release.even and not scheme.on_grid:
+            refuse("needs the scheme compartments; leave it out here", "initial", i, "even")
+    if sum(release.count for release in model.initial) > _MOST_RELEASED:
+        refuse(f"at most {_MOST_RELEASED:.3g} particles can be released in all", "initial")
+    if scheme.has_hits:
+        walls.probability(walls.largest_reactivity())

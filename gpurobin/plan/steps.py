@@ -1,0 +1,93 @@
+"""What bounds the length of a step, whatever the particle's place."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpurobin.arrays import Array
+from gpurobin.codes import AxisKind
+from gpurobin.geometry.compiled import CompiledGeometry
+from gpurobin.model import Model
+from gpurobin.options import Options
+from gpurobin.schemes import Scheme
+from gpurobin.schemes.base import is_reactive, longest_step, mobile, widths
+
+# An axis this many σ wide is felt from both sides by one step in 1e11.
+_WALLED_SIGMAS = 7.0
+# A step of many widths is folded back exactly, but each doubling costs a bit of its accuracy.
+_FOLDED_WIDTHS = 64.0
+# A traced step pays for each reflection.
+_TRACED_WIDTHS = 2.0
+# Drift bends a path against a curved wall ten times as much as a random step of its length does.
+DRIFT_FRACTION = 0.1
+BIRTHS_AT_ONCE = 2**22
+"""Births are made a leg at a time, so a step must not hold more."""
+
+
+@dataclass(frozen=True)
+class StepLimits:
+    longest: float
+    """For the fastest species."""
+    limited_by: str
+    by_species: Array
+    shortest: float = math.inf
+    """The step that the fastest species takes at the finest wall or patch."""
+
+
+def axis_kinds(model: Model, options: Options) -> tuple[AxisKind, ...]:
+    def kind(axis: int) -> AxisKind:
+        if not model.domain.box_walls:
+            return AxisKind.OPEN
+        if model.is_periodic(axis):
+            return AxisKind.PERIODIC
+        drifts = options.scheme.has_local_time and any(v[axis] for _, _, v in mobile(model))
+        if is_reactive(model, axis) or drifts or "local_time" in options.record:
+            return AxisKind.WALLED
+        return AxisKind.MIRRORED
+
+    return tuple(map(kind, range(model.dimension)))
+
+
+def step_limits(
+    model: Model,
+    scheme: Scheme,
+    axes: tuple[AxisKind, ...],
+    geometry: CompiledGeometry,
+    birth_rate: float,
+) -> StepLimits:
+    common = [(scheme.longest_step, "dt")]
+    own: dict[str, tuple[float, str]] = {}
+    shortest = math.inf
+    if scheme.has_local_time:
+        if birth_rate:
+            common.append((BIRTHS_AT_ONCE / birth_rate, "the rate of births"))
+        unit, largest = geometry.walls.frame.unit, geometry.largest_sigma()
+        for name, D, drift in mobile(model):
+            own[name] = min(
+                (_within_box(model, axes, geometry.curved, D, drift), "the width of the box"),
+                (_time_for(largest * unit, D, drift), geometry.limited_by),
+            )
+            shortest = min(shortest, _time_for(geometry.least_sigma * unit, D, drift))
+    longest, reason = min([*common, *own.values()])
+    by_species = [min([*common, own.get(name, common[0])])[0] for name in model.species]
+    return StepLimits(longest, reason * math.isfinite(longest), np.array(by_species), shortest)
+
+
+def _time_for(sigma: float, D: float, drift: Array) -> float:
+    speed = math.hypot(*drift)
+    return min(sigma**2 / (2 * D), DRIFT_FRACTION * sigma / speed if speed else math.inf)
+
+
+def _within_box(
+    model: Model, axes: tuple[AxisKind, ...], traced: bool, D: float, drift: Array
+) -> float:
+    limits = []
+    for kind, width, speed in zip(axes, widths(model), drift, strict=True):
+        # Among solids a step must be told from its periodic copies.
+        if kind == AxisKind.WALLED or (traced and kind == AxisKind.PERIODIC):
+            limits.append(longest_step(width, _WALLED_SIGMAS, D, speed))
+        else:
+            room = _TRACED_WIDTHS if traced else _FOLDED_WIDTHS
+            limits.append(longest_step(room * width, 1, D, speed))
+    return min(limits)

@@ -1,0 +1,1 @@
+"""Results as xarray Datasets and files, whatever made them."""

@@ -1,0 +1,85 @@
+"""Result files, and the model and settings that they carry."""
+
+import contextlib
+import io
+import json
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from gpurobin.errors import ModelError
+from gpurobin.model import Model
+from gpurobin.options import Options
+from gpurobin.results.files import PathLike, replacing
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_HDF5_MARK = b"\x89HDF"
+
+
+def save_result(result: "xr.Dataset", path: PathLike) -> None:
+    """Write a result as netCDF-4. A file already at `path` is replaced only once that is done."""
+    from xarray.backends import H5NetCDFStore
+
+    # HDF5 copes badly with a full disk, so it writes to memory.
+    buffer = io.BytesIO()
+    checked = {
+        name: {"fletcher32": True}
+        for name, variable in result.variables.items()
+        if variable.size and variable.ndim and variable.dtype.kind in "iuf"
+    }
+    # While a Dask client is open, xarray's own lock would be one on the scheduler.
+    with contextlib.closing(H5NetCDFStore.open(buffer, mode="w", lock=False)) as store:
+        result.drop_encoding().dump_to_store(store, encoding=checked)
+    with replacing(path) as file:
+        file.write(buffer.getbuffer())
+
+
+def is_result_file(path: PathLike) -> bool:
+    try:
+        with Path(path).open("rb") as file:
+            return file.read(4) == _HDF5_MARK or Path(path).suffix.lower() == ".nc"
+    except OSError as error:
+        raise ModelError(f"cannot read {path}: {error.strerror}") from None
+
+
+def open_result(path: PathLike) -> "xr.Dataset":
+    """Read a result that this or an earlier release saved. `xarray.open_dataset` opens it too."""
+    import xarray as xr
+
+    is_result_file(path)
+    try:
+        result = xr.load_dataset(path, engine="h5netcdf")
+    except Exception as error:  # HDF5 and its wrappers raise many kinds
+        raise ModelError(f"{path} is damaged or is not a netCDF-4 file ({error})") from None
+    _check_format(result, str(path))
+    return result
+
+
+def _check_format(result: "xr.Dataset", name: str) -> None:
+    from gpurobin.results.dataset import FORMAT_VERSION
+
+    attrs = getattr(result, "attrs", {})
+    if not {"format_version", "model", "run"} <= attrs.keys() or not hasattr(result, "data_vars"):
+        raise ModelError(f"{name} is not a result of gpurobin: it lacks the attributes of one")
+    if attrs["format_version"] > FORMAT_VERSION:
+        raise ModelError(f"{name} was written by gpurobin {attrs.get('version')}; upgrade to it")
+
+
+def as_result(result: "xr.Dataset | PathLike") -> "xr.Dataset":
+    """A result, from itself or from its file."""
+    if isinstance(result, str | os.PathLike):
+        return open_result(result)
+    _check_format(result, f"this {type(result).__name__}")
+    # Selecting one time or species drops its dimension.
+    dropped = [d for d in ("species", "time") if d in result.coords and d not in result.dims]
+    if dropped:
+        result = result.drop_dims(["event", "particle"], errors="ignore").expand_dims(dropped)
+    return result.transpose("replicate", "time", "species", ..., missing_dims="ignore")
+
+
+def origin_of(result: "xr.Dataset") -> tuple[Model, Options]:
+    """The model and the settings that made a result."""
+    data: list[dict[str, Any]] = [json.loads(result.attrs[name]) for name in ("model", "run")]
+    return Model(**data[0]), Options(**data[1])

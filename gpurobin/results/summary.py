@@ -1,0 +1,86 @@
+"""A result in a few lines of text."""
+
+import json
+import math
+from typing import TYPE_CHECKING, Any
+
+from gpurobin.results.storage import as_result
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_MOST_LINES = 8
+
+
+def _cut(lines: list[str]) -> list[str]:
+    more = len(lines) - _MOST_LINES
+    return [*lines[:_MOST_LINES], f"... and {more} more"] if more > 1 else lines
+
+
+def _step(attrs: dict[Any, Any]) -> str:
+    if not attrs["steps"]:
+        return "none: event by event" if attrs["particle_steps"] else "none"
+    reason = attrs["step_limited_by"]
+    limit = f", limited by {reason}" if reason not in ("", "dt") else ""
+    if "shortest_step" in attrs:
+        return f"from {attrs['shortest_step']:.3g}{limit}, up to {attrs['step']:.3g}"
+    return f"{attrs['step']:.6g} ({attrs['steps']:,} step{'s' * int(attrs['steps'] != 1)}{limit})"
+
+
+def _probabilities(attrs: dict[Any, Any]) -> list[str]:
+    walls, lines = json.loads(attrs["model"]).get("boundaries", {}), []
+    for name, chances in json.loads(attrs.get("probability", "{}")).items():
+        for species, chance in chances.items():
+            K = walls[name].get("K")
+            K = (
+                K.get(species)
+                if isinstance(K, dict) and not isinstance(K.get("times"), list)
+                else K
+            )
+            asked = (
+                f" at K = {K:g}"
+                if isinstance(K, float)
+                else " at the largest K" * isinstance(K, dict)
+            )
+            lines += [f"{chance:.6g} per hit for {species} on {name}{asked}"] * (chance > 0)
+    return lines
+
+
+def summary(result: "xr.Dataset") -> str:
+    """The backend, step, seed, speed and probabilities of a run, and its totals at the end."""
+    result = as_result(result)
+    attrs = result.attrs
+    unit = "particle-steps"
+    if attrs["scheme"] == "compartments":
+        unit = "cell-steps" if attrs["steps"] else "events"
+    work, seconds = attrs["particle_steps"], attrs["seconds"]
+    rows = {
+        "scheme": [f"{attrs['scheme']}, {attrs['precision']}"],
+        "backend": [f"{attrs['backend']} ({attrs['device']})"],
+        "step": [_step(attrs)],
+        "seed": [str(attrs["seed"])],
+        "speed": [f"{work / max(seconds, 1e-9):.3g} {unit}/s ({work:.3g} in {seconds:.3g} s)"],
+        "probability": _probabilities(attrs),
+        "geometry": [
+            f"{name} has volume {size['volume']:.5g} and area {size['area']:.5g} as sampled"
+            for name, size in json.loads(attrs.get("geometry", "{}")).items()
+        ],
+    }
+    last = result[["free", "adsorbed", "produced", "consumed"]].isel(time=-1)
+    if "replicate" in last.dims:
+        rows["replicates"] = [f"{last.sizes['replicate']}, averaged below"]
+        last = last.mean("replicate")
+    totals = rows[f"t = {float(last.time):g}"] = []
+    for name in last.species.values:
+        own = last.sel(species=name).sum()
+        start = float(own.free + own.adsorbed + own.consumed)
+        parts = [f"{float(own[k]):,.0f} {k}" for k in own.data_vars if own[k] or k == "free"]
+        share = float(own.free) / start if start and not own.produced else math.nan
+        totals.append(
+            f"{name}: {', '.join(parts)}" + f" (surviving {share:.6f})" * (share == share)
+        )
+    return "\n".join(
+        f"{'' if i else label:<12} {line}"
+        for label, lines in rows.items()
+        for i, line in enumerate(_cut(lines))
+    )

@@ -1,0 +1,135 @@
+"""Checkpoints of format 1 in the form of format 2.
+
+Format 1 kept an engine for each replicate, pools of particles for each species, and the times of
+each particle's next reaction or release. Those waits are memoryless and are drawn anew, as are the
+births that lay ahead, so the run goes on with the right law.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from gpurobin.arrays import Array, Columns
+from gpurobin.codes import State
+from gpurobin.engines.engine import Batch
+from gpurobin.engines.particles import column_types
+from gpurobin.engines.sites import initial_sites
+from gpurobin.engines.sweep import ledger_width
+from gpurobin.philox import replicate_bits
+from gpurobin.plan import Plan
+from gpurobin.run.partition import Partition
+
+# Format 1 numbered random blocks by groups of four steps, and by attempts below this number.
+_USED_ATTEMPTS = 4096
+_FREE = 0  # a positive state was 1 + the boundary that had adsorbed the particle
+
+
+def upgraded(saved: dict[str, Any], plan: Plan) -> dict[str, Any]:
+    if saved["format_version"] > 1:
+        return saved
+    partition = dict(saved["partition"])
+    partition["parts"] = partition.pop("shares")
+    outputs, resident = _outputs(saved["outputs"]), None
+    if shard := saved["shard"]:
+        batch = Partition(**partition)[saved["batch"]]
+        outputs["work"] += sum(e["clock"]["work"] for e in shard["engines"]) - shard["reported"]
+        resident = {"engines": _engines(plan, batch, shard["engines"], saved["output"], outputs)}
+    return saved | {"partition": partition, "outputs": outputs, "resident": resident}
+
+
+def _outputs(saved: dict[str, Any]) -> dict[str, Any]:
+    frames = saved["tallies"]
+    tallies = {name: np.stack([frame[name] for frame in frames]) for name in (frames or [{}])[0]}
+    records = {name: list(map(_record, pieces)) for name, pieces in saved["records"].items()}
+    return saved | {"tallies": tallies, "measured": len(frames), "records": records}
+
+
+def _record(piece: Columns) -> Columns:
+    return {"boundary" if name == "slot" else name: column for name, column in piece.items()}
+
+
+def _engines(
+    plan: Plan, batch: Batch, engines: list[dict[str, Any]], output: int, outputs: dict[str, Any]
+) -> list[dict[str, Any]]:
+    upgraded = []
+    for replicate, saved in zip(batch.replicates, engines, strict=False):
+        clock = {k: v for k, v in saved["clock"].items() if k != "work"} | {"outputs": output}
+        if plan.scheme.on_grid:
+            return [saved | {"clock": clock, "replicates": len(batch.replicates)}]
+        if plan.own_clocks and not plan.timeline.fixed:
+            clock["segment"] = None  # its steps were those of the finest feature
+        where = {"output": np.array(output), "replicate": np.array(replicate)}
+        for piece in saved["fates"]["events"]:
+            outputs["records"].setdefault("events", []).append(_record(piece) | where)
+        upgraded.append(_population(plan, replicate, saved) | {"clock": clock, "replicates": 1})
+    return upgraded
+
+
+def _population(plan: Plan, replicate: int, saved: dict[str, Any]) -> dict[str, Any]:
+    ledger, dimension = saved["fates"], plan.model.dimension
+    adsorbed, tables = ledger["adsorbed"].copy(), []
+    for species, (active, waiting) in enumerate(zip(saved["active"], saved["waiting"], strict=True)):
+        parts = [_rows(plan, species, {"x": np.zeros((dimension, 0))})]
+        for pool in (*active, *waiting):
+            state = pool["state"]
+            # Pools without clocks kept adsorbed particles until they were compacted.
+            adsorbed[species] += np.bincount(state[state > 0] - 1, minlength=len(plan.walls))
+            kept = (state == _FREE) & (pool.get("held", 0) >= 0)  # -1 was not yet born
+            own = {name: column[..., kept] for name, column in pool.items()}
+            own["stream"] = own.get("label", own["stream"]) ^ replicate_bits(replicate)
+            own["draws"] = saved["clock"]["steps"] // 4 + _USED_ATTEMPTS
+            own["threshold"] = own["budget"][:dimension]
+            if "held" in own:
+                own |= {"state": State.BOUND, "subject": own["held"]}
+            else:
+                own["state"] = State.FREE
+            parts.append(_rows(plan, species, own))
+        tables.append(parts)
+
+    sites = None
+    if plan.sites:
+        sites = initial_sites(plan, np.array([[wall["bound"] for wall in ledger["sites"]]]))
+        tables[0] += _lasting_footprints(plan, [wall["held"] for wall in ledger["sites"]])
+    if plan.own_clocks:
+        tables = [[part for parts in tables for part in parts]]
+    totals = np.zeros((1, ledger_width(plan)), np.int64)
+    totals[0, : adsorbed.size] = adsorbed.ravel()
+    released = saved["unreleased"][0] == saved["unreleased"][1]
+    return {
+        "tables": [_joined(parts) for parts in tables] if released else [],
+        "totals": totals,
+        "carried": {name: ledger[name] for name in ("produced", "consumed")},
+        "sweep": None,
+        "sites": sites,
+    }
+
+
+def _rows(plan: Plan, species: int, given: dict[str, Any]) -> Columns:
+    """Particles at the start of a leg, with 0 in the columns that are not given."""
+    given, count = given | {"species": species, "time_left": -1}, given["x"].shape[1]
+    return {
+        name: np.broadcast_to(given.get(name, 0), (*shape, count)).astype(
+            given["x"].dtype if name == "x" and count else dtype
+        )
+        for name, (shape, dtype) in column_types(plan, replicated=False).items()
+    }
+
+
+def _joined(parts: list[Columns]) -> Columns:
+    parts = parts[1:] or parts
+    return {name: np.concatenate([part[name] for part in parts], axis=-1) for name in parts[0]}
+
+
+def _lasting_footprints(plan: Plan, held: list[Array]) -> list[Columns]:
+    """Particles that never desorb were kept only as points along their wall."""
+    half, found = plan.frame.half, []
+    for wall, entries in zip(plan.sites, held, strict=True):
+        if not wall.diameter or not entries.size:
+            continue
+        points, axis = entries[entries[:, 0] == math.inf, 1:].T, wall.wall // 2
+        x = np.insert(points, axis, 2 * half[axis] * (wall.wall % 2), axis=0) - half[:, None]
+        species = int(plan.walls.k_off[:, wall.boundary].argmin())
+        bound = {"x": x.astype(plan.dtype), "state": State.BOUND, "subject": wall.boundary}
+        found.append(_rows(plan, species, bound))
+    return found
