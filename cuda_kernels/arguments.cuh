@@ -107,6 +107,7 @@ struct SpeciesTables {
   const real* damping;
   const real* drift;
   const u32* chance;
+  const real* safe;             // as in CommonLeg
   const real* longest;          // step
   const real* time_per_area;    // 1 / sigma^2
   const real* time_per_length;  // drift may carry a particle a tenth of a step's sigma
@@ -172,10 +173,11 @@ struct OwnClocks {
   const i32* queue;       // the rows to advance
   i64* counters;
   real half[3];
-  real margin;         // the least distance that a particle keeps from a solid
-  real thinnest;       // no sampled solid is thinner
-  real strongest;      // the largest entry of rate
-  real edge_sigmas;    // a step keeps this many sigma from an edge
+  real mirror[3];    // see step_axis
+  real margin;       // the least distance that a particle keeps from a solid
+  real thinnest;     // no sampled solid is thinner
+  real strongest;    // the largest entry of rate
+  real edge_sigmas;  // a step keeps this many sigma from an edge
   u32 key[20];
   i32 rate_count;
   i32 first_leg;

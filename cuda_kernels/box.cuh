@@ -7,6 +7,7 @@ namespace gr {
 
 using Half = real[3];
 using Noise = Scheme::Noise;
+using Bridges = Fours<Word, DIM, GR_FOR_BRIDGE>;
 
 constexpr bool KEEP_LOCAL_TIME = GR_KEEP_LOCAL_TIME;
 
@@ -43,15 +44,51 @@ GR_FN Contact cross_axis(real half, int axis, Real& x, Real& velocity, Real shif
 }
 
 // Moves x by `shift` along an axis of any kind. The contact means something if the axis is walled.
+//
+// `mirror` is -1 or 1 if the lower or the upper wall of a walled axis does nothing but reflect. The
+// axis and its image in that wall then make one of twice the width, which allows longer steps.
 GR_FN Contact step_axis(real half, int axis, Real& x, Real& velocity, Real shift, Word bridge,
-                        Real variance) {
-  if (walled(axis)) {
-    Real term = Scheme::BRIDGE ? bridge_term(bridge, variance) : 0;
-    return cross_axis(half, axis, x, velocity, shift, term);
+                        Real variance, real mirror = 0) {
+  if (!walled(axis)) {
+    x = x + shift;
+    fold(half, axis, x, velocity);
+    return {};
   }
-  x = x + shift;
-  fold(half, axis, x, velocity);
-  return {};
+  Real term = Scheme::BRIDGE ? bridge_term(bridge, variance) : 0;
+  if (mirror == 0) return cross_axis(half, axis, x, velocity, shift, term);
+  Real unfolded = x - mirror * half;
+  Contact contact = cross_axis(2 * half, axis, unfolded, velocity, shift, term);
+  x = mirror * (half - abs(unfolded));
+  contact.wall = 2 * axis + (mirror < 0);
+  return contact;
+}
+
+// Takes a whole group of four steps if no lane of `moving` comes farther than `safe` from the
+// centre. Otherwise changes nothing, and says on which axes one did.
+template <class M, class Safe>
+GR_FN bool free_flight(const M& motion, const Safe& safe, const Noise& noise, Mask moving,
+                       Point& position, Real (&velocities)[DIM], bool (&near)[DIM]) {
+  Point p = position;
+  Real velocity[DIM];
+  bool clear = true;
+  GR_UNROLL
+  for (int k = 0; k < DIM; ++k) {
+    Real farthest = abs(p.x[k]);
+    velocity[k] = velocities[k];
+    GR_UNROLL
+    for (int j = 0; j < 4; ++j) {
+      p.x[k] = p.x[k] + Scheme::shift(motion, velocity[k], noise, k, j, {1, 1});
+      velocity[k] = Scheme::kick(motion, velocity[k], noise, k, j);
+      farthest = max(farthest, abs(p.x[k]));
+    }
+    near[k] = any(moving & (farthest > safe[k]));
+    clear = clear && !near[k];
+  }
+  if (clear) {
+    position = p;
+    for (int k = 0; k < DIM; ++k) velocities[k] = velocity[k];
+  }
+  return clear;
 }
 
 GR_FN Real wall_position(real half, int axis, Int wall) {

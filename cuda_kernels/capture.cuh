@@ -80,9 +80,9 @@ constexpr u32 MOST_TRIES = 4096;
 // Where the particles were adsorbed. Axes are independent, so each of the others takes a fresh step
 // up to that time, drawn until it survives. wall_rate(axis, wall) gives the hazards that it meets.
 template <class M, class WallRate>
-GR_FN Point capture_place(const Half& half, const M& motion, const BoxStep& step, Point p,
-                          const BoxCapture& capture, Mask caught, const Draws& draws,
-                          WallRate wall_rate) {
+GR_FN Point capture_place(const Half& half, const Half& mirror, const M& motion,
+                          const BoxStep& step, Point p, const BoxCapture& capture, Mask caught,
+                          const Draws& draws, WallRate wall_rate) {
   Real time = step.duration * capture.fraction, variance = step.variance * capture.fraction;
   GR_UNROLL
   for (int k = 0; k < DIM; ++k) {
@@ -95,7 +95,8 @@ GR_FN Point capture_place(const Half& half, const M& motion, const BoxStep& step
         Real normal, unused = 0, trial = step.start.x[k];
         normal_pair(b.word[0], b.word[1], normal, unused);
         Real shift = Brownian::displacement(motion, normal, k, {time, sqrt(time)});
-        Contact contact = step_axis(half[k], k, trial, unused, shift, b.word[2], variance);
+        Contact contact =
+            step_axis(half[k], k, trial, unused, shift, b.word[2], variance, mirror[k]);
         p.x[k] = select(pending, trial, p.x[k]);
         if (!walled(k)) break;
         Real hazard = wall_rate(k, contact.wall) * contact.local_time;

@@ -12,7 +12,13 @@ namespace gr {
 
 constexpr bool RECORDS_EVENTS = GR_RECORDS_EVENTS;
 
-using Bridges = Fours<Word, DIM, GR_FOR_BRIDGE>;
+// The random numbers of one group of steps. Legs of a step or two each share them.
+struct GroupNoise {
+  Noise moves;
+  Bridges bridges;
+  bool has_bridges[DIM];
+  u32 group;
+};
 
 struct Walker {
   Parked<i32, 0> row;
@@ -26,32 +32,6 @@ struct Walker {
   Int wall;                       // that adsorbed it in this leg, or -1
   Int last;                       // it takes no step of the leg from this one on
 };
-
-// Takes a whole group of steps if no lane comes near a wall. Otherwise changes nothing, and says
-// on which axes one did.
-GR_FN bool free_flight(const CommonLeg& leg, Walker& w, const Noise& noise, bool (&near)[DIM]) {
-  Point p = w.p;
-  Real velocity[DIM];
-  bool clear = true;
-  GR_UNROLL
-  for (int k = 0; k < DIM; ++k) {
-    Real farthest = abs(p.x[k]);
-    velocity[k] = w.velocity[k];
-    GR_UNROLL
-    for (int j = 0; j < 4; ++j) {
-      p.x[k] = p.x[k] + Scheme::shift(leg.motion, velocity[k], noise, k, j, {1, 1});
-      velocity[k] = Scheme::kick(leg.motion, velocity[k], noise, k, j);
-      farthest = max(farthest, abs(p.x[k]));
-    }
-    near[k] = any(w.live & (farthest > leg.safe[k]));
-    clear = clear && !near[k];
-  }
-  if (clear) {
-    w.p = p;
-    for (int k = 0; k < DIM; ++k) w.velocity[k] = velocity[k];
-  }
-  return clear;
-}
 
 GR_FN Real wall_rate(const CommonLeg& leg, int axis, Int wall) {
   return select(wall == 2 * axis, Real(leg.rate[2 * axis]), Real(leg.rate[2 * axis + 1]));
@@ -70,12 +50,13 @@ GR_FN void adsorb(const CommonStep& a, const CommonLeg& leg, Walker& w, const Bo
   w.last = select(caught, Int(s + 1), w.last);
   w.live = w.live & !caught;
   if (!RECORDS_EVENTS) return;
-  Point place = capture_place(a.half, leg.motion, step, w.p, capture, caught, draws,
+  Point place = capture_place(a.half, Half{}, leg.motion, step, w.p, capture, caught, draws,
                               [&](int axis, Int wall) { return wall_rate(leg, axis, wall); });
   for_each_lane(caught, [&](int l) {
     i32 replicate = a.particles.replicate ? a.particles.replicate[w.row + l] : 0;
-    Adsorption event = {stream_of_lane(w.stream, l), replicate, a.species, i32(lane(w.wall, l)),
-                        w.leg, {real(leg.last - s), -lane(capture.fraction, l)}};
+    Adsorption event = {
+        stream_of_lane(w.stream, l), replicate, a.species,
+        i32(lane(w.wall, l)),        w.leg,     {real(leg.last - s), -lane(capture.fraction, l)}};
     record(a.events, a.counters, event, place, l);  // the host leaves a row for every particle
   });
 }
@@ -122,7 +103,8 @@ GR_FN bool careful_step(const CommonStep& a, const CommonLeg& leg, Walker& w, co
     Real shift = Scheme::shift(leg.motion, w.velocity[k], noise, k, j, {1, 1});
     if (near[k]) {
       Word word = Scheme::BRIDGE && walled(k) ? bridge.get(k, j) : Word(0u);
-      step.contact[k] = step_axis(a.half[k], k, w.p.x[k], w.velocity[k], shift, word, step.variance);
+      step.contact[k] =
+          step_axis(a.half[k], k, w.p.x[k], w.velocity[k], shift, word, step.variance);
     } else {
       w.p.x[k] = w.p.x[k] + shift;
     }
@@ -133,28 +115,36 @@ GR_FN bool careful_step(const CommonStep& a, const CommonLeg& leg, Walker& w, co
 
 // Steps s to s + 3, as far as they belong to the leg. With UNROLLED they all do.
 template <bool UNROLLED>
-GR_FN bool take_group(const CommonStep& a, const CommonLeg& leg, Walker& w, int s) {
+GR_FN bool take_group(const CommonStep& a, const CommonLeg& leg, Walker& w, GroupNoise& random,
+                      int s) {
   if (DIM > 1) {
     forget(w.stream.low);
     forget(w.stream.high);
   }
-  Draws draws = {w.stream, Word(leg.group + (s >> 2)), a.key};
-  Noise noise;
-  noise.fill(draws);
+  u32 group = leg.group + (s >> 2);
+  Draws draws = {w.stream, Word(group), a.key};
+  // A GPU has no registers to keep them in.
+  bool fresh = UNROLLED || ON_GPU || group != random.group;
+  if (fresh) random.moves.fill(draws);
+  for (int k = 0; k < DIM; ++k) random.has_bridges[k] = !fresh && random.has_bridges[k];
+  random.group = group;
+  const Noise& noise = random.moves;
+  const Bridges& bridge = random.bridges;
 
   bool near[DIM];
   for (int k = 0; k < DIM; ++k) near[k] = true;
   bool whole = UNROLLED || (s >= leg.first && s + 4 <= leg.last);
   // A warp would fly free only if all 32 lanes could, so the GPU keeps to the one path.
-  if (!ON_GPU && whole && free_flight(leg, w, noise, near)) return false;
-
-  Bridges bridge;
+  if (!ON_GPU && whole && free_flight(leg.motion, leg.safe, noise, w.live, w.p, w.velocity, near)) {
+    return false;
+  }
   GR_UNROLL
   for (int k = 0; k < DIM; ++k) {
-    if (Scheme::BRIDGE && walled(k) && near[k]) {
+    if (Scheme::BRIDGE && walled(k) && near[k] && !random.has_bridges[k]) {
       Block<Word> b = draws(GR_FOR_BRIDGE, k);
       GR_UNROLL
-      for (int j = 0; j < 4; ++j) bridge.set(k, j, b.word[j]);
+      for (int j = 0; j < 4; ++j) random.bridges.set(k, j, b.word[j]);
+      random.has_bridges[k] = true;
     }
   }
   if constexpr (UNROLLED) {
@@ -173,7 +163,7 @@ GR_FN bool take_group(const CommonStep& a, const CommonLeg& leg, Walker& w, int 
   }
 }
 
-GR_FN void take_steps(const CommonStep& a, const CommonLeg& leg, Walker& w) {
+GR_FN void take_steps(const CommonStep& a, const CommonLeg& leg, Walker& w, GroupNoise& shared) {
   GR_ROLLED
   for (int s = 0; s < leg.last; s += 4) {
     // Unrolled steps overlap, and need no index at run time, but they multiply the rare paths.
@@ -181,12 +171,13 @@ GR_FN void take_steps(const CommonStep& a, const CommonLeg& leg, Walker& w) {
       if (s >= leg.first) {
         GR_ROLLED
         for (; s + 4 <= leg.last; s += 4) {
-          if (take_group<true>(a, leg, w, s)) return;
+          GroupNoise own;
+          if (take_group<true>(a, leg, w, own, s)) return;
         }
         if (s == leg.last) return;
       }
     }
-    if (take_group<false>(a, leg, w, s)) return;
+    if (take_group<false>(a, leg, w, shared, s)) return;
   }
 }
 
@@ -209,17 +200,18 @@ GR_FN Walker load_walker(const Particles& table, i32 row, int width, Mask live) 
   return w;
 }
 
-GR_FN void store_walker(const Particles& table, const Walker& w) {
+// Rows that hold no particle are written too, since masked stores are slow on some processors.
+GR_FN void store_walker(const Particles& table, const Walker& w, int width) {
   GR_UNROLL
   for (int k = 0; k < DIM; ++k) {
     i64 at = k * table.rows + w.row;
-    store_where(w.live, table.x + at, w.p.x[k]);
-    if (Scheme::VELOCITY) store_where(w.live, table.velocity + at, w.velocity[k]);
-    if (walled(k)) store_where(w.live, table.threshold + at, w.threshold[k]);
+    store(table.x + at, w.p.x[k], width);
+    if (Scheme::VELOCITY) store(table.velocity + at, w.velocity[k], width);
+    if (walled(k)) store(table.threshold + at, w.threshold[k], width);
   }
   GR_UNROLL
   for (int r = 0; r < 2 * DIM * KEEP_LOCAL_TIME; ++r) {
-    store_where(w.live, table.local_time + r * table.rows + w.row, w.local_time.get(r % 2, r / 2));
+    store(table.local_time + r * table.rows + w.row, w.local_time.get(r % 2, r / 2), width);
   }
 }
 
@@ -229,15 +221,15 @@ GR_FN void close_leg(const CommonStep& a, const CommonLeg& leg, const Walker& w,
   const Particles& table = a.particles;
   Int replicate = table.replicate ? load(table.replicate + w.row, width) : Int(0);
   Mask caught = w.wall >= 0;
-  store_where(caught, table.state + w.row, Int(GR_GONE));
+  if (any(caught)) store(table.state + w.row, select(w.live, Int(GR_FREE), Int(GR_GONE)), width);
   Int cell = ledger_row(a.sizes, leg.output, replicate) + a.species * a.sizes.boundaries;
   count(ledger, caught, cell + w.wall);
   if (leg.frame < 0) return;
-  store_where(w.live, a.frames.group + leg.frame * table.rows + w.row,
-              frame_group(a.sizes, leg.frame, replicate, Int(a.species)));
+  store(a.frames.group + leg.frame * table.rows + w.row,
+        select(w.live, frame_group(a.sizes, leg.frame, replicate, Int(a.species)), Int(0)), width);
   GR_UNROLL
   for (int k = 0; k < DIM; ++k) {
-    store_where(w.live, frame_x(a.frames, table.rows, k, leg.frame) + w.row, w.p.x[k]);
+    store(frame_x(a.frames, table.rows, k, leg.frame) + w.row, w.p.x[k], width);
   }
 }
 
@@ -250,16 +242,18 @@ GR_FN i64 advance_together(const CommonStep& a, Ledger& ledger, Items items) {
     int width = items.end - row < LANES ? items.end - row : LANES;
     Mask free = first_lanes(width) & (load(a.particles.state + row, width) == GR_FREE);
     Walker w = load_walker(a.particles, row, width, free);
+    GroupNoise random;
+    random.group = a.legs[0].group - 1;
     GR_ROLLED
     for (w.leg = 0; w.leg < a.leg_count && any(w.live); w.leg = w.leg + 1) {
       const CommonLeg leg = a.legs[w.leg];
       w.wall = -1;
       w.last = select(w.live, Int(leg.last), Int(leg.first));
-      take_steps(a, leg, w);
+      take_steps(a, leg, w, random);
       work = work + sum(w.last - a.legs[w.leg].first);
       close_leg(a, a.legs[w.leg], w, width, ledger);
     }
-    store_walker(a.particles, w);
+    if (any(free)) store_walker(a.particles, w, width);
     row = w.row + LANES * items.stride;
   }
   return work;

@@ -148,9 +148,8 @@ GR_FN Int boundary_at(const Solids& patches, real slack, const Point& p, Int wal
   return boundary;
 }
 
-template <class Index>
-GR_FN Mask in_region(const Solids& regions, Index row, const Point& p) {
-  return probe<GR_REGION_KINDS>(Solid<Index>{regions, row}, p).distance <= 0;
+GR_FN Mask in_region(const Solids& regions, i32 row, const Point& p) {
+  return probe<GR_REGION_KINDS>(Solid<i32>{regions, row}, p).distance <= 0;
 }
 
 }  // namespace gr

@@ -77,7 +77,8 @@ GR_FN void place(const Place& a, i32* state, i64 item, int width) {
     store(table.x + at, Scheme::snap(a.motion, p.x[k], a.half[k]), width);
     if (table.threshold) store(table.threshold + at, fine_exponential(thresholds.word[k]), width);
     if (Scheme::VELOCITY) {
-      store(table.velocity + at, Scheme::start_velocity(a.motion, draws(GR_FOR_VELOCITY, k), k), width);
+      store(table.velocity + at, Scheme::start_velocity(a.motion, draws(GR_FOR_VELOCITY, k), k),
+            width);
     }
   }
 }

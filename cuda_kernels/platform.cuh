@@ -44,9 +44,9 @@ GR_FN constexpr real operator""_r(long double value) { return static_cast<real>(
 
 GR_FN Real clamp(Real x, Real low, Real high) { return min(max(x, low), high); }
 
-// Adds `amount` to the ledger's cell of each of the lanes.
-GR_FN void count(Ledger& ledger, Mask lanes, Int cell, int amount = 1) {
-  for_each_lane(lanes, [&](int l) { ledger.add(static_cast<i32>(lane(cell, l)), amount); });
+// Adds 1 to the ledger's cell of each of the lanes.
+GR_FN void count(Ledger& ledger, Mask lanes, Int cell) {
+  for_each_lane(lanes, [&](int l) { ledger.add(static_cast<i32>(lane(cell, l)), 1); });
 }
 
 }  // namespace gr

@@ -51,9 +51,10 @@ struct Draws {
   Stream stream;
   Word index;
   const Key& key;
+  u32 first_row = 0;
 
   GR_FN Block<Word> operator()(u32 purpose, u32 row = 0) const {
-    return draw(stream, index, purpose, row, key);
+    return draw(stream, index, purpose, first_row + row, key);
   }
 };
 

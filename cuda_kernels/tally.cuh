@@ -24,7 +24,8 @@ GR_FN i32 cell_of(const Tally& a, i64 i) {
     cell = cell * a.bins[k] + bin_of(offset, a.bins_per_length[k], a.bins[k]);
     bins *= a.bins[k];
   }
-  if (DIM > 1 && a.radial) cell = bin_of(::sqrt(squared) - a.inner, a.bins_per_length[0], a.bins[0]);
+  if (DIM > 1 && a.radial)
+    cell = bin_of(::sqrt(squared) - a.inner, a.bins_per_length[0], a.bins[0]);
   i32 group;
   if (a.frames.count) {
     group = a.frames.group[i];

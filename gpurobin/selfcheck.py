@@ -7,9 +7,9 @@ import numpy as np
 
 import gpurobin as gr
 from gpurobin.backends import Backend
+from gpurobin.engines.context import DeviceContext
 from gpurobin.options import Options
 from gpurobin.philox import key_of
-from gpurobin.engines.context import DeviceContext
 from gpurobin.plan import make_plan
 
 # Counter, key and output of Philox4x32-10, from the authors' Random123.
@@ -74,6 +74,7 @@ def _cases(count: int) -> dict[str, tuple[gr.Model, dict[str, Any]]]:
         boundaries={"surface": gr.Robin(K=1)},
         initial=uniform,
     )
+    sites = line.replace(boundaries={"x_min": gr.Robin(K=2, k_off=1, capacity=max(count // 10, 1))})
     cells = line.replace(
         initial=(gr.Release(species="A", count=300, at=(1,)),),
         reactions=(gr.Reaction(equation="A ->", rate=1),),
@@ -85,6 +86,7 @@ def _cases(count: int) -> dict[str, tuple[gr.Model, dict[str, Any]]]:
             ball,
             {"times": 0.01, "scheme": gr.LocalTime(tolerance=1e-4), "bins": {"radial": 10}},
         ),
+        "wall that fills": (sites, {"times": 1, "precision": "float64"}),
         "exact compartments": (
             cells,
             {"times": 0.5, "scheme": gr.Compartments(h=0.5), "replicates": 100},
@@ -100,7 +102,9 @@ def run_checks(
     name: str, threads: int | None, scale: float = 1.0
 ) -> Iterator[tuple[bool | None, str]]:
     """Whether each check passed, or None for a plain fact, and a line about it."""
-    backend = DeviceContext(make_plan(wall_model(1), Options(backend=name, threads=threads))).backend
+    backend = DeviceContext(
+        make_plan(wall_model(1), Options(backend=name, threads=threads))
+    ).backend
     run: dict[str, Any] = {
         "backend": backend.name if name == "auto" else name,
         "threads": threads,

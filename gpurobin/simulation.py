@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from gpurobin.arrays import DeviceArray
 from gpurobin.engines.context import DeviceContext
 from gpurobin.engines.engine import Batch, Pause
+from gpurobin.engines.outputs import Outputs
 from gpurobin.engines.population import Population
 from gpurobin.errors import ModelError
 from gpurobin.model import Model
@@ -16,12 +17,11 @@ from gpurobin.model.fields import flag, increasing_times, non_negative, text, wi
 from gpurobin.model.spec import refuse, suggest
 from gpurobin.options import Options
 from gpurobin.plan import Plan, make_plan
-from gpurobin.run import partition
-from gpurobin.run.driver import Run
 from gpurobin.results.files import PathLike
-from gpurobin.engines.outputs import Outputs
-from gpurobin.run.progress import Progress, Setting
+from gpurobin.run import partition
 from gpurobin.run.batch import ResidentBatch
+from gpurobin.run.driver import Run
+from gpurobin.run.progress import Progress, Setting
 from gpurobin.run.signals import Signals
 from gpurobin.schemes import Scheme
 

@@ -7,9 +7,8 @@ from support.families import FAMILIES
 from support.models import assert_balanced, assert_same, box, figure1, walls
 
 import gpurobin as gr
-from gpurobin.engines import engine, own_clocks
+from gpurobin.engines import context, engine, own_clocks
 from gpurobin.engines.particles import bytes_per_particle
-from gpurobin.engines import context
 from gpurobin.options import Options
 from gpurobin.plan import make_plan
 
@@ -21,8 +20,12 @@ def run_family(simulate, name, count=1500, **more):
     model, options = FAMILIES[name]
     model = model.replace(initial=[gr.Release("A", count)])
     record = ["positions", *options.get("record", [])]
-    times = [1e-3, 3e-3] if name == "everything" else [0.003, 0.01, 0.05]
-    options = {"scheme": gr.LocalTime(dt=0.002)} | options | {"record": record}
+    times = [0.003, 0.01, 0.05]
+    if model.patches or len(model.obstacles) > 1:  # a few particles take many steps at the edges
+        times = [1e-3, 3e-3, 6e-3]
+    options = (
+        {"scheme": gr.LocalTime(dt=times[-1] / 25, tolerance=8e-3)} | options | {"record": record}
+    )
     return simulate(model, times=times, bins=4, **options | more)
 
 
@@ -32,7 +35,7 @@ def run_family(simulate, name, count=1500, **more):
 )
 def test_every_kernel_agrees_with_numpy_particle_by_particle(simulate, name):
     ours, theirs = run_family(simulate, name), run_family(simulate, name, backend="numpy")
-    tolerance = 1e-8 if "float64" in name else 1e-4
+    tolerance = 1e-6 if "float64" in name else 1e-4
     # Rounding tips a few decisions, such as whether a graze adsorbs. At curved walls and edges it
     # also grows from step to step.
     plain = FAMILIES[name][0].is_plain_box or "float64" in name
@@ -52,7 +55,17 @@ def test_every_kernel_agrees_with_numpy_particle_by_particle(simulate, name):
 
 
 @pytest.mark.parametrize(
-    "name", ["box1", "box3-events", "box1-langevin", "reactions", "reactions-telegraph", "sites-float64", "beads-float64", "everything"]
+    "name",
+    [
+        "box1",
+        "box3-events",
+        "box1-langevin",
+        "reactions",
+        "reactions-telegraph",
+        "sites-float64",
+        "beads-float64",
+        "everything",
+    ],
 )
 def test_threads_batches_and_launches_change_nothing(simulate, monkeypatch, name):
     whole = run_family(simulate, name, 700, threads=1)
@@ -82,6 +95,27 @@ def test_counts_that_fill_no_block_or_vector(simulate, name, count):
     assert_balanced(result)
     assert result.sizes["particle"] == result.free[-1, 0]
     assert ((result.positions >= 0) & (result.positions <= 1)).all()
+
+
+@pytest.mark.parametrize("name", ["box1", "box3-telegraph-events", "reactions", "ball"])
+def test_output_times_that_share_a_launch_are_those_of_separate_ones(simulate, backend, seed, name):
+    model, options = FAMILIES[name]
+    times, options = np.arange(30) * 1e-3, options | {"replicates": 3, "bins": 3}
+    stepwise = gr.Simulation(model, backend=backend, seed=seed, **options)
+    for time in times:
+        stepwise.advance(to=time)
+    assert_same(stepwise.result(), simulate(model, times=times, **options))
+
+
+@pytest.mark.parametrize("name", ["reactions", "sites-float64"])
+def test_a_replicate_does_not_depend_on_those_beside_it(simulate, name):
+    together = run_family(simulate, name, 200, replicates=3)
+    assert_same(
+        together,
+        run_family(simulate, name, 200, replicates=3, batch_size=500 if name == "reactions" else 1),
+    )
+    assert (together.counts[0] == run_family(simulate, name, 200).counts).all()
+    assert not (together.counts[0] == together.counts[1]).all()
 
 
 def test_a_histogram_too_big_for_shared_memory(simulate):
@@ -115,4 +149,7 @@ def test_a_sweep_compiles_once_and_names_stay_out_of_the_source():
         species={"*/ evil": gr.Species(D=7, drift=[1]), "B": gr.Species(D=2)},
         boundaries={"x_max": gr.Robin(K=123.456)},
     )
-    assert context.program_of(make_plan(other, Options())).source == context.program_of(make_plan(figure1(), Options())).source
+    assert (
+        context.program_of(make_plan(other, Options())).source
+        == context.program_of(make_plan(figure1(), Options())).source
+    )

@@ -57,10 +57,64 @@ def test_launches_settle_near_their_target():
 def test_a_long_run_is_cut_into_launches(device, monkeypatch):
     ticks = iter(np.arange(1e6) * 0.06)
     monkeypatch.setattr(time, "perf_counter", lambda: float(next(ticks)))
-    run(100, scheme=gr.LocalTime(dt=1e-4))
-    lengths = [args[0]["last"][0] for name, _, _, args in device.launches if name == "gr_advance"]
-    assert len(lengths) > 3
-    assert sum(lengths) == 10_000
+    assert run(100, scheme=gr.LocalTime(dt=1e-4)).attrs["steps"] == 10_000
+    assert sum(name == "gr_advance" for name, *_ in device.launches) > 3
+
+
+KINETICS = {
+    "Figure 1": (figure1(20_000), 1),
+    "desorption": (figure1(2000, gr.Robin(20, k_off=20)), 10),
+    "A ⇌ B": (
+        box(3, {"x_min": gr.Robin(1)}, count=2000).replace(
+            species=dict.fromkeys("AB", gr.Species(1)),
+            reactions=[gr.Reaction("A -> B", 100), gr.Reaction("B -> A", 100)],
+        ),
+        1,
+    ),
+}
+# These only make a view, or take memory from CuPy's pool.
+NOT_LAUNCHES = ("empty", "asnumpy", "cuda.", "RawKernel", "ElementwiseKernel", "get_default")
+
+
+def launches_and_waits(device, model, **options):
+    """Copies to the device and CuPy's own kernels count as launches too."""
+    device.__init__()
+    gr.simulate(model, backend="cuda", seed=1, **options)
+    calls = [name for name, *_ in device.calls]
+    calls = [
+        name for name in calls if name.endswith("__call__") or not name.startswith(NOT_LAUNCHES)
+    ]
+    return np.array([len(device.launches) + len(calls), device.waits])
+
+
+@pytest.fixture
+def unhurried(monkeypatch):
+    """No launch is cut short to bound its length."""
+    monkeypatch.setattr(Pacer, "__init__", lambda self, _: setattr(self, "amount", 1e12))
+    monkeypatch.setattr(Pacer, "took", lambda *args, **more: None)
+
+
+@pytest.mark.usefixtures("unhurried")
+@pytest.mark.parametrize("case", KINETICS)
+def test_an_output_time_takes_few_launches(device, case):
+    model, end = KINETICS[case]
+    set_up, one = (launches_and_waits(device, model, times=times) for times in (0, [0, end]))
+    assert (one - set_up <= [10, 3]).all()
+    assert (launches_and_waits(device, model, times=end) <= [set_up[0] + 10, 3]).all()
+    # More output times and more replicates share those launches, but for a count of the frames.
+    for more in (
+        {"times": np.linspace(0, end / 10, 21)},
+        {"times": [0, end / 10], "replicates": 20},
+    ):
+        assert (launches_and_waits(device, model, **more) <= one + np.array([6, 1])).all()
+
+
+@pytest.mark.usefixtures("unhurried")
+def test_replicates_that_fill_a_wall_share_their_rounds(device):
+    model = box(1, {"x_min": gr.Robin(5, k_off=5, capacity=2)}, count=3)
+    few, many = (launches_and_waits(device, model, times=1, replicates=n) for n in (5, 500))
+    assert (many < 4 * few).all()
+    assert device.downloaded < 500 * 200 * many[1] / 4
 
 
 @pytest.mark.parametrize("limit", ["free", "pool_limit", "largest_array"])
@@ -178,8 +232,9 @@ def test_the_stand_in_has_barriers_and_dirty_shared_memory(device):
 def test_the_stand_in_catches_a_missing_bounds_check(device, monkeypatch):
     def unchecked(program, real=Program.source.fget):
         # Guard bytes do not read as a free particle, so the kernel is also made to take any.
-        free = "(load(a.pool.state + at, width) == GR_FREE)"
-        return real(program).replace("item < end", "item <= end").replace(free, "true")
+        free = "(load(a.particles.state + row, width) == GR_FREE)"
+        source = real(program).replace("row < items.end;", "row <= items.end;")
+        return source.replace(free, "true")
 
     monkeypatch.setattr(Program, "source", property(unchecked))
     with pytest.raises(gr.BackendError, match=r"failed.*700"):

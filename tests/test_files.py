@@ -64,7 +64,9 @@ def test_checkpoints_of_every_format_version_resume(tmp_path, version, name):
     result = gr.simulate(model, **run, checkpoint=tmp_path / "state", resume=True)
     assert_balanced(result)
     assert result.sizes["time"] == 2
-    assert (result.counts[0] == saved["outputs"]["tallies"][0]["counts"][0]).all()
+    tallies = saved["outputs"]["tallies"]
+    first = tallies[0]["counts"] if version == 1 else tallies["counts"][0]
+    assert (result.counts[0] == first[0]).all()
 
 
 def test_files_from_a_later_release_are_refused(tmp_path, monkeypatch):

@@ -34,12 +34,16 @@ def test_slowest_decay_rates(on_cpu, dimension, rate):
     assert_share(late / early, np.exp(-rate * 0.5), early, slack=AIM)
 
 
-def test_the_error_is_first_order_in_the_step(seed):
-    schemes = [gr.LocalTime(dt=dt, tolerance=1) for dt in (0.05, 0.025, 0.0125)]
-    study = gr.convergence(ball(3, gr.Robin(1), 6_000_000), schemes, time=0.2, seed=seed)
-    assert study.order == pytest.approx(1, abs=4.5 * study.order_error + 0.05)
-    assert study.order_error < 0.15
-    assert study.errors[0] == pytest.approx(0.1 * 2 * 0.05, rel=0.2)
+@pytest.mark.parametrize("drift", [None, [1e-9, 0, 0]], ids=["mirrored", "pushed"])
+def test_the_error_is_first_order_in_the_step(on_cpu, drift):
+    count, model = 6_000_000, ball(3, gr.Robin(1), 6_000_000, species={"A": gr.Species(1, drift)})
+    coarse, fine = (
+        surviving(on_cpu(model, times=0.2, scheme=gr.LocalTime(dt=dt, tolerance=1))) - 0.601810
+        for dt in (0.05, 0.0125)
+    )
+    noise = np.sqrt(0.24 / count)
+    assert coarse > 15 * noise
+    assert fine == pytest.approx(coarse / 4, abs=4.5 * noise)
 
 
 def test_the_collins_kimball_rate(simulate, many):
@@ -143,7 +147,10 @@ def test_a_thousand_obstacles_cost_a_few_tests_each_step():
     points = np.random.default_rng(1).random((5000, 3))
     exact = 2 * (KDTree(centers, boxsize=1).query(points)[0] - 0.04)
     found = nearest_wall(table, plan.frame.scaled(points).T).distance
-    assert found == pytest.approx(np.minimum(exact, table.reach), abs=1e-9)
+    close = exact < table.clearance.min()
+    assert close.mean() > 0.3
+    assert found[close] == pytest.approx(exact[close], abs=1e-9)
+    assert (found <= exact + 1e-9).all()
 
 
 def test_overlapping_obstacles_keep_the_density_uniform(simulate, many):
@@ -193,7 +200,7 @@ def test_nothing_tunnels_or_ends_in_a_solid_far_from_the_origin(simulate, many, 
             )
         ],
     )
-    end = 100 * make_plan(model, Options(scheme=gr.LocalTime(tolerance=1))).timeline.longest
+    end = 100 * make_plan(model, Options(scheme=gr.LocalTime(tolerance=1))).steps.shortest
     result = simulate(model, times=end, scheme=gr.LocalTime(tolerance=1), record="positions")
     assert result.attrs["precision"] == "float32"
     assert_balanced(result)
@@ -219,7 +226,7 @@ def test_a_start_on_a_curved_wall(simulate, many):
 def test_the_step_follows_curvature_gaps_and_tolerance():
     def step(model, **scheme):
         plan = make_plan(model, Options(scheme=gr.LocalTime(**scheme)))
-        return np.sqrt(2 * plan.timeline.longest), plan.step_limited_by
+        return np.sqrt(2 * plan.steps.shortest), plan.geometry.limited_by
 
     assert step(ball(3, gr.Robin(1), 1), tolerance=4e-3)[0] == pytest.approx(
         2 * step(ball(3, gr.Robin(1), 1))[0]

@@ -12,7 +12,7 @@ from support.families import FAMILIES
 from support.models import PAPER_SCHEMES, assert_balanced, assert_same, box, figure1, walls
 
 import gpurobin as gr
-from gpurobin.engines import engine
+from gpurobin.engines import engine, own_clocks
 from gpurobin.run import checkpoint
 
 REACTIONS = [gr.Reaction("-> A", 3e4), gr.Reaction("A -> 2 A", 9, region=gr.Box([0], [0.5]))]
@@ -34,6 +34,10 @@ CASES = {
     "sites": (
         box(2, {"y_min": FILLING}),
         {"scheme": gr.LocalTime(tolerance=0.01), "record": ["events"]},
+    ),
+    "few sites": (
+        box(1, {"x_min": gr.Robin(50, k_off=500, capacity=3)}, count=20),
+        {"scheme": gr.LocalTime(1e-2), "replicates": 4},
     ),
     "local time": (FAMILIES["box3"][0], {"scheme": gr.LocalTime(1e-3), "record": ["local_time"]}),
     "ball": (FAMILIES["ball"][0], {"record": ["positions"]}),
@@ -113,6 +117,31 @@ def test_ctrl_c_leaves_a_simulation_usable(simulate, backend, seed, case):
     assert 0 < run.time < 0.03
     run.advance(to=0.03)
     assert_same(run.result(), simulate(model, times=0.03, **options))
+
+
+@pytest.mark.parametrize("case", ["batches", "sites", "few sites"])
+def test_a_checkpoint_from_the_middle_of_a_sweep(simulate, tmp_path, monkeypatch, case):
+    """Particles are then at different times, with frames taken and arrivals waiting."""
+    model, options = CASES[case]
+    run = {"times": np.linspace(0, 0.03, 7), **options}
+    unbroken, pieces = simulate(model, **run), []
+    monkeypatch.setattr(own_clocks, "MOST_STEPS", 2)
+
+    def stop_now_and_then(_):
+        pieces.append(_)
+        if len(pieces) % 11 == 0 and len(pieces) < 50:
+            raise KeyboardInterrupt
+
+    run |= {"checkpoint": tmp_path / "state", "progress": stop_now_and_then}
+    within, resumed = 0, None
+    while resumed is None:
+        try:
+            resumed = simulate(model, **run, resume=bool(pieces))
+        except gr.Interrupted:
+            resident = checkpoint.read(tmp_path / "state")["resident"]
+            within += bool(resident and resident["engines"][0]["sweep"])
+    assert within >= 2
+    assert_same(resumed, unbroken)
 
 
 def test_short_batches_on_threads_resume_too(on_cpu, tmp_path):

@@ -18,9 +18,8 @@ import gpurobin as gr
 
 @pytest.mark.parametrize("K", [3, 50, np.inf])
 def test_a_strip_takes_its_exact_share(simulate, many, K):
-    """At this step, an absorbing strip would take 0.014 too little without its edge correction."""
     count = many(150_000)
-    result = simulate(strips(K, 0.4, count), times=2.5, scheme=gr.LocalTime(tolerance=8e-3), bins=1)
+    result = simulate(strips(K, 0.4, count), times=2.5, scheme=gr.LocalTime(tolerance=2e-3), bins=1)
     taken = result.adsorbed.sel(boundary="strip").item() / result.adsorbed.sum().item()
     assert_share(taken, strip_uptake(K, 0.4), count, slack=1e-3)
 

@@ -4,18 +4,20 @@ from scipy import stats
 from support.models import box, figure1
 
 import gpurobin as gr
+from gpurobin.engines.context import DeviceContext
+from gpurobin.engines.engine import Batch
 from gpurobin.options import Options
 from gpurobin.philox import Purpose, key_of, philox
 from gpurobin.plan import make_plan
-from gpurobin.engines.engine import Batch
-from gpurobin.engines.context import DeviceContext
 from gpurobin.run.batch import run_batch
 from gpurobin.selfcheck import KNOWN_ANSWERS, philox_block
 
 
 @pytest.mark.parametrize("precision", ["float32", "float64"])
 def test_philox_known_answers(backend, precision):
-    opened = DeviceContext(make_plan(figure1(), Options(backend=backend, precision=precision))).backend
+    opened = DeviceContext(
+        make_plan(figure1(), Options(backend=backend, precision=precision))
+    ).backend
     for counter, key, words in KNOWN_ANSWERS:
         assert philox_block(opened, counter, key) == list(words)
 
@@ -79,8 +81,8 @@ def test_ids_beyond_32_bits_get_their_own_numbers(backend):
     options = Options(times=0.5, seed=1, backend=backend, record=["positions"])
     context = DeviceContext(make_plan(free_flight(2**33), options))
     low, high = (
-        run_batch(context, Batch(range(1), share, 2**23)).records["positions"][0]
-        for share in (0, 2**22)
+        run_batch(context, Batch(range(1), part, 2**23)).records["positions"][0]
+        for part in (0, 2**22)
     )
     assert (high["particle"] == low["particle"] + 2**32).all()
     assert abs(np.corrcoef(low["position"][:, 0], high["position"][:, 0])[0, 1]) < 4.5 / 32

@@ -10,13 +10,18 @@ import pytest
 import trimesh
 from scipy import stats
 from support.models import (
+    ESCAPE_TIMES,
     assert_agrees,
     assert_share,
     ball,
+    ball_with_a_hole,
     box,
+    disk_capture,
+    disk_on_a_plane,
     figure1,
     receptor_cell,
     receptor_uptake,
+    reversible_patch,
     strip_uptake,
     strips,
     surviving,
@@ -108,6 +113,39 @@ def test_a_ball_three_ways(run, tmp_path, kind, K, value):
         count,
         slack,
     )
+
+
+def test_a_ball_at_a_tolerance_of_1e_minus_4(run):
+    result = run(ball(3, gr.Robin(1), 150_000_000), times=0.2, scheme=gr.LocalTime(tolerance=1e-4))
+    check("ball, K = 1, tolerance 1e-4", surviving(result), 0.601810, 1.5e8)
+
+
+def test_capture_by_a_disk(run):
+    result = run(disk_on_a_plane(8_000_000), times=2e4, bins=1)
+    taken = result.adsorbed.sel(boundary="disk").item() / 8e6
+    check("disk", taken, disk_capture(), 8e6)
+    assert taken == pytest.approx(disk_capture(), rel=0.005)
+
+
+@pytest.mark.parametrize("radius", ESCAPE_TIMES)
+def test_escape_through_a_hole(run, radius):
+    count, expected = 2_000_000 if radius == 0.2 else 1_500_000, ESCAPE_TIMES[radius]
+    result = run(ball_with_a_hole(radius, count), times=25 * expected, record="events", bins=1)
+    error = result.event_time.mean().item() / expected - 1
+    print(f"\nescape through {radius}: {error:+.2%} ± {count**-0.5:.2%}")
+    assert result.sizes["event"] == count
+    assert abs(error) < 0.005
+
+
+@pytest.mark.parametrize("K", [10, 50, 200])
+@pytest.mark.parametrize("wall", ["patch", "ball"])
+def test_detailed_balance(run, wall, K):
+    """The outputs are far enough apart to count as independent, to a factor of 1.3."""
+    count, model, times = 50_000, reversible_patch(K, 50_000), np.linspace(0.2, 2, 31)
+    if wall == "ball":
+        model, times = ball(3, gr.Robin(K, k_off=3 * K), count), np.linspace(1, 7, 31)
+    bound = run(model, times=times, bins=1).adsorbed.mean().item() / count
+    check(f"bound to a {wall}, K = {K}", bound, 0.5, count * times.size / 1.3)
 
 
 def test_a_sphere_as_an_obstacle(run):

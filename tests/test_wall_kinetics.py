@@ -123,9 +123,28 @@ def test_a_crowd_arriving_at_ten_sites_in_one_step(simulate, K):
         run(gr.Robin(K, capacity=10), backend="numpy").event_particle
     )
     if np.inf == K:
-        unlimited = run(gr.Absorbing())
+        unlimited = run(gr.Robin(K, capacity=10**6))
         assert unlimited.adsorbed.item() > 90_000
         assert (result.event_particle == unlimited.event_particle[:10]).all()
+
+
+@pytest.mark.parametrize("K", [5, 200])
+def test_three_particles_and_two_sites_over_many_replicates(simulate, many, K):
+    """Detailed balance gives weights 1, 3 and 3/2 to 0, 1 and 2 bound."""
+    model, replicates = box(1, {"x_min": gr.Robin(K, k_off=K, capacity=2)}, count=3), many(40_000)
+    bound = simulate(model, times=1.5 if K == 5 else 1, replicates=replicates, bins=1).adsorbed
+    assert_share(
+        np.bincount(bound.values.ravel()) / replicates, np.array([2, 6, 3]) / 11, replicates
+    )
+
+
+def test_a_sticky_wall_near_saturation_spares_its_refusals(on_cpu):
+    """At full K it would refuse 200 arrivals for each that binds."""
+    count, sites = 20_000, 2000
+    model = box(1, {"x_min": gr.Robin(K=500, k_off=22.5, capacity=sites)}, count=count)
+    result = on_cpu(model, times=[0.0002, 0.002, 0.2], bins=10)
+    assert_agrees(result)
+    assert result.attrs["particle_steps"] < 0.5 * 500 * count * 0.2
 
 
 def test_species_compete_for_the_sites(simulate, many):

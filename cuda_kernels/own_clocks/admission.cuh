@@ -25,7 +25,7 @@ struct Queue {
 };
 
 struct WallCounts {
-  i32 due;  // releases in `soon`
+  i32 due;                         // releases in `soon`
   i32 changes, admitted, sent_on;  // in this round
 };
 
@@ -121,7 +121,8 @@ struct Round {
       WallCounts& own = counts[wall];
       Footprint footprint = {a, replicate, wall, row};
       bool hard = DIM > 1 && sites.diameter[wall] > 0, leaves = leaving(link);
-      bool binds = !leaves && a.particles.chance[row] < vacancy(wall) && !(hard && footprint.blocked());
+      bool binds =
+          !leaves && a.particles.chance[row] < vacancy(wall) && !(hard && footprint.blocked());
       if (leaves || binds) {
         if (sent_on && changes >= sites.allowance[sites.count]) return;
         if (own.sent_on && own.changes >= sites.allowance[wall]) return;
@@ -153,7 +154,8 @@ struct Round {
     for (i32 wall = 0; wall < sites.count; ++wall) {
       real* bounds = sites.vacancy + 2 * (i64(replicate) * sites.count + wall);
       bool desorbs = sites.desorbs[wall];
-      bounds[0] = static_cast<real>(vacancy(wall, desorbs * (counts[wall].due + counts[wall].admitted)));
+      bounds[0] =
+          static_cast<real>(vacancy(wall, desorbs * (counts[wall].due + counts[wall].admitted)));
       bounds[1] = desorbs ? 1 : bounds[0];
       counts[wall] = {counts[wall].due};
     }

@@ -7,6 +7,7 @@
 #include "own_clocks/admission.cuh"
 #include "own_clocks/box_step.cuh"
 #include "own_clocks/events.cuh"
+#include "own_clocks/fixed_steps.cuh"
 #include "own_clocks/step_length.cuh"
 #include "own_clocks/traced_step.cuh"
 
@@ -18,7 +19,7 @@ GR_FN void move(const OwnClocks& a, Particle& p, Step& step) {
   if (Scheme::LOCAL_TIME) {
     choose_duration(a, p, step);
   } else {
-    step.duration = p.clock.high - max(moves_left(p.clock) - 4, 0);
+    step.duration = p.clock.high - max(moves_left(p.clock) - MOST_MOVES, 0);
   }
   Mask rang = no_lanes();
   Real rate = 0;
@@ -52,7 +53,7 @@ GR_FN void take_step(const OwnClocks& a, Particle& p, Ledger& ledger) {
   p.draws = select(stepping, p.draws + Word(1u), p.draws);
   p.steps = select(stepping, p.steps + 1, p.steps);
 
-  if (any(stepping & bound)) desorb(a, p, step, stepping & bound, ledger);
+  if (any(stepping & bound)) desorb(a, p, step, stepping & bound);
   step.moving = stepping & (p.state == GR_FREE) & (p.clock.high > 0);
   move(a, p, step);
   Mask binding = p.state == GR_BINDING, reacting = p.state == GR_REACTING;
@@ -111,6 +112,7 @@ GR_FN i64 advance_each(const OwnClocks& a, Ledger& ledger, Items items) {
     for (bool loaded = false; !loaded && items.next < items.end; items.next += items.stride) {
       loaded = load_lane(a, p, l, a.queued ? a.queue[items.next] : items.next);
     }
+    count_if_bound(a, p, l, -1, ledger);
   };
   for_each_lane(p.row < 0, refill);
   GR_ROLLED
@@ -119,9 +121,10 @@ GR_FN i64 advance_each(const OwnClocks& a, Ledger& ledger, Items items) {
     Mask settled = (p.state == GR_FREE) | (p.state == GR_BOUND);
     Mask stops = (p.row >= 0) & ((!settled) | (p.clock.high <= 0) | (p.steps >= a.most_steps));
     for_each_lane(stops, [&](int l) {
+      count_if_bound(a, p, l, 1, ledger);
       bool goes_on = lane(p.state, l) == GR_FREE || lane(p.state, l) == GR_BOUND;
       if (goes_on && lane(p.clock.high, l) <= 0) goes_on = finish_leg(a, p, l);
-      if (goes_on && lane(p.steps, l) < a.most_steps) return;
+      if (goes_on && lane(p.steps, l) < a.most_steps) return count_if_bound(a, p, l, -1, ledger);
       work += lane(p.steps, l);
       retire(a, p, l, ledger);
       refill(l);

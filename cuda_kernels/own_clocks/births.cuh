@@ -18,11 +18,13 @@ GR_FN i32 leg_at(const Births& a, double time) {
   return low;
 }
 
-// Appends the births that fall within the sweep. They are placed later, and react when first loaded.
+// Appends the births that fall within the sweep. They are placed later, and react when first
+// loaded.
 GR_FN i64 give_birth(const Births& a, i64 item) {
   const Particles& table = a.particles;
   i64 replicate = item / a.slices, own = a.first_slice + item % a.slices;
-  i64 slice = (a.part + own / GR_WINDOW_SLICES * a.parts) * GR_WINDOW_SLICES + own % GR_WINDOW_SLICES;
+  i64 slice =
+      (a.part + own / GR_WINDOW_SLICES * a.parts) * GR_WINDOW_SLICES + own % GR_WINDOW_SLICES;
   u64 stream = slice ^ replicate_bits(a.first_replicate + replicate);
   double within = 0;
   for (u32 serial = 0;; ++serial) {

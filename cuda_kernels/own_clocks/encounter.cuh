@@ -31,10 +31,10 @@ GR_FN Real erfcx(Real x) {
 }
 
 struct Encounter {
-  Point point;   // on the wall
-  Point normal;  // into the open
-  Point path;    // the whole step, in the direction that it had there
-  Real passes;   // the fraction of the step at which it is level with the point
+  Point point;    // on the wall
+  Point normal;   // into the open
+  Point path;     // the whole step, in the direction that it had there
+  Real passes;    // the fraction of the step at which it is level with the point
   Real from, to;  // the distances to the wall of the step's ends
   Int wall;
   Int row;  // of the solid, or -1 for a wall of the box

@@ -1,24 +1,28 @@
 // What happens to a particle between steps: it binds, desorbs or reacts, at its own time and place.
 //
-// An event that needs a row of a full table leaves its particle BINDING or REACTING. The particle is
-// then stored, and takes up the event when the host has made room.
+// An event that needs a row of a full table leaves its particle BINDING or REACTING. The particle
+// is then stored, and takes up the event when the host has made room.
 #pragma once
 #include "own_clocks/step.cuh"
 
 namespace gr {
 
-GR_FN Int bound_cell(const OwnClocks& a, const Particle& p) {
-  return p.ledger_row + p.species * a.sizes.boundaries + p.subject;
+// Bound particles are taken off the ledger when a lane takes them up, and put back when it lets go.
+// So the many that bind and desorb in between need not be counted.
+GR_FN void count_if_bound(const OwnClocks& a, const Particle& p, int l, int amount,
+                          Ledger& ledger) {
+  if (!(DESORBS || FILLS) || lane(p.state, l) != GR_BOUND) return;
+  i64 cell = lane(p.ledger_row, l) + lane(p.species, l) * a.sizes.boundaries + lane(p.subject, l);
+  ledger.add(static_cast<i32>(cell), amount);
 }
 
 // A bound particle waits an exponential time. That is memoryless, so it is drawn anew in each leg.
-GR_FN void desorb(const OwnClocks& a, Particle& p, const Step& step, Mask bound, Ledger& ledger) {
+GR_FN void desorb(const OwnClocks& a, Particle& p, const Step& step, Mask bound) {
   Int boundary = select(bound, p.subject, Int(0));
   Real wait = FAR;
   if (DESORBS) wait = step.exponential(word::RESIDENCE) * by_boundary(a, a.residence, p, boundary);
   Mask leaves = bound & (wait < p.clock.high);
   p.clock.subtract(select(bound, min(wait, p.clock.high), Real(0)));
-  count(ledger, leaves, bound_cell(a, p), -1);
   Mask waits = FILLS ? lookup(a.sites.index, boundary, a.sizes.boundaries) >= 0 : no_lanes();
   p.state = select(leaves, select(waits, Int(GR_LEAVING), Int(GR_FREE)), p.state);
 }
@@ -44,16 +48,17 @@ GR_FN void bind(const OwnClocks& a, Particle& p, Mask binding, Ledger& ledger) {
   if (a.events.rows) {
     Int recorded = 1;
     for_each_lane(binding, [&](int l) {
-      Adsorption event = {stream_of_lane(p.stream, l), i32(lane(p.replicate, l)),
-                          i32(lane(p.species, l)), i32(lane(p.subject, l)), i32(lane(p.leg, l)),
-                          {lane(p.clock.high, l), lane(p.clock.low, l)}};
+      Adsorption event = {
+          stream_of_lane(p.stream, l), i32(lane(p.replicate, l)),
+          i32(lane(p.species, l)),     i32(lane(p.subject, l)),
+          i32(lane(p.leg, l)),         {lane(p.clock.high, l), lane(p.clock.low, l)}};
       set_lane(recorded, l, record(a.events, a.counters, event, p.x, l));
     });
     binding = binding & (recorded > 0);
   }
-  count(ledger, binding, bound_cell(a, p));
   Mask kept = no_lanes();
   if (DESORBS || FILLS) kept = by_boundary(a, a.keeps, p, select(binding, p.subject, Int(0))) > 0;
+  count(ledger, binding & !kept, p.ledger_row + p.species * a.sizes.boundaries + p.subject);
   p.state = select(binding, select(kept, Int(GR_BOUND), Int(GR_GONE)), p.state);
 }
 
@@ -63,7 +68,8 @@ GR_FN auto by_reaction(const OwnClocks& a, const T* table, Int reaction) {
 }
 
 // Picks, in proportion to their rates, among the reactions that make up `rate`.
-GR_FN void choose_reaction(const OwnClocks& a, Particle& p, const Step& step, Real rate, Mask rang) {
+GR_FN void choose_reaction(const OwnClocks& a, Particle& p, const Step& step, Real rate,
+                           Mask rang) {
   const SpeciesTables& species = a.species;
   Int chosen = select(rang, by_species(a, species.first_reaction, p.species), Int(0));
   Int last = by_species(a, species.last_reaction, p.species);
@@ -79,9 +85,13 @@ GR_FN void choose_reaction(const OwnClocks& a, Particle& p, const Step& step, Re
   }
   if (GR_REGIONAL) {
     Int region = by_reaction(a, a.reactions.region, chosen);
-    Mask confined = rang & (region >= 0);
-    if (any(confined)) {
-      rang = rang & !(confined & !in_region(a.regions, select(confined, region, Int(0)), p.x));
+    // Lanes mostly share their region, whose numbers then need no gathers.
+    GR_ROLLED
+    for (Mask confined = rang & (region >= 0); any(confined);) {
+      i32 row = static_cast<i32>(lane(region, first_lane(confined)));
+      Mask same = confined & (region == row);
+      rang = rang & !(same & !in_region(a.regions, row, p.x));
+      confined = confined & !same;
     }
   }
   p.subject = select(rang, chosen, p.subject);
@@ -105,8 +115,8 @@ GR_FN void become_product(const OwnClocks& a, Particle& p, Int reaction, int whi
   }
 }
 
-// Appends the products after the first. Each gets a stream hashed from its parent's, so the order of
-// the rows does not matter. Returns the lanes for whose products there was no room.
+// Appends the products after the first. Each gets a stream hashed from its parent's, so the order
+// of the rows does not matter. Returns the lanes for whose products there was no room.
 GR_FN Mask append_products(const OwnClocks& a, const Particle& p, Int reaction, Int products,
                            Mask splitting, Ledger& ledger) {
   const Particles& table = a.particles;

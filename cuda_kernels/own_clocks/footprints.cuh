@@ -25,7 +25,8 @@ struct Footprint {
     for (int k = 0; k < DIM; ++k) {
       if (k == a.sites.axis[wall]) continue;
       double width = 2.0 * a.half[k];
-      i32 cells = static_cast<i32>(fmax(1 / fmax(a.sites.diameter[wall] / width, FINEST_CELL), 1.0));
+      i32 cells =
+          static_cast<i32>(fmax(1 / fmax(a.sites.diameter[wall] / width, FINEST_CELL), 1.0));
       i32 own = static_cast<i32>(fmin((coordinate(row, k) / width + 0.5) * cells, cells - 1.0));
       cell = cell * 0x9E3779B1u + (own + cells + neighbour % 3 - 1) % cells;
       neighbour /= 3;

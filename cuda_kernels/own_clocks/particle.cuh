@@ -10,7 +10,7 @@ namespace gr {
 constexpr bool REACTS = GR_REACTS;
 constexpr bool DESORBS = GR_DESORBS;
 constexpr bool FILLS = GR_FILLS;
-// Whether curved walls push as flat ones do, which drift and recorded local time need.
+// Whether curved walls push as flat ones do; see traced_step.cuh.
 constexpr bool PUSHED = GR_PUSHED;
 
 constexpr int LOCAL_TIMES = KEEP_LOCAL_TIME ? 2 * DIM + CURVED : 0;

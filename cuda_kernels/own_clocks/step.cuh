@@ -13,7 +13,8 @@ GR_FN constexpr int walled_before(int axis) {
   return found;
 }
 
-constexpr int FREE_TIME = Scheme::LOCAL_TIME;  // a fixed step draws its moves as the common step does
+constexpr int FREE_TIME =
+    Scheme::LOCAL_TIME;  // a fixed step draws its moves as the common step does
 constexpr int WALLED = FREE_TIME * walled_before(DIM);
 constexpr int ANGLE = 1;  // its low bits also refine the uniforms that decide unlikely events
 constexpr int BRIDGE = FREE_TIME && DIM == 3 ? 4 : 2;  // by walled axis; the normals come before
@@ -78,8 +79,8 @@ GR_FN Real vacancy(const OwnClocks& a, const Particle& p, const Step& step, Int 
   Int wall = lookup(a.sites.index, boundary, a.sizes.boundaries);
   Int at = (p.replicate * a.sites.count + wall) * 2 + select(step.before_horizon, Int(0), Int(1));
   Mask fills = wall >= 0;
-  Real bound = lookup(a.sites.vacancy, select(fills, at, Int(0)),
-                      a.sizes.replicates * a.sites.count * 2);
+  Real bound =
+      lookup(a.sites.vacancy, select(fills, at, Int(0)), a.sizes.replicates * a.sites.count * 2);
   return select(fills, bound, Real(1));
 }
 

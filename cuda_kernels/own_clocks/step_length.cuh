@@ -16,20 +16,50 @@ GR_FN Real time_for(const OwnClocks& a, const Particle& p, Real sigma) {
   return time;
 }
 
+// Normals that agree this well belong to walls that go on into each other, without a corner.
+constexpr real FLUSH = 0.99;
+
+// The two walls nearest to a point. A step is pushed by one, so it must not be near both.
+struct Corner {
+  Probe first, second;
+  Real least_sigma;  // at the edges of the first
+
+  GR_FN void consider(const Probe& wall, Real least, Mask lanes) {
+    Mask nearest = lanes & (wall.distance < first.distance);
+    second =
+        select(nearest, first, select(lanes & (wall.distance < second.distance), wall, second));
+    first = select(nearest, wall, first);
+    least_sigma = select(nearest, least, least_sigma);
+  }
+
+  // A lower bound on the distance to where the first meets another solid or a wall of the box.
+  GR_FN Real distance(const Half& half, const Point& x) const {
+    Real other = select(dot(first.normal, second.normal) < FLUSH, second.distance, Real(FAR));
+    GR_UNROLL
+    for (int k = 0; k < DIM; ++k) {
+      if (has_walls(k)) other = min(other, half[k] - abs(x.x[k]));
+    }
+    return max(first.distance, other);
+  }
+};
+
 // The largest sigma that the curved walls allow. Also finds the step's clearance.
 GR_FN Real sigma_at_walls(const OwnClocks& a, const Point& x, Step& step) {
-  Real sigma = FAR, nearest = FAR, per_sigma = 1 / a.edge_sigmas;
-  Real others = visit_near<GR_SOLIDS_LISTED>(a.solids, x, step.moving, [&](const auto& solid, Mask lanes) {
-    Real distance = probe_wall(solid, x).distance;
-    Real allowed = max(solid.number(LEAST_SIGMA), distance * (1 / WALL_SIGMAS));
-    if (GR_SOLID_KINDS & (GR_BOX | GR_CYLINDER)) {
-      Real to_edge = distance_to_edge(solid, x);
-      allowed = min(allowed, max(solid.number(LEAST_EDGE_SIGMA), to_edge * per_sigma));
-    }
-    sigma = select(lanes, min(sigma, allowed), sigma);
-    nearest = select(lanes, min(nearest, distance), nearest);
-  });
-  step.clearance = min(nearest, others);
+  Real sigma = FAR, per_sigma = 1 / a.edge_sigmas;
+  Corner corner = {{FAR}, {FAR}, FAR};
+  Real others =
+      visit_near<GR_SOLIDS_LISTED>(a.solids, x, step.moving, [&](const auto& solid, Mask lanes) {
+        Probe wall = probe_wall(solid, x);
+        Real allowed = max(solid.number(LEAST_SIGMA), wall.distance * (1 / WALL_SIGMAS));
+        Real least = solid.number(LEAST_EDGE_SIGMA);
+        if (GR_SOLID_KINDS & (GR_BOX | GR_CYLINDER)) {
+          allowed = min(allowed, max(least, distance_to_edge(solid, x) * per_sigma));
+        }
+        sigma = select(lanes, min(sigma, allowed), sigma);
+        corner.consider(wall, least, lanes);
+      });
+  step.clearance = min(corner.first.distance, others);
+  if (PUSHED) sigma = min(sigma, max(corner.least_sigma, corner.distance(a.half, x) * per_sigma));
   return min(sigma, others * per_sigma);
 }
 
@@ -37,18 +67,20 @@ GR_FN Real sigma_at_walls(const OwnClocks& a, const Point& x, Step& step) {
 // far away as either.
 GR_FN Real sigma_at_patches(const OwnClocks& a, const Point& x, const Step& step) {
   Real sigma = FAR, per_sigma = 1 / a.edge_sigmas;
-  Real others = visit_near<GR_PATCHES_LISTED>(a.edges, x, step.moving, [&](const auto& patch, Mask lanes) {
-    Int wall = patch.code(LINK);
-    Real to_wall = step.clearance;
-    GR_UNROLL
-    for (int k = 0; k < DIM; ++k) {
-      if (!has_walls(k)) continue;
-      to_wall = select(wall == 2 * k, a.half[k] + x.x[k], to_wall);
-      to_wall = select(wall == 2 * k + 1, a.half[k] - x.x[k], to_wall);
-    }
-    Real distance = max(abs(probe<GR_PATCH_KINDS>(patch, x).distance), to_wall);
-    sigma = select(lanes, min(sigma, max(patch.number(LEAST_SIGMA), distance * per_sigma)), sigma);
-  });
+  Real others =
+      visit_near<GR_PATCHES_LISTED>(a.edges, x, step.moving, [&](const auto& patch, Mask lanes) {
+        Int wall = patch.code(LINK);
+        Real to_wall = step.clearance;
+        GR_UNROLL
+        for (int k = 0; k < DIM; ++k) {
+          if (!has_walls(k)) continue;
+          to_wall = select(wall == 2 * k, a.half[k] + x.x[k], to_wall);
+          to_wall = select(wall == 2 * k + 1, a.half[k] - x.x[k], to_wall);
+        }
+        Real distance = max(abs(probe<GR_PATCH_KINDS>(patch, x).distance), to_wall);
+        sigma =
+            select(lanes, min(sigma, max(patch.number(LEAST_SIGMA), distance * per_sigma)), sigma);
+      });
   return min(sigma, others * per_sigma);
 }
 

@@ -1,9 +1,10 @@
 // Steps among solids. The Gaussian step is followed as a straight line and reflected like a ray at
 // every wall that it meets, so no particle leaks and a uniform density stays uniform.
 //
-// Mirroring is not exact under drift, and gives only the mean of the local time. So with PUSHED the
-// walls first push the step as a flat wall does, and tracing then meets whatever is still in its
-// way. Sampled walls only push.
+// Mirroring is not exact under drift, gives only the mean of the local time, and errs at first
+// order for a particle that starts on a curved wall. So with PUSHED the walls first push the step
+// as a flat wall does, and tracing then meets whatever is still in its way. Sampled walls only
+// push.
 #pragma once
 #include "own_clocks/encounter.cuh"
 #include "own_clocks/sampled_walls.cuh"
@@ -44,7 +45,8 @@ GR_FN Encounter likeliest_solid(const OwnClocks& a, const Point& end, const Poin
     Probe first = probe_wall(solid, start), last = probe_wall(solid, end);
     Real from = max(first.distance, a.margin);
     // Ends on opposite sides of a solid have no wall in common.
-    lanes = lanes & (from * last.distance < at.from * at.to) & (dot(first.normal, last.normal) >= 0);
+    lanes =
+        lanes & (from * last.distance < at.from * at.to) & (dot(first.normal, last.normal) >= 0);
     Mask early = from < abs(last.distance);
     Probe nearer = select(early, first, last);
     Point foot = along(select(early, start, end), nearer.normal, a.margin - nearer.distance);
@@ -166,8 +168,14 @@ GR_FN Point trace(const OwnClocks& a, Particle& p, const Step& step, Point direc
 
     Real inwards = max(-dot(direction, hit.normal), 0);
     if (any(tried)) {
-      Encounter at = {x, hit.normal, scaled(direction, length), 1 - rest / length,
-                      inwards * (length - rest), inwards * rest, hit.boundary, hit.row};
+      Encounter at = {x,
+                      hit.normal,
+                      scaled(direction, length),
+                      1 - rest / length,
+                      inwards * (length - rest),
+                      inwards * rest,
+                      hit.boundary,
+                      hit.row};
       if (KEEP_LOCAL_TIME) {
         Real sigma = max(sqrt(step.variance()), TINY);
         Real mean = ROOT_TWO_PI * sigma * erfcx(ROOT_HALF * inwards * length / sigma);

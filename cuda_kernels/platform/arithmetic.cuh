@@ -82,7 +82,7 @@ GR_FN Pairs multiply_low_halves(Pairs a, u32 b) {
 }
 
 GR_FN void multiply_wide(Word a, u32 b, Word& high, Word& low) {
-  Pairs even = multiply_low_halves((Pairs)a.v, b);
+  [[maybe_unused]] Pairs even = multiply_low_halves((Pairs)a.v, b);
 #if GR_DOUBLE
   high = (Words)(even >> 32);
   low = (Words)(even & 0xffffffffu);
@@ -91,9 +91,11 @@ GR_FN void multiply_wide(Word a, u32 b, Word& high, Word& low) {
   high = (Words)_mm512_mask_shuffle_epi32((__m512i)odd, 0x5555, (__m512i)even, _MM_PERM_DDBB);
   low = (Words)_mm512_mask_shuffle_epi32((__m512i)even, 0xaaaa, (__m512i)odd, _MM_PERM_CCAA);
 #elif GR_AVX2
-  Pairs odd = multiply_low_halves((Pairs)a.v >> 32, b);
-  high = (Words)_mm256_blend_epi32(_mm256_shuffle_epi32((__m256i)even, 0xf5), (__m256i)odd, 0xaa);
-  low = (Words)_mm256_blend_epi32((__m256i)even, _mm256_shuffle_epi32((__m256i)odd, 0xa0), 0xaa);
+  // Spreading the lanes in order lets one shuffle gather each half of the products.
+  __m256 first = (__m256)multiply_low_halves((Pairs)_mm256_shuffle_epi32((__m256i)a.v, 0x50), b);
+  __m256 second = (__m256)multiply_low_halves((Pairs)_mm256_shuffle_epi32((__m256i)a.v, 0xfa), b);
+  high = (Words)_mm256_shuffle_ps(first, second, 0xdd);
+  low = (Words)_mm256_shuffle_ps(first, second, 0x88);
 #else
   Pairs odd = multiply_low_halves((Pairs)a.v >> 32, b);
   high = (Words)((even >> 32) | (odd & 0xffffffff00000000u));

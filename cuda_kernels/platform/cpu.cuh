@@ -37,6 +37,8 @@ GR_FN void for_each_lane(Mask lanes, Body body) {
   for (u32 bits = lane_bits(lanes); bits; bits &= bits - 1) body(__builtin_ctz(bits));
 }
 
+GR_FN int first_lane(Mask lanes) { return __builtin_ctz(lane_bits(lanes)); }
+
 // Running counts. They belong to the calling thread, and the host sums those of all threads.
 struct Ledger {
   i64* cells;
@@ -64,21 +66,21 @@ GR_FN void histogram(Cell cell, i64* out, i64 begin, i64 end) {
 }  // namespace gr
 
 // Each entry point copies its arguments, so that the compiler knows that no store changes them.
-#define GR_KERNEL(name, Arguments, body) \
+#define GR_KERNEL(name, Arguments, body)                                                  \
   extern "C" __attribute__((flatten)) void name(const gr::Arguments* given, gr::i64* out, \
-                                                gr::i64 begin, gr::i64 end) { \
-    const gr::Arguments a = *given; \
-    gr::i64 work = 0; \
-    for (gr::i64 i = begin; i < end; ++i) work += gr::body(a, i); \
-    gr::atomic_add(out, work); \
+                                                gr::i64 begin, gr::i64 end) {             \
+    const gr::Arguments a = *given;                                                       \
+    gr::i64 work = 0;                                                                     \
+    for (gr::i64 i = begin; i < end; ++i) work += gr::body(a, i);                         \
+    gr::atomic_add(out, work);                                                            \
   }
 
-#define GR_LEDGER_KERNEL(name, Arguments, body, lean) \
+#define GR_LEDGER_KERNEL(name, Arguments, body, lean)                                     \
   extern "C" __attribute__((flatten)) void name(const gr::Arguments* given, gr::i64* out, \
-                                                gr::i64 begin, gr::i64 end) { \
-    const gr::Arguments a = *given; \
-    gr::Ledger ledger = {out}; \
-    ledger.add(GR_WORK, gr::body(a, ledger, {gr::i32(begin), gr::i32(end), 1})); \
+                                                gr::i64 begin, gr::i64 end) {             \
+    const gr::Arguments a = *given;                                                       \
+    gr::Ledger ledger = {out};                                                            \
+    ledger.add(GR_WORK, gr::body(a, ledger, {gr::i32(begin), gr::i32(end), 1}));          \
   }
 
 #define GR_MAP_KERNEL(name, Arguments, Out, body)                                         \

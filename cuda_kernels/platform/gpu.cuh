@@ -23,6 +23,7 @@ GR_FN Real to_real(Int n) { return static_cast<real>(n); }
 GR_FN Real to_real(Word w) { return static_cast<real>(w); }
 GR_FN Int truncate(Real x) { return static_cast<i32>(x); }
 GR_FN Mask first_lanes(int) { return true; }
+GR_FN int first_lane(Mask) { return 0; }
 GR_FN Mask no_lanes() { return false; }
 
 template <class T>
@@ -40,10 +41,6 @@ GR_FN T load(const T* from, int) {
 template <class T>
 GR_FN void store(T* to, T value, int) {
   *to = value;
-}
-template <class T>
-GR_FN void store_where(Mask m, T* to, T value) {
-  if (m) *to = value;
 }
 template <class T>
 GR_FN T fetch(const T* table, Int index) {
@@ -216,18 +213,21 @@ GR_FN void histogram(Cell cell, i64 cells, i64* out, i64 begin, i64 end) {
 }  // namespace gr
 
 // The body takes one item and returns the work that it did, which is summed into out[0].
-#define GR_KERNEL(name, Arguments, body) \
-  extern "C" __global__ void __launch_bounds__(gr::MOST_THREADS, 1) \
+#define GR_KERNEL(name, Arguments, body)                                      \
+  extern "C" __global__ void __launch_bounds__(gr::MOST_THREADS, 1)           \
       name(const gr::Arguments a, gr::i64* out, gr::i64 begin, gr::i64 end) { \
     gr::sum_work([&](gr::i64 i) { return gr::body(a, i); }, out, begin, end); \
   }
 
 // The body takes a ledger over `out` and all of a thread's items, and returns its work. A `lean`
 // kernel is held to 64 registers.
-#define GR_LEDGER_KERNEL(name, Arguments, body, lean) \
-  extern "C" __global__ void __launch_bounds__(gr::MOST_THREADS, lean ? 1024 / gr::MOST_THREADS : 1) \
-      name(const gr::Arguments a, gr::i64* out, gr::i64 begin, gr::i64 end) { \
-    gr::with_ledger([&](gr::Ledger& ledger, gr::Items items) { return gr::body(a, ledger, items); }, out, begin, end); \
+#define GR_LEDGER_KERNEL(name, Arguments, body, lean)                                         \
+  extern "C" __global__ void __launch_bounds__(gr::MOST_THREADS,                              \
+                                               lean ? 1024 / gr::MOST_THREADS : 1)            \
+      name(const gr::Arguments a, gr::i64* out, gr::i64 begin, gr::i64 end) {                 \
+    gr::with_ledger(                                                                          \
+        [&](gr::Ledger& ledger, gr::Items items) { return gr::body(a, ledger, items); }, out, \
+        begin, end);                                                                          \
   }
 
 // The body of a CuPy ElementwiseKernel, which can only receive a struct as an array of bytes.

@@ -35,6 +35,15 @@ GR_FN Real load(const real* from, int width) { return read_lanes<Reals>(from, wi
 GR_FN Int load(const i32* from, int width) { return read_lanes<Ints>(from, width); }
 
 GR_FN void load_halves(const u64* from, int width, Word& low, Word& high) {
+#if GR_AVX2 && !GR_DOUBLE
+  if (__builtin_expect(width == LANES, 1)) {  // GCC would move the words one by one
+    const float* words = reinterpret_cast<const float*>(from);
+    __m256 first = _mm256_loadu_ps(words), second = _mm256_loadu_ps(words + 8);
+    low = (Words)_mm256_permute4x64_epi64((__m256i)_mm256_shuffle_ps(first, second, 0x88), 0xd8);
+    high = (Words)_mm256_permute4x64_epi64((__m256i)_mm256_shuffle_ps(first, second, 0xdd), 0xd8);
+    return;
+  }
+#endif
   u64 whole[LANES] = {};
   if (__builtin_expect(width == LANES, 1)) {
     __builtin_memcpy(whole, from, sizeof whole);
@@ -48,20 +57,6 @@ GR_FN void load_halves(const u64* from, int width, Word& low, Word& high) {
   }
   __builtin_memcpy(&low.v, lows, sizeof lows);
   __builtin_memcpy(&high.v, highs, sizeof highs);
-}
-
-template <class T, class Scalar, class Native>
-GR_FN void store_where(Mask m, T* to, Vector<Scalar, Native> value) {
-#if GR_AVX512 && !GR_DOUBLE
-  _mm512_mask_storeu_epi32(to, m.bits, (__m512i)value.v);
-#elif GR_AVX2 && !GR_DOUBLE
-  _mm256_maskstore_epi32(reinterpret_cast<int*>(to), (__m256i)m.bits, (__m256i)value.v);
-#else
-  for (u32 bits = lane_bits(m.bits); bits; bits &= bits - 1) {
-    int l = __builtin_ctz(bits);
-    to[l] = static_cast<T>(value.v[l]);
-  }
-#endif
 }
 
 template <class Native, class T>
@@ -84,7 +79,7 @@ GR_FN Word fetch(const u32* table, Int index) { return gather<Words>(table, inde
 GR_FN Real fetch(const real* table, i32 index) { return table[index]; }
 GR_FN Int fetch(const i32* table, i32 index) { return table[index]; }
 
-// The same for a table of `size` entries that is padded to a whole vector. If one vector holds it,
+// The same for a table of `size` entries that is padded to 16. If it has no more than that,
 // a shuffle does the work of the gather in a tenth of the time.
 template <class T>
 GR_FN auto lookup(const T* table, Int index, i32 size) {
@@ -95,10 +90,12 @@ GR_FN auto lookup(const T* table, Int index, i32 size) {
     return Found((Native)_mm512_permutexvar_epi32((__m512i)index.v, _mm512_loadu_si512(table)));
   }
 #elif GR_AVX2 && !GR_DOUBLE
-  if (size <= LANES) {
-    __m256i entries = _mm256_loadu_si256(reinterpret_cast<const __m256i*>(table));
-    return Found((Native)_mm256_permutevar8x32_epi32(entries, (__m256i)index.v));
-  }
+  auto from = [&](const T* entries) {
+    __m256i vector = _mm256_loadu_si256(reinterpret_cast<const __m256i*>(entries));
+    return Found((Native)_mm256_permutevar8x32_epi32(vector, (__m256i)index.v));
+  };
+  if (size <= LANES) return from(table);
+  if (size <= 2 * LANES) return select(index < LANES, from(table), from(table + LANES));
 #endif
   return fetch(table, index);
 }

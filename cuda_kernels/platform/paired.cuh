@@ -8,7 +8,7 @@
 
 namespace gr {
 
-#if !GR_PAIRED || GR_DOUBLE
+#if GR_DIM > 1 || GR_DOUBLE
 using namespace native;
 #else
 constexpr int HALF = native::LANES;
@@ -101,11 +101,6 @@ template <class T, class Scalar, class Part>
 GR_FN void store(T* to, Pair<Scalar, Part> x, int width) {
   store(to, x.a, in_first(width));
   store(to + in_first(width), x.b, in_second(width));
-}
-template <class T, class Scalar, class Part>
-GR_FN void store_where(Mask m, T* to, Pair<Scalar, Part> x) {
-  store_where(m.a, to, x.a);
-  store_where(m.b, to + HALF, x.b);
 }
 template <class T>
 GR_FN auto fetch(const T* table, Int i) {

@@ -10,7 +10,9 @@ struct Scheme : SchemeDefaults {
   static constexpr bool VELOCITY = true;
 
   template <class M>
-  static GR_FN Real shift(const M&, Real v, const Noise&, int, int, Duration) { return v; }
+  static GR_FN Real shift(const M&, Real v, const Noise&, int, int, Duration) {
+    return v;
+  }
 
   // The change is summed before it is added, because 1 - damping would round a small damping.
   template <class M>

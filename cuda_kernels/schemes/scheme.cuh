@@ -24,7 +24,9 @@ struct Contact {
 // The largest product of a step's distances to a wall at which its Brownian bridge still touches
 // the wall. So the bridge touches with probability exp(-2 from to / variance).
 GR_FN Real bridge_term(Word w, Real variance) { return exponential(w, 0.5_r * variance); }
-GR_FN Mask bridge_touches(const Contact& contact, Real bridge) { return contact.from * contact.to <= bridge; }
+GR_FN Mask bridge_touches(const Contact& contact, Real bridge) {
+  return contact.from * contact.to <= bridge;
+}
 
 struct SchemeDefaults {
   static constexpr bool VELOCITY = false;
@@ -36,19 +38,22 @@ struct SchemeDefaults {
     return v;
   }
   template <class M>
-  static GR_FN Real start_velocity(const M&, const Block<Word>&, int) { return 0; }
+  static GR_FN Real start_velocity(const M&, const Block<Word>&, int) {
+    return 0;
+  }
   static GR_FN Real snap(const Motion&, Real x, real) { return x; }
 
-  // Sets contact.local_time and returns how far the end point is pushed back. The paper's schemes count a
-  // hit when the end point lies beyond the wall, and mirror it. The step is inward * shift away
-  // from the wall; the sign comes apart so that costly work need not wait for the position.
+  // Sets contact.local_time and returns how far the end point is pushed back. The paper's schemes
+  // count a hit when the end point lies beyond the wall, and mirror it. The step is inward * shift
+  // away from the wall; the sign comes apart so that costly work need not wait for the position.
   static GR_FN Real meet(Contact& contact, Real /*inward*/, Real /*shift*/, Real /*bridge*/) {
     contact.local_time = select(contact.to < 0, Real(1), Real(0));
     return max(-(contact.to + contact.to), 0);
   }
 };
 
-// The length of a step, in units of the step that its Motion describes, and the square root of that.
+// The length of a step, in units of the step that its Motion describes, and the square root of
+// that.
 struct Duration {
   Real time, root;
 };
@@ -62,7 +67,8 @@ struct Brownian : SchemeDefaults {
     return mad(duration.root * m.sigma, normal, duration.time * m.drift[axis]);
   }
   template <class M>
-  static GR_FN Real shift(const M& m, Real, const Noise& noise, int axis, int j, Duration duration) {
+  static GR_FN Real shift(const M& m, Real, const Noise& noise, int axis, int j,
+                          Duration duration) {
     return displacement(m, noise.get(axis, j), axis, duration);
   }
 };

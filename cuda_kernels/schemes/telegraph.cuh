@@ -10,7 +10,9 @@ struct Scheme : SchemeDefaults {
   static constexpr bool VELOCITY = true;
 
   template <class M>
-  static GR_FN Real shift(const M&, Real v, const Noise&, int, int, Duration) { return v; }
+  static GR_FN Real shift(const M&, Real v, const Noise&, int, int, Duration) {
+    return v;
+  }
 
   template <class M>
   static GR_FN Real kick(const M& m, Real v, const Noise& noise, int axis, int j) {

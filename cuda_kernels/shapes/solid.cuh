@@ -66,8 +66,8 @@ GR_FN Chord through_slab(Real x, Real speed, Real half) {
   return {(-side - x) * inverse, (side - x) * inverse};
 }
 
-// Through the ball |v| <= radius, for a ray v + t direction. Going by the ray's nearest point to the
-// centre keeps the digits that the usual discriminant loses for a small ball far away.
+// Through the ball |v| <= radius, for a ray v + t direction. Going by the ray's nearest point to
+// the centre keeps the digits that the usual discriminant loses for a small ball far away.
 GR_FN Chord through_ball(const Point& v, const Point& direction, Real per_speed_squared,
                          Real radius) {
   Real middle = -dot(v, direction) * per_speed_squared;

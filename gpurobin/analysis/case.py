@@ -3,8 +3,7 @@
 import numpy as np
 import xarray as xr
 
-from gpurobin.arrays import Array
-from gpurobin.arrays import Columns
+from gpurobin.arrays import Array, Columns
 from gpurobin.errors import ModelError
 from gpurobin.model import Model, Release
 from gpurobin.plan.bins import Bins

@@ -15,7 +15,7 @@ from gpurobin.options import Options
 from gpurobin.plan import make_plan
 from gpurobin.plan.bins import Bins
 from gpurobin.plan.network import Network
-from gpurobin.plan.walls import with_implied_K
+from gpurobin.plan.walls import Walls, with_implied_K
 from gpurobin.reference.expected import Expected, NoReference
 from gpurobin.reference.laws import scheme_law
 from gpurobin.reference.pde import is_round, pde
@@ -54,7 +54,15 @@ class Convergence:
         """The errors on logarithmic axes, with their error bars and the fitted order."""
         from gpurobin.plotting.curves import plot_convergence
 
-        return plot_convergence(self, ax)
+        return plot_convergence(
+            self.scheme,
+            self.parameter,
+            self.values,
+            self.errors,
+            self.standard_errors,
+            self.order,
+            ax,
+        )
 
     def __repr__(self) -> str:
         source = (
@@ -81,14 +89,18 @@ def convergence(
 ) -> Convergence:
     """Measure the error at `time` for each of `schemes`: one kind of scheme, ever more refined.
 
-    Without `schemes`, the default step of `LocalTime` is halved three times, which estimates its
+    Without `schemes`, the default steps of `LocalTime` are halved three times, which estimates their
     error in any geometry. `exact=True` uses each scheme's own law in place of a simulation, so
     that there is no noise. Other keywords go to `simulate`; each run gets the next seed.
     """
     time = within("time", positive, time)
     for name in {"scheme", "times"} & run.keys() or (run if exact else ()):
         refuse("is not used here; see the arguments of convergence", name)
-    if schemes is None:
+    # Where steps vary from place to place, it is the tolerance that scales them all.
+    local_steps = not model.is_plain_box or bool(Walls(model).filling)
+    if schemes is None and local_steps:
+        schemes = [LocalTime(tolerance=LocalTime().tolerance / 2**k) for k in range(_HALVINGS + 1)]
+    elif schemes is None:
         step = min(make_plan(model, Options(times=time)).timeline.longest, time)
         schemes = [LocalTime(dt=time / math.ceil(time / step) / 2**k) for k in range(_HALVINGS + 1)]
     schemes = within("schemes", several(any_scheme), schemes)
@@ -101,8 +113,8 @@ def convergence(
         refuse("a per_hit wall has another K at every step, so there is no limit; use a robin wall")
 
     bins = Bins.of(model, {"radial": 1} if is_round(model) else (1,))
-    local = isinstance(schemes[0], LocalTime)
-    parameter, points = "dt" if local else varied[0], []
+    by_step = schemes[0].has_local_time and not (local_steps and varied == ["tolerance"])
+    parameter, points = "dt" if by_step else varied[0], []
     for index, scheme in enumerate(schemes):
         value = getattr(scheme, parameter) or math.nan
         if exact:
@@ -111,7 +123,7 @@ def convergence(
         else:
             seed = {"seed": run["seed"] + index} if run.get("seed") is not None else {}
             step, share, error = _measure(model, scheme, time, {"bins": 1} | run | seed)
-            points.append((step if local else value, share, error))
+            points.append((step if by_step else value, share, error))
     values, surviving, noise = np.array(points).T
     if np.unique(values).size < 2 or np.isnan(values).any():
         refuse(f"they took the same {parameter}, or none; make them finer", "schemes")

@@ -9,8 +9,8 @@ import click
 import gpurobin as gr
 from gpurobin.backends import open_backend
 from gpurobin.cli.shared import FAILED, FILE, backend_option, given, lines_of, threads_option
-from gpurobin.options import Options
 from gpurobin.engines.context import program_of
+from gpurobin.options import Options
 from gpurobin.plan import make_plan
 from gpurobin.schemes import SCHEMES, CellScheme, PaperScheme, any_scheme
 

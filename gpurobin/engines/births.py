@@ -32,12 +32,19 @@ class Source:
     ) -> None:
         plan, self._context = context.plan, context
         self._channel = channel = plan.reactions.births[source]
-        start, end, slice_time = sweep.legs[0].start, sweep.after.time, Constant.SLICE_BIRTHS / channel.rate
+        start, end, slice_time = (
+            sweep.legs[0].start,
+            sweep.after.time,
+            Constant.SLICE_BIRTHS / channel.rate,
+        )
         # One more at each end makes up for rounding.
         first = _own_slices_before(batch, math.floor(start / slice_time) - 1)
         slices = _own_slices_before(batch, math.floor(end / slice_time) + 2) - first
         self._items = slices * len(batch.replicates)
-        self._mean = min(channel.rate * (end - start) * len(batch.replicates), Constant.SLICE_BIRTHS * self._items)
+        self._mean = min(
+            channel.rate * (end - start) * len(batch.replicates),
+            Constant.SLICE_BIRTHS * self._items,
+        )
         self._arguments = legs | {
             "start": start,
             "slice_time": slice_time,

@@ -6,18 +6,20 @@ from collections.abc import Iterator
 import numpy as np
 
 from gpurobin.arrays import Array
-from gpurobin.codes import AxisKind
 from gpurobin.engines import measuring
 from gpurobin.engines.context import DeviceContext
 from gpurobin.engines.engine import Batch, Clock, Pause
 from gpurobin.engines.loop import Loop
 from gpurobin.engines.outputs import Outputs
 from gpurobin.engines.particles import Particles
-from gpurobin.engines.sweep import Sweep
-from gpurobin.plan.tables import motion_of
+from gpurobin.engines.sweep import Leg, Sweep
+from gpurobin.plan.tables import motion_of, safe_box
 
 # Event times count steps in float32.
 _MOST_STEPS = 2**20
+# Adsorbed particles idle in their lanes until the table is compacted, between sweeps. So a sweep of
+# a large table should lose about this part of it, and the first has this many steps.
+_ATTRITION, _FIRST_STEPS, _LARGE = 0.25, 8, 2**15
 
 
 class CommonStep(Loop):
@@ -26,6 +28,7 @@ class CommonStep(Loop):
     def __init__(self, context: DeviceContext, batch: Batch) -> None:
         super().__init__(context, batch)
         self.first_sweep = self.backend.first_work
+        self._patience: float = _FIRST_STEPS
         self._step = functools.lru_cache(256)(functools.partial(_step_of, context))
 
     def allocate(self, counts: list[int]) -> None:
@@ -36,7 +39,15 @@ class CommonStep(Loop):
 
     def leg_steps(self, clock: Clock, affordable: float) -> int:
         # Ending on a whole group of four steps wastes no random numbers.
-        return max(int(min(affordable, _MOST_STEPS)) // 4, 1) * 4 - clock.steps % 4
+        return max(int(min(affordable, self._most_steps)) // 4, 1) * 4 - clock.steps % 4
+
+    def spans(self, clock: Clock, leg: Leg) -> bool:
+        return leg.after.steps - clock.steps <= self._most_steps
+
+    @property
+    def _most_steps(self) -> float:
+        large = sum(table.used for table in self.tables) >= _LARGE
+        return min(self._patience, _MOST_STEPS) if large else _MOST_STEPS
 
     def run(self, sweep: Sweep, outputs: Outputs, resumed: bool) -> Iterator[Pause]:
         out, block = self.new_ledger(sweep), self.backend.block_size
@@ -49,7 +60,12 @@ class CommonStep(Loop):
             frames = measuring.new_frames(self.context, table, sweep.frames)
             legs = self.context.upload_structs(self._legs(sweep, species, *hazards))
             arguments = self.arguments(table, out, min(table.used, block))
-            arguments |= {"frames": frames, "legs": legs, "leg_count": len(sweep.legs), "species": species}
+            arguments |= {
+                "frames": frames,
+                "legs": legs,
+                "leg_count": len(sweep.legs),
+                "species": species,
+            }
             packed, adsorbed = self.backend.pack("advance", arguments), int(sweep.ledger.sum())
             for start in range(0, table.used, block):
                 rows = range(start, min(start + block, table.used))
@@ -60,6 +76,8 @@ class CommonStep(Loop):
             if frames:
                 replicates = len(self.batch.replicates)
                 sweep.counts += measuring.count_free(self.context, replicates, [table], frames)
+        lost = int(sweep.ledger.sum()) / max(sum(table.used for table in self.tables), 1)
+        self._patience = max(steps * _ATTRITION / max(lost, _ATTRITION / 16), _FIRST_STEPS)
 
     def _legs(self, sweep: Sweep, species: int, hazards: Array, stairs: Array) -> Array:
         legs = np.concatenate([self._step(species, leg.segment.dt) for leg in sweep.legs]).view(
@@ -79,7 +97,5 @@ def _step_of(context: DeviceContext, species: int, dt: float) -> Array:
     plan, leg = context.plan, context.new_structs("CommonLeg", 1)
     for name, value in vars(motion_of(plan, species, dt)).items():
         leg["motion"][name].reshape(-1)[: np.size(value)] = value
-    reach = plan.scheme.reach(list(plan.model.species.values())[species].D, dt) / plan.frame.unit
-    safe = plan.frame.half * (1 - 1e-6) - reach * np.equal(plan.axes, AxisKind.WALLED)
-    leg["safe"][0, : safe.size] = safe
+    leg["safe"][0, : plan.model.dimension] = safe_box(plan, species, dt)
     return leg.view(np.uint8)

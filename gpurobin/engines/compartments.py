@@ -34,7 +34,12 @@ class Grid:
     """See `Engine`."""
 
     def __init__(self, context: DeviceContext, batch: Batch) -> None:
-        plan, backend, replicates, self.batch = context.plan, context.backend, batch.replicates, batch
+        plan, backend, replicates, self.batch = (
+            context.plan,
+            context.backend,
+            batch.replicates,
+            batch,
+        )
         assert isinstance(plan.scheme, Compartments)
         self.plan, self.backend, self.scheme, self.xp = plan, backend, plan.scheme, backend.xp
         self.clock = Clock()
@@ -201,7 +206,9 @@ class Grid:
                 self._arrays["time"] = self.xp.full(count, until, np.float64)
                 self._arrays["drawn"] = self._arrays["drawn"] + 1
 
-    def _split_steps(self, segment: Segment, absorption: Array, outputs: Outputs) -> Iterator[Pause]:
+    def _split_steps(
+        self, segment: Segment, absorption: Array, outputs: Outputs
+    ) -> Iterator[Pause]:
         """Strang splitting: half the reactions, diffusion along each axis, the other half."""
         clock, backend, began = self.clock, self.backend, time.perf_counter()
         count = min(max(int(self._pacer.amount), 1), segment.steps - clock.done)

@@ -26,7 +26,12 @@ class Loop(ABC):
     """Particle-steps that are safe to try before anything has been timed."""
 
     def __init__(self, context: DeviceContext, batch: Batch) -> None:
-        self.context, self.plan, self.backend, self.batch = context, context.plan, context.backend, batch
+        self.context, self.plan, self.backend, self.batch = (
+            context,
+            context.plan,
+            context.backend,
+            batch,
+        )
         self.types = column_types(self.plan, len(batch.replicates) > 1)
         self.tables: list[Particles] = []
         self.progress = 0.0

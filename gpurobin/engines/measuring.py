@@ -93,7 +93,10 @@ def event_record(plan: Plan, batch: Batch, events: Particles, sweep: Sweep) -> C
     if plan.own_clocks:
         time = np.array([leg.end for leg in sweep.legs])[leg] - (high + low) * time_unit(plan)
     else:  # these legs depend on the machine, so the time is counted in the segment's steps
-        origins = [(s.segment.origin_time, s.segment.origin_step + s.after.done, s.segment.dt) for s in sweep.legs]
+        origins = [
+            (s.segment.origin_time, s.segment.origin_step + s.after.done, s.segment.dt)
+            for s in sweep.legs
+        ]
         origin, steps, dt = np.array(origins)[leg].T
         time = origin + (steps - high - low) * dt
     # An event just after an output time must not look as if that output had counted it.

@@ -21,13 +21,13 @@ from gpurobin.geometry.table import FAR
 from gpurobin.plan import tables
 from gpurobin.plan.steps import BIRTHS_AT_ONCE
 
-# Clocks meet after so many of the longest steps, and at least four times on the way to an output
+# Clocks meet after so many of the longest steps, and at least twice on the way to an output
 # time, so that an interrupted Simulation is never far from a time at which it can be read. Legs cut
 # steps short, so their lengths must not depend on the machine. Fixed steps are cheaper.
-_LEG_STEPS, _FIXED_LEG_STEPS, _LEAST_LEGS = 32, 1024, 4
+_LEG_STEPS, _FIXED_LEG_STEPS, _LEAST_LEGS = 32, 1024, 2
 
 # In one launch a particle may take between these numbers of steps.
-LEAST_STEPS, _MOST_STEPS = 64, 2**20
+LEAST_STEPS, MOST_STEPS = 64, 2**20
 # A step on an own clock costs up to this many common steps.
 _COST = 8
 
@@ -55,6 +55,7 @@ class OwnClocks(Loop):
         self._constants |= {
             "species": context.uploaded(tables.species_tables(plan)),
             "reactions": context.uploaded(tables.reaction_tables(plan)),
+            "mirror": plan.mirror,
             "margin": plan.margin,
             "thinnest": min(plan.geometry.thinnest, FAR),
             "edge_sigmas": plan.geometry.edge_sigmas,
@@ -99,7 +100,10 @@ class OwnClocks(Loop):
         self.progress, self._frames, self._packed = 0.0, None, None
 
     def _upload_legs(self, sweep: Sweep) -> dict[str, Any]:
-        legs, (hazards, stairs) = self.context.new_structs("ClockLeg", len(sweep.legs)), sweep.hazards()
+        legs, (hazards, stairs) = (
+            self.context.new_structs("ClockLeg", len(sweep.legs)),
+            sweep.hazards(),
+        )
         if self.plan.timeline.fixed:
             spans = np.array([leg.steps for leg in sweep.legs], float)
         else:
@@ -171,7 +175,7 @@ class OwnClocks(Loop):
     def _launch(self, items: range, queued: bool) -> tuple[range, list[int]]:
         """Advance the first of the items, as many and as far as fit into the time of a launch."""
         amount, width, began = self._pacer.amount, self.backend.width, time.perf_counter()
-        most = int(min(max(amount / max(len(items), width), LEAST_STEPS), _MOST_STEPS))
+        most = int(min(max(amount / max(len(items), width), LEAST_STEPS), MOST_STEPS))
         items = items[: max(int(amount / most), width)]
         packed = self._packed
         packed["queued"], packed["used"], packed["most_steps"] = queued, self.tables[0].used, most
@@ -215,7 +219,9 @@ class OwnClocks(Loop):
         most = plan.options.max_particles or max(_RUNAWAY, math.ceil(4 * foreseen))
         most *= len(self.batch.replicates)
         if not plan.options.max_particles and table.live > 2**20:
-            most = min(most, table.rows + self.backend.free_memory() // (2 * bytes_per_particle(plan)))
+            most = min(
+                most, table.rows + self.backend.free_memory() // (2 * bytes_per_particle(plan))
+            )
         if table.live > most:
             raise ModelError(
                 f"the population has grown past {most:,} particles before t ="
@@ -226,7 +232,9 @@ class OwnClocks(Loop):
     def count_frames(self) -> None:
         if self._frames:
             replicates = len(self.batch.replicates)
-            self._sweep.counts += measuring.count_free(self.context, replicates, self.tables, self._frames)
+            self._sweep.counts += measuring.count_free(
+                self.context, replicates, self.tables, self._frames
+            )
             self._frames["group"].fill(0)
 
     def state(self) -> dict[str, Any]:

@@ -39,7 +39,10 @@ def column_types(plan: Plan, replicated: bool) -> ColumnTypes:
 def event_types(plan: Plan) -> ColumnTypes:
     """A recorded adsorption is what was left of a particle at that moment."""
     types: ColumnTypes = dict.fromkeys(("replicate", "species", "subject", "leg"), ((), _INT32))
-    reals: ColumnTypes = {"x": ((plan.model.dimension,), plan.dtype), "time_left": ((2,), plan.dtype)}
+    reals: ColumnTypes = {
+        "x": ((plan.model.dimension,), plan.dtype),
+        "time_left": ((2,), plan.dtype),
+    }
     return types | reals | {"stream": ((), _INT64)}
 
 
@@ -68,7 +71,9 @@ class Particles:
         return self.used - self.removed
 
     def arguments(self) -> dict[str, Any]:
-        return {m.name: self.columns.get(m.name) for m in members("Particles")} | {"rows": self.rows}
+        return {m.name: self.columns.get(m.name) for m in members("Particles")} | {
+            "rows": self.rows
+        }
 
     def grow(self, rows: int) -> None:
         for name, old in self.columns.items():

@@ -26,7 +26,12 @@ def released_ids(plan: Plan, batch: Batch) -> Iterator[tuple[int, Placement, ran
 
 
 def release(
-    context: DeviceContext, table: Particles, batch: Batch, species: int, where: Placement, ids: range
+    context: DeviceContext,
+    table: Particles,
+    batch: Batch,
+    species: int,
+    where: Placement,
+    ids: range,
 ) -> Iterator[None]:
     """Append the particles with these ids to every replicate, a short launch at a time."""
     block, replicates = context.backend.block_size, len(batch.replicates)

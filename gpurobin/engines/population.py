@@ -84,11 +84,15 @@ class Population:
     def _fitting(self, ahead: Iterator[Leg], affordable: float) -> Iterator[Leg]:
         """The first leg, and as many more as fit into the time and the memory of a sweep."""
         plan, rows = self.plan, sum(table.rows for table in self._loop.tables)
-        cells = len(self.batch.replicates) * (len(plan.model.species) * plan.bins.size + ledger_width(plan))
+        cells = len(self.batch.replicates) * (
+            len(plan.model.species) * plan.bins.size + ledger_width(plan)
+        )
         # Local times are read from the particles themselves, at the end of a sweep.
         frames = min(self.context.backend.frame_rows // max(rows, 1), _MOST_CELLS // cells)
         frames *= "local_time" not in plan.options.record
-        most = min(_MOST_LEGS, _MOST_CELLS // ledger_width(plan) if plan.walls.stairs.size else _MOST_LEGS)
+        most = min(
+            _MOST_LEGS, _MOST_CELLS // ledger_width(plan) if plan.walls.stairs.size else _MOST_LEGS
+        )
         for index, leg in enumerate(ahead):
             affordable -= leg.steps + _STEPS_PER_LEG
             if index and (affordable < 0 or index >= most or not self._loop.spans(self.clock, leg)):
@@ -112,7 +116,9 @@ class Population:
                     outputs.add_record(name, record | {"output": np.array(first + sweep.frames)})
         tallies = measuring.totals(plan, running[: sweep.outputs])
         tallies |= {name: tallies[name] + earlier for name, earlier in self._carried.items()}
-        outputs.add_tallies(first, self.batch.replicates.start, tallies | {"counts": np.concatenate(counts)})
+        outputs.add_tallies(
+            first, self.batch.replicates.start, tallies | {"counts": np.concatenate(counts)}
+        )
         last = next((leg.after for leg in reversed(sweep.legs) if leg.is_output), sweep.after)
         outputs.add_steps(last.steps, last.longest)
 
@@ -124,8 +130,17 @@ class Population:
         sweep = self._saved_sweep
         if self._sweep:
             self._loop.count_frames()
-            sweep = {"legs": len(self._sweep.legs), "ledger": self._sweep.ledger, "counts": self._sweep.counts}
-        return {"clock": self.clock.state(), "totals": self._totals, "carried": self._carried, "sweep": sweep} | self._loop.state()
+            sweep = {
+                "legs": len(self._sweep.legs),
+                "ledger": self._sweep.ledger,
+                "counts": self._sweep.counts,
+            }
+        return {
+            "clock": self.clock.state(),
+            "totals": self._totals,
+            "carried": self._carried,
+            "sweep": sweep,
+        } | self._loop.state()
 
     def restore(self, state: dict[str, Any]) -> None:
         self.clock, self._totals = Clock.restored(state["clock"]), state["totals"]

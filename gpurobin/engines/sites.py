@@ -60,14 +60,18 @@ class Sites:
         # An odd number spreads the cells of a grid best.
         buckets = 2 * int(min(sum(wall.room for wall in hard), table.rows / replicates)) + 1
         self.queue = xp.empty(max(table.rows, 1), np.int32)
-        self.arguments = self._constants | self._saved | {
-            "heads": xp.zeros((replicates, 3), np.int32),
-            "counts": xp.zeros((replicates, len(plan.sites), 4), np.int32),
-            "nodes": xp.empty((table.rows, 2), np.int64),
-            "buckets": xp.zeros((replicates, buckets), np.int32),
-            "next_in_bucket": xp.empty(table.rows * bool(hard), np.int32),
-            "bucket_count": buckets,
-        }
+        self.arguments = (
+            self._constants
+            | self._saved
+            | {
+                "heads": xp.zeros((replicates, 3), np.int32),
+                "counts": xp.zeros((replicates, len(plan.sites), 4), np.int32),
+                "nodes": xp.empty((table.rows, 2), np.int64),
+                "buckets": xp.zeros((replicates, buckets), np.int32),
+                "next_in_bucket": xp.empty(table.rows * bool(hard), np.int32),
+                "bucket_count": buckets,
+            }
+        )
         arguments = {
             "particles": table.arguments(),
             "sites": self.arguments,

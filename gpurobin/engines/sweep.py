@@ -42,8 +42,9 @@ def legs_ahead(
         steps = min(most(clock), clock.segment.steps - clock.done)
         clock.tick(steps)
         clock.legs += 1
-        clock.outputs += clock.time == target
-        yield Leg(start, steps, clock, clock.time == target)
+        is_output = bool(clock.time == target)
+        clock.outputs += is_output
+        yield Leg(start, steps, clock, is_output)
 
 
 class Sweep:
@@ -59,9 +60,13 @@ class Sweep:
         """The output times before its end, at which kernels leave a frame of the positions."""
         is_output = np.array([leg.is_output for leg in legs], int)
         self.output_of_leg = np.cumsum(is_output) - is_output
-        self.frame_of_leg = np.where(is_output & (self.output_of_leg < self.frames), self.output_of_leg, -1)
+        self.frame_of_leg = np.where(
+            is_output & (self.output_of_leg < self.frames), self.output_of_leg, -1
+        )
         self.ledger = np.zeros((self.frames + 1, replicates, ledger_width(plan)), np.int64)
-        self.counts = np.zeros((self.frames, replicates, len(plan.model.species), *plan.bins.shape), np.int64)
+        self.counts = np.zeros(
+            (self.frames, replicates, len(plan.model.species), *plan.bins.shape), np.int64
+        )
         """The free particles of the frames."""
 
     def hazards(self) -> tuple[Array, Array]:

@@ -11,7 +11,7 @@ from gpurobin.geometry.frame import Frame
 from gpurobin.geometry.patches import tabulate_patches
 from gpurobin.geometry.solids import USUAL_TOLERANCE, Limit, tabulate_solids
 from gpurobin.geometry.step_length import allowed_sigma
-from gpurobin.geometry.table import LEAST_EDGE_SIGMA, LEAST_SIGMA, Table, make_row, make_table
+from gpurobin.geometry.table import LEAST_SIGMA, Table, make_row, make_table
 from gpurobin.geometry.walls import WallShapes
 from gpurobin.model import Model, Shape
 
@@ -42,12 +42,6 @@ class CompiledGeometry:
     @property
     def curved(self) -> bool:
         return bool(self.walls.rows)
-
-    @property
-    def finest_sigma(self) -> float:
-        """Of any step, which may be at the edge of a solid."""
-        at_edges = self.solids.numbers[:, LEAST_EDGE_SIGMA]
-        return float(at_edges.min(initial=self.least_sigma))
 
     def clearance(self, points: Array) -> Array:
         """A lower bound on the distance to the curved walls. It is negative in a solid."""

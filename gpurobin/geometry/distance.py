@@ -11,7 +11,16 @@ import numpy as np
 
 from gpurobin.arrays import Array
 from gpurobin.codes import ShapeKind
-from gpurobin.geometry.table import BOUNDARY, FAR, FIELD_OFFSET, FIELD_SHAPE, KIND, LINK, OPEN_SIDE, Table
+from gpurobin.geometry.table import (
+    BOUNDARY,
+    FAR,
+    FIELD_OFFSET,
+    FIELD_SHAPE,
+    KIND,
+    LINK,
+    OPEN_SIDE,
+    Table,
+)
 
 
 class Probe(NamedTuple):

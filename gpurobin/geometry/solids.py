@@ -8,8 +8,9 @@ import numpy as np
 from gpurobin.codes import ShapeKind
 from gpurobin.errors import warn
 from gpurobin.geometry.cells import listed_table
+from gpurobin.geometry.distance import nearest_wall
 from gpurobin.geometry.surface import Surface, curved_surface, in_box, measure_gaps, typical_radius
-from gpurobin.geometry.table import Row, Table, make_table, numbers_of
+from gpurobin.geometry.table import BOUNDARY, Row, Table, make_table, numbers_of
 from gpurobin.geometry.walls import WallShapes
 from gpurobin.model import Ball, Cylinder, Shape
 
@@ -18,8 +19,9 @@ USUAL_TOLERANCE = 1e-3
 _OF_RADIUS = 0.06
 _OF_GAP = 0.15
 _OF_THICKNESS = 0.25
-# At the edge of an obstacle, as a fraction of σ at its faces. The bridge takes an edge for a plane.
-_AT_EDGES = 1 / 8
+# At an edge or a corner, as a fraction of σ at the wall. The error there is of first order in σ, so
+# this shrinks with the tolerance as well, down to what float32 can carry.
+_AT_EDGES, _LEAST_AT_EDGES = 1 / 32, 4e-6
 # Whatever the tolerance, σ stays below this many times those limits.
 _COARSEST = 7.0
 
@@ -56,7 +58,9 @@ def tabulate_solids(walls: WallShapes, tolerance: float, wanted: dict[str, Limit
             radius = typical_radius(row, surface) if surface.areas.any() else math.inf
             thickness, thinnest = math.inf, min(thinnest, 0.7 * float(row.field.spacing.min()))
         elif model.obstacles:
-            surfaces.append(curved_surface(row, row.lower, row.upper, _SAMPLES // len(walls.rows)))
+            surfaces.append(
+                curved_surface(row, row.lower, row.upper, _SAMPLES // max(len(walls.rows), 8))
+            )
             thinnest = min(thinnest, thickness if row.open_side > 0 else math.inf)
         limits[name] = min(
             (_OF_RADIUS * radius, f"the curvature of {name}"),
@@ -66,7 +70,7 @@ def tabulate_solids(walls: WallShapes, tolerance: float, wanted: dict[str, Limit
 
     def rows_with_limits() -> list[Row]:
         sigmas = {name: looseness * sigma for name, (sigma, _) in limits.items()}
-        return [part for k, row in walls.rows.items() for part in _parts(row, sigmas[k])]
+        return [part for k, row in walls.rows.items() for part in _parts(row, sigmas[k], looseness)]
 
     # The lists are made before the gaps are known, which can only shorten steps.
     reach = walls.reach(rows := rows_with_limits())
@@ -93,17 +97,17 @@ def _sizes(shape: Shape) -> tuple[float, float]:
     return float(sides[min(1, sides.size - 1)] / 2), float(sides[0])
 
 
-def _parts(row: Row, sigma: float) -> list[Row]:
+def _parts(row: Row, sigma: float, looseness: float) -> list[Row]:
     """The rows of one wall, in each of which a step can touch only one face."""
-    if row.open_side > 0:
-        return [replace(row, least_sigma=sigma, least_edge_sigma=_AT_EDGES * sigma)]
-    if row.kind != ShapeKind.CYLINDER:
-        return [replace(row, least_sigma=sigma)]
+    at_edges = min(max(_AT_EDGES * looseness * sigma, _LEAST_AT_EDGES), sigma)
+    row = replace(row, least_sigma=sigma, least_edge_sigma=at_edges)
+    if row.open_side > 0 or row.kind != ShapeKind.CYLINDER:
+        return [row]
     # The inside of a cylinder is that of a longer one and of a wider one.
     longer, wider, more = row.numbers.copy(), row.numbers.copy(), row.numbers[6:].sum()
     longer[7] += more
     wider[6] += more
-    return [replace(row, numbers=numbers, least_sigma=sigma) for numbers in (longer, wider)]
+    return [replace(row, numbers=numbers) for numbers in (longer, wider)]
 
 
 def _with_gaps(
@@ -116,6 +120,11 @@ def _with_gaps(
     sigmas = np.array([sigma for sigma, _ in limits.values()])
     ranges = (sigmas * max(looseness, 1) / _OF_GAP)[owner]
     half = np.where(bool(walls.model.domain.box_walls) & ~walls.periodic, walls.frame.half, np.inf)
+    # A shape with a formula does not face itself, so only its points near another wall need a search.
+    own = np.unique(table.codes[:, BOUNDARY], return_index=True)[1][owner]
+    to_box = (half[:, None] - np.abs(surface.points)).min(axis=0)
+    if not walls.finest_cell:
+        ranges *= np.minimum(nearest_wall(table, surface.points, own).distance, to_box) < ranges
     searches = [(1, _OF_GAP, "the gaps between walls")]
     searches += [(-1, _OF_THICKNESS, "thin walls")] * bool(walls.finest_cell)
     limits, sampled = dict(limits), np.bincount(owner, minlength=len(limits))

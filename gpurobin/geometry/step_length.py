@@ -7,9 +7,10 @@ import numpy as np
 
 from gpurobin.arrays import Array
 from gpurobin.geometry.distance import distance_to_edge, distance_to_others, near, probe, probe_wall
-from gpurobin.geometry.table import LEAST_EDGE_SIGMA, LEAST_SIGMA, LINK, Table
+from gpurobin.geometry.table import FAR, LEAST_EDGE_SIGMA, LEAST_SIGMA, LINK, Table
 
-WALL_SIGMAS = 3
+_WALL_SIGMAS = 3
+_FLUSH = 0.99
 
 
 def allowed_sigma(
@@ -22,7 +23,7 @@ def allowed_sigma(
         least, distance = solids.numbers[rows].T, probe_wall(solids, rows, x[:, points]).distance
         to_edge = distance_to_edge(solids, rows, x[:, points])
         allowed = np.minimum(
-            np.maximum(least[LEAST_SIGMA], distance / WALL_SIGMAS),
+            np.maximum(least[LEAST_SIGMA], distance / _WALL_SIGMAS),
             np.maximum(least[LEAST_EDGE_SIGMA], to_edge / edge_sigmas),
         )
         sigma[points] = np.minimum(sigma[points], allowed)
@@ -37,3 +38,20 @@ def allowed_sigma(
         allowed = np.maximum(edges.numbers[rows, LEAST_SIGMA], distance / edge_sigmas)
         sigma[points] = np.minimum(sigma[points], allowed)
     return sigma, clearance
+
+
+def sigma_at_corners(solids: Table, to_box: Array, edge_sigmas: float, x: Array) -> Array:
+    """A step is pushed by one curved wall, so it must not be near another wall as well."""
+    distances, normals = np.full((2, x.shape[1]), FAR, x.dtype), np.zeros((2, *x.shape), x.dtype)
+    least = distances[0].copy()
+    for points, rows in near(solids, x):
+        distance, normal, _ = probe_wall(solids, rows, x[:, points])
+        first, second = distance < distances[:, points]
+        for kept, found in ((distances, distance), (normals, normal)):
+            nearest, next_nearest = kept[..., points]
+            kept[1][..., points] = np.where(first, nearest, np.where(second, found, next_nearest))
+            kept[0][..., points] = np.where(first, found, nearest)
+        least[points] = np.where(first, solids.numbers[rows, LEAST_EDGE_SIGMA], least[points])
+    flush = (normals[0] * normals[1]).sum(axis=0) >= _FLUSH
+    other = np.minimum(np.where(flush, FAR, distances[1]), to_box)
+    return np.asarray(np.maximum(least, np.maximum(distances[0], other) / edge_sigmas))

@@ -128,7 +128,8 @@ def measure_gaps(table: Table, surface: Surface, half: Array, side: int, ranges:
     gaps = np.full(surface.areas.size, np.inf)
     parallel = np.zeros(gaps.size, bool)
     for share in np.geomspace(2e-3, 0.9, 20):
-        left = np.flatnonzero(np.isinf(gaps))
+        if not (left := np.flatnonzero(np.isinf(gaps) & (ranges > 0))).size:
+            break
         distance = share * ranges[left]
         points = surface.points[:, left] + side * distance * surface.normals[:, left]
         wall = nearest_wall(table, points)

@@ -147,7 +147,17 @@ def make_table(rows: Sequence[Row], reach: float = FAR) -> Table:
     field = grids[0] if len(grids) == 1 else np.concatenate([np.zeros(0, np.float32), *grids])
     nothing, zeros = np.zeros(1, np.int32), np.zeros(3)
     return Table(
-        numbers_of(rows), codes, field, nothing, nothing, zeros, zeros, zeros, reach, nothing, len(rows)
+        numbers_of(rows),
+        codes,
+        field,
+        nothing,
+        nothing,
+        zeros,
+        zeros,
+        zeros,
+        reach,
+        nothing,
+        len(rows),
     )
 
 

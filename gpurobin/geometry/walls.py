@@ -12,7 +12,7 @@ from gpurobin.geometry.distance import nearest_wall
 from gpurobin.geometry.frame import Frame
 from gpurobin.geometry.surface import Surface, curved_surface, flat_surface, in_box
 from gpurobin.geometry.table import FAR, Row, Table, make_row
-from gpurobin.model import Model, Reflecting
+from gpurobin.model import Model
 
 # A step is at most a quarter of the reach, and must not be held below the least σ of any wall.
 _LEAST_REACH_SIGMAS = 7.0
@@ -32,7 +32,7 @@ class WallShapes:
     def of(cls, model: Model, frame: Frame) -> Self:
         periodic = [model.is_periodic(axis) for axis in range(model.dimension)]
         indices, rows = boundary_indices(model), {}
-        reactive = {b.on or k for k, b in model.boundaries.items() if not isinstance(b, Reflecting)}
+        reactive = model.reactive_walls
         if names := model.domain.curved_walls:
             row = make_row(model.domain, frame, "domain", periodic)
             adsorbs = not reactive.isdisjoint(names)

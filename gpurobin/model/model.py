@@ -6,7 +6,7 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import PlainValidator, model_validator
 
-from gpurobin.model.boundaries import Boundary, Periodic, Robin, any_boundary
+from gpurobin.model.boundaries import Boundary, Periodic, Reflecting, Robin, any_boundary
 from gpurobin.model.contents import Reaction, Release, Species, Stoichiometry
 from gpurobin.model.fields import named, several, within
 from gpurobin.model.sampled import AnyShape, any_shape
@@ -46,6 +46,12 @@ class Model(Spec):
     @property
     def patches(self) -> dict[str, Boundary]:
         return {name: b for name, b in self.boundaries.items() if b.on is not None}
+
+    @property
+    def reactive_walls(self) -> set[str]:
+        """The whole walls of which some part may adsorb."""
+        inert = Reflecting | Periodic
+        return {b.on or name for name, b in self.boundaries.items() if not isinstance(b, inert)}
 
     @property
     def is_plain_box(self) -> bool:

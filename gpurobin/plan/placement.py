@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpurobin.arrays import Array
-from gpurobin.geometry.distance import nearest_wall, probe
 from gpurobin.geometry.boundaries import boundary_names
 from gpurobin.geometry.compiled import CompiledGeometry
+from gpurobin.geometry.distance import nearest_wall, probe
 from gpurobin.model import Box, Release, Shape
 from gpurobin.model.spec import InvalidField, refuse
 from gpurobin.schemes import Scheme
@@ -35,7 +35,9 @@ def in_region(geometry: CompiledGeometry, region: Shape | None, *where: str | in
     if geometry.curved or not isinstance(region, Box | None):
         for count in (256, 400_000):
             fractions = np.random.default_rng(0).random((half.size, count))
-            points = placement.lower[:, None] + fractions * (placement.upper - placement.lower)[:, None]
+            points = (
+                placement.lower[:, None] + fractions * (placement.upper - placement.lower)[:, None]
+            )
             good = geometry.clearance(points) > 0
             if region is not None:
                 good &= probe(geometry.regions, placement.region, points).distance <= 0
@@ -50,7 +52,11 @@ def of_release(
 ) -> Placement:
     if release.at is None:
         placement = in_region(geometry, release.region, "initial", index, "region")
-        return Placement(placement.lower, placement.upper) if isinstance(release.region, Box) else placement
+        return (
+            Placement(placement.lower, placement.upper)
+            if isinstance(release.region, Box)
+            else placement
+        )
     frame = geometry.walls.frame
     point = np.clip(frame.scaled(release.at), -frame.half, frame.half)[:, None]
     # A point on a curved wall, or on a sampled wall to within its accuracy, is moved just off it.
@@ -65,7 +71,5 @@ def of_release(
         point = np.clip(point, -frame.half[:, None], frame.half[:, None])
     model = geometry.walls.model
     name = boundary_names(model)[wall.face[0]]
-    place = (
-        "inside the obstacle" if name in model.obstacles else "outside the domain, beyond"
-    )
+    place = "inside the obstacle" if name in model.obstacles else "outside the domain, beyond"
     raise InvalidField([(("initial", index, "at"), f"{list(release.at)} is {place} {name}")])

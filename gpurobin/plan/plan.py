@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from gpurobin.arrays import Array
 from gpurobin.codes import AxisKind
 from gpurobin.errors import ModelError, warn
 from gpurobin.geometry.compiled import CompiledGeometry, compile_geometry
@@ -19,7 +20,7 @@ from gpurobin.plan.checks import check_features
 from gpurobin.plan.placement import Placement
 from gpurobin.plan.reactions import Reactions, particle_reactions
 from gpurobin.plan.sites import FillingWall, filling_walls
-from gpurobin.plan.steps import StepLimits, axis_kinds, step_limits
+from gpurobin.plan.steps import StepLimits, axis_kinds, mirrors, step_limits
 from gpurobin.plan.timeline import Timeline
 from gpurobin.plan.walls import Walls
 from gpurobin.schemes import Scheme
@@ -38,6 +39,9 @@ class Plan:
     reactions: Reactions
     sites: tuple[FillingWall, ...]
     axes: tuple[AxisKind, ...]
+    own_clocks: bool
+    """Whether particles need steps of their own, or are inert in a box and can share one."""
+    mirror: Array
     steps: StepLimits
     timeline: Timeline
     dtype: np.dtype[Any]
@@ -67,12 +71,6 @@ class Plan:
     @property
     def margin(self) -> float:
         return precision.margin(self.dtype)
-
-    @property
-    def own_clocks(self) -> bool:
-        """Whether particles need steps of their own, or are inert in a box and can share one."""
-        kinetics = self.reactions.channels or self.sites or self.walls.k_off.any()
-        return bool(kinetics or not self.model.is_plain_box)
 
     def on_machine(self, **settings: Any) -> "Plan":
         """With other settings of those that no result depends on, such as `threads`."""
@@ -112,13 +110,28 @@ def make_plan(model: Model, options: Options) -> Plan:
     geometry = compile_geometry(model, frame, scheme.error_target)
     reactions = Reactions() if scheme.on_grid else particle_reactions(model, geometry)
     sites, axes = filling_walls(walls, geometry), axis_kinds(model, options)
-    steps = step_limits(model, scheme, axes, geometry, reactions.birth_rate)
+    own_clocks = bool(reactions.channels or sites or walls.k_off.any() or not model.is_plain_box)
+    mirror = mirrors(model, options, geometry) * (own_clocks and not sites)
+    steps = step_limits(model, scheme, axes, mirror, geometry, reactions.birth_rate)
     timeline = Timeline(steps.longest, scheme.fixed_step is not None, walls.stairs)
     dtype = np.dtype("float64" if scheme.on_grid else options.precision)
     dtype = precision.for_footprints(dtype, sites)
     placements = _placements(scheme, geometry, dtype)
     plan = Plan(
-        model, options, walls, bins, geometry, reactions, sites, axes, steps, timeline, dtype, placements
+        model,
+        options,
+        walls,
+        bins,
+        geometry,
+        reactions,
+        sites,
+        axes,
+        own_clocks,
+        mirror,
+        steps,
+        timeline,
+        dtype,
+        placements,
     )
     return plan if options.times is None else plan.reaching(options.times)
 

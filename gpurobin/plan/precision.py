@@ -48,7 +48,7 @@ def for_steps(
     unit, fastest = geometry.walls.frame.unit, max(s.D for s in model.species.values())
     for name, D, _ in mobile(model):
         # Geometry sets a length and not a time, so there slow species stride as far as fast ones.
-        at_walls = geometry.finest_sigma if D == fastest else np.inf
+        at_walls = geometry.least_sigma if fastest == D else np.inf
         stride = min(scheme.stride(D, scheme.fixed_step or min(longest, *spans)) / unit, at_walls)
         if dtype == np.float32 and stride < _LEAST_ULPS * np.finfo(np.float32).eps:
             warn(

@@ -9,6 +9,7 @@ from gpurobin.arrays import Array
 from gpurobin.codes import AxisKind
 from gpurobin.geometry.compiled import CompiledGeometry
 from gpurobin.model import Model
+from gpurobin.model.shapes import BOX_WALLS
 from gpurobin.options import Options
 from gpurobin.schemes import Scheme
 from gpurobin.schemes.base import is_reactive, longest_step, mobile, widths
@@ -49,10 +50,25 @@ def axis_kinds(model: Model, options: Options) -> tuple[AxisKind, ...]:
     return tuple(map(kind, range(model.dimension)))
 
 
+def mirrors(model: Model, options: Options, geometry: CompiledGeometry) -> Array:
+    """By axis, -1 or 1 if only its lower or its upper wall does nothing but reflect, or else 0.
+
+    A step on an own clock then sees the axis together with its image in that wall.
+    """
+    if geometry.curved or not options.scheme.has_local_time or "local_time" in options.record:
+        return np.zeros(model.dimension)
+    reactive = np.isin(BOX_WALLS[: 2 * model.dimension], list(model.reactive_walls))
+    still = [
+        not any(drift[axis] for _, _, drift in mobile(model)) for axis in range(model.dimension)
+    ]
+    return np.asarray(-np.diff(reactive.reshape(-1, 2).astype(float)).ravel() * still)
+
+
 def step_limits(
     model: Model,
     scheme: Scheme,
     axes: tuple[AxisKind, ...],
+    mirror: Array,
     geometry: CompiledGeometry,
     birth_rate: float,
 ) -> StepLimits:
@@ -65,13 +81,20 @@ def step_limits(
         unit, largest = geometry.walls.frame.unit, geometry.largest_sigma()
         for name, D, drift in mobile(model):
             own[name] = min(
-                (_within_box(model, axes, geometry.curved, D, drift), "the width of the box"),
+                (
+                    _within_box(
+                        widths(model) * (1 + np.abs(mirror)), axes, geometry.curved, D, drift
+                    ),
+                    "the width of the box",
+                ),
                 (_time_for(largest * unit, D, drift), geometry.limited_by),
             )
             shortest = min(shortest, _time_for(geometry.least_sigma * unit, D, drift))
     longest, reason = min([*common, *own.values()])
     by_species = [min([*common, own.get(name, common[0])])[0] for name in model.species]
-    return StepLimits(longest, reason * math.isfinite(longest), np.array(by_species), shortest)
+    return StepLimits(
+        float(longest), reason * math.isfinite(longest), np.array(by_species), float(shortest)
+    )
 
 
 def _time_for(sigma: float, D: float, drift: Array) -> float:
@@ -80,14 +103,14 @@ def _time_for(sigma: float, D: float, drift: Array) -> float:
 
 
 def _within_box(
-    model: Model, axes: tuple[AxisKind, ...], traced: bool, D: float, drift: Array
+    room: Array, axes: tuple[AxisKind, ...], traced: bool, D: float, drift: Array
 ) -> float:
     limits = []
-    for kind, width, speed in zip(axes, widths(model), drift, strict=True):
+    for kind, width, speed in zip(axes, room, drift, strict=True):
         # Among solids a step must be told from its periodic copies.
         if kind == AxisKind.WALLED or (traced and kind == AxisKind.PERIODIC):
             limits.append(longest_step(width, _WALLED_SIGMAS, D, speed))
         else:
-            room = _TRACED_WIDTHS if traced else _FOLDED_WIDTHS
-            limits.append(longest_step(room * width, 1, D, speed))
+            folds = _TRACED_WIDTHS if traced else _FOLDED_WIDTHS
+            limits.append(longest_step(folds * width, 1, D, speed))
     return min(limits)

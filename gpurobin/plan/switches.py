@@ -3,6 +3,8 @@
 import numpy as np
 
 from gpurobin.codes import ShapeKind
+from gpurobin.geometry.distance import near, probe_wall
+from gpurobin.geometry.table import LEAST_SIGMA, REACTIVE
 from gpurobin.plan.plan import Plan
 from gpurobin.schemes.base import mobile
 
@@ -14,7 +16,6 @@ def kernel_switches(plan: Plan) -> tuple[str, dict[str, int | str]]:
         "DIM": model.dimension,
         "DOUBLE": plan.dtype == np.float64,
         "AXES": sum(kind << 2 * axis for axis, kind in enumerate(plan.axes)),
-        "PAIRED": model.dimension == 1,
     }
     if plan.scheme.on_grid:
         sizes = {"SPECIES": len(model.species), "REACTIONS": len(model.reactions)}
@@ -35,13 +36,37 @@ def kernel_switches(plan: Plan) -> tuple[str, dict[str, int | str]]:
         return "common_step", switches | {"RECORDS_EVENTS": "events" in plan.options.record}
 
     drifts = any(drift.any() for _, _, drift in mobile(model))
-    sampled = bool(geometry.solids.kinds & ShapeKind.FIELD)
     return "own_clocks", switches | {
         "DRIFTS": drifts,
-        "PUSHED": geometry.curved and (drifts or keeps_local_time or sampled),
+        "PUSHED": geometry.curved and (drifts or keeps_local_time or _mirroring_errs(plan)),
         "REACTS": bool(reactions.channels),
         "REGIONAL": any(channel.regional for channel in reactions.first_order),
         "SPLITS": reactions.most_products > 1,
         "DESORBS": bool(plan.walls.k_off.any()),
         "FILLS": bool(plan.sites),
     }
+
+
+def _mirroring_errs(plan: Plan) -> bool:
+    """Whether a wall is sampled, or particles start on a curved wall that may adsorb them.
+
+    A ray that starts on a concave wall skims along it in hit after hit, which would make a
+    desorbed particle some 2% too likely to bind again.
+    """
+    geometry, walls = plan.geometry, plan.walls
+    if geometry.solids.kinds & ShapeKind.FIELD:
+        return True
+    restarting = {*np.flatnonzero(walls.k_off.any(axis=0)), *walls.filling}
+    for name in (str(walls.names[index]) for index in restarting):
+        if (plan.model.boundaries[name].on or name) not in plan.model.domain.box_walls:
+            return True
+    points = [where.lower for where in plan.placements if np.all(where.lower == where.upper)]
+    solids, starts = geometry.solids, np.reshape(points, (-1, plan.model.dimension)).T
+    for near_it, rows in near(solids, starts):
+        close = (
+            probe_wall(solids, rows, starts[:, near_it]).distance
+            < solids.numbers[rows, LEAST_SIGMA] / 2
+        )
+        if (close & (solids.codes[rows, REACTIVE] > 0)).any():
+            return True
+    return False

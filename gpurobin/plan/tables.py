@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from gpurobin.arrays import Array
+from gpurobin.codes import AxisKind
 from gpurobin.geometry.table import FAR
 from gpurobin.plan.plan import Plan
 from gpurobin.plan.steps import DRIFT_FRACTION
@@ -42,6 +43,12 @@ def motion_of(plan: Plan, species: int, dt: float) -> Motion:
     return plan.scheme.motion(D, drift, dt, plan.frame.unit)
 
 
+def safe_box(plan: Plan, species: int, dt: float) -> Array:
+    """By axis: a step with both ends within this of the centre cannot feel a wall."""
+    reach = plan.scheme.reach(list(plan.model.species.values())[species].D, dt) / plan.frame.unit
+    return np.asarray(plan.frame.half * (1 - 1e-6) - reach * np.equal(plan.axes, AxisKind.WALLED))
+
+
 def species_tables(plan: Plan) -> dict[str, Any]:
     unit, count, channels = time_unit(plan), len(plan.model.species), plan.reactions.first_order
     motions = [motion_of(plan, species, unit) for species in range(count)]
@@ -54,6 +61,7 @@ def species_tables(plan: Plan) -> dict[str, Any]:
         "sigma": sigma,
         "damping": [m.damping for m in motions],
         "drift": drift.T,
+        "safe": np.transpose([safe_box(plan, species, unit) for species in range(count)]),
         "longest": plan.steps.by_species / unit,
         "time_per_area": 1 / np.maximum(sigma**2, 1 / FAR),
         "time_per_length": DRIFT_FRACTION / np.maximum(np.linalg.norm(drift, axis=1), 1 / FAR),

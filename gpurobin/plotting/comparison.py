@@ -1,14 +1,14 @@
 """A result beside its reference."""
 
 import math
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, Protocol
 
 import numpy as np
 import xarray as xr
 from matplotlib import pyplot
 from matplotlib.figure import Figure
 
-from gpurobin.analysis.report import Report
 from gpurobin.arrays import Array
 from gpurobin.plan.bins import Bins
 from gpurobin.plotting import style
@@ -16,6 +16,27 @@ from gpurobin.plotting.curves import plot_survival
 from gpurobin.results.storage import origin_of
 
 _MOST_SPECIES = 4
+
+
+class Report(Protocol):
+    """What is drawn of the outcome of `compare`."""
+
+    @property
+    def result(self) -> xr.Dataset: ...
+    @property
+    def expected(self) -> xr.Dataset | None: ...
+    @property
+    def passed(self) -> bool | None: ...
+    @property
+    def p_value(self) -> float: ...
+    @property
+    def against(self) -> str: ...
+    @property
+    def reference(self) -> str: ...
+    @property
+    def noise(self) -> str: ...
+    @property
+    def rows(self) -> Sequence[Any]: ...
 
 
 def plot_report(report: Report, time: float | None, species: str | None) -> Figure:

@@ -1,7 +1,6 @@
 """Plots against time or against a step."""
 
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
@@ -10,12 +9,10 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
 from numpy.typing import ArrayLike
 
+from gpurobin.arrays import Array
 from gpurobin.errors import ModelError
 from gpurobin.plotting import style
 from gpurobin.results.storage import as_result, origin_of
-
-if TYPE_CHECKING:
-    from gpurobin.analysis.convergence import Convergence
 
 
 def plot_survival(result: xr.Dataset, *, ax: Axes | None = None) -> Figure:
@@ -88,24 +85,30 @@ def plot_flux(result: xr.Dataset, *, bins: ArrayLike = 60, ax: Axes | None = Non
     return figure
 
 
-def plot_convergence(study: "Convergence", ax: Axes | None) -> Figure:
+def plot_convergence(
+    scheme: str,
+    parameter: str,
+    values: Array,
+    errors: Array,
+    standard_errors: Array,
+    order: float,
+    ax: Axes | None,
+) -> Figure:
     figure, ax = style.axes_or_new(ax)
-    sizes = np.abs(study.errors)
-    noise = study.standard_errors if study.standard_errors.any() else None
-    bars = ax.errorbar(study.values, sizes, noise, fmt="o", capsize=3)
-    ax.set_title(study.scheme)
-    if not math.isnan(study.order):
-        power = -study.order if study.parameter in ("speed", "friction") else study.order
+    sizes = np.abs(errors)
+    noise = standard_errors if standard_errors.any() else None
+    bars = ax.errorbar(values, sizes, noise, fmt="o", capsize=3)
+    ax.set_title(scheme)
+    if not math.isnan(order):
+        power = -order if parameter in ("speed", "friction") else order
         anchor = sizes.argmax()
-        line = sizes[anchor] * (study.values / study.values[anchor]) ** power
-        name = f"order {study.order:.2f}"
-        ax.plot(study.values, line, "--", lw=1, color=bars.lines[0].get_color(), label=name)
+        line = sizes[anchor] * (values / values[anchor]) ** power
+        name = f"order {order:.2f}"
+        ax.plot(values, line, "--", lw=1, color=bars.lines[0].get_color(), label=name)
         ax.legend(frameon=False, loc="lower left" if power < 0 else "lower right")
-    ax.set(
-        xscale="log", yscale="log", xlabel=study.parameter, ylabel="|error| in surviving fraction"
-    )
+    ax.set(xscale="log", yscale="log", xlabel=parameter, ylabel="|error| in surviving fraction")
     ax.xaxis.set_minor_formatter(NullFormatter())
-    if study.values.max() < 30 * study.values.min():
-        ax.set_xticks(study.values, [f"{value:.3g}" for value in study.values])
+    if values.max() < 30 * values.min():
+        ax.set_xticks(values, [f"{value:.3g}" for value in values])
     style.tidy(ax)
     return figure

@@ -11,8 +11,8 @@ from matplotlib.figure import Figure
 
 from gpurobin.arrays import Array
 from gpurobin.errors import ModelError, ModelWarning
-from gpurobin.geometry.frame import Frame
 from gpurobin.geometry.compiled import compile_geometry
+from gpurobin.geometry.frame import Frame
 from gpurobin.model import Ball, Model
 from gpurobin.model.shapes import AXES, BOX_WALLS
 from gpurobin.model.spec import refuse, suggest
@@ -87,7 +87,9 @@ def _draw_solids(ax: Axes, model: Model, height: float | None) -> None:
         bare = model.replace(boundaries={k: b for k, b in model.boundaries.items() if b.on is None})
         with warnings.catch_warnings(action="ignore", category=ModelWarning):  # the run gave them
             geometry = compile_geometry(bare, frame)
-        clearance = geometry.clearance(frame.scaled(points[:, : model.dimension]).T).reshape(x.shape)
+        clearance = geometry.clearance(frame.scaled(points[:, : model.dimension]).T).reshape(
+            x.shape
+        )
         if clearance.min() < 0 < clearance.max():
             ax.contourf(x, y, clearance, [-1e30, 0], colors="0.85")
             ax.contour(x, y, clearance, [0], colors=style.THEORY, linewidths=0.8)

@@ -7,9 +7,9 @@ import numpy as np
 from scipy import interpolate, sparse, special
 
 from gpurobin.arrays import Array
+from gpurobin.geometry.boundaries import boundary_names
 from gpurobin.geometry.distance import probe
 from gpurobin.geometry.frame import Frame
-from gpurobin.geometry.boundaries import boundary_names
 from gpurobin.geometry.table import make_row, make_table
 from gpurobin.model import Ball, Model, Release, Shape
 from gpurobin.plan.bins import Bins

@@ -8,13 +8,16 @@ import numpy as np
 import xarray as xr
 
 from gpurobin.arrays import Array, Columns
+from gpurobin.engines.outputs import Outputs
 from gpurobin.model.shapes import AXES
 from gpurobin.plan import Plan
 from gpurobin.results.dataset import name_array, tallies_dataset
-from gpurobin.engines.outputs import Outputs
+
 
 def result_dataset(plan: Plan, times: Sequence[float], outputs: Outputs) -> xr.Dataset:
-    tallies = {k: values[: len(times)].swapaxes(0, 1).copy() for k, values in outputs.tallies.items()}
+    tallies = {
+        k: values[: len(times)].swapaxes(0, 1).copy() for k, values in outputs.tallies.items()
+    }
     if plan.options.replicates is None:
         tallies = {name: values[0] for name, values in tallies.items()}
     result = tallies_dataset(plan.model, plan.bins, times, tallies)
@@ -78,7 +81,10 @@ def _recorded(plan: Plan, times: int, outputs: Outputs) -> dict[str, Any]:
     variables: dict[str, Any] = {}
     if "events" in record:
         events = _table(
-            outputs, "events", times, point | {"time": np.zeros(0), "boundary": np.zeros(0, np.int32)}
+            outputs,
+            "events",
+            times,
+            point | {"time": np.zeros(0), "boundary": np.zeros(0, np.int32)},
         )
         order = np.lexsort((events["particle"], events["time"], events["replicate"]))
         variables |= {

@@ -7,12 +7,12 @@ import uuid
 from collections.abc import Generator, Iterator
 from typing import Any
 
+from gpurobin.engines.context import DeviceContext
+from gpurobin.engines.engine import Batch
+from gpurobin.engines.outputs import Outputs
 from gpurobin.errors import BackendError, ModelError, warn
 from gpurobin.plan import Plan
 from gpurobin.run import partition
-from gpurobin.engines.outputs import Outputs
-from gpurobin.engines.context import DeviceContext
-from gpurobin.engines.engine import Batch
 from gpurobin.run.batch import run_batch
 
 _BATCHES_PER_THREAD = 4

@@ -8,17 +8,17 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from gpurobin.engines.context import DeviceContext
+from gpurobin.engines.outputs import Outputs
 from gpurobin.errors import Interrupted, ModelError, OutOfMemory, warn
 from gpurobin.model import Model
 from gpurobin.options import Options
 from gpurobin.plan import make_plan
-from gpurobin.run import checkpoint, distributed, migration, partition, threaded
 from gpurobin.results.files import PathLike, check_writable
-from gpurobin.engines.outputs import Outputs
+from gpurobin.run import checkpoint, distributed, migration, partition, threaded
+from gpurobin.run.batch import ResidentBatch
 from gpurobin.run.partition import Partition
 from gpurobin.run.progress import Progress
-from gpurobin.engines.context import DeviceContext
-from gpurobin.run.batch import ResidentBatch
 from gpurobin.run.signals import Signals
 
 if TYPE_CHECKING:
@@ -110,7 +110,9 @@ class Run:
             self.resident or (self._client is None and not self._threaded)
         ):
             assert self._context is not None
-            self.resident = self.resident or ResidentBatch(self._context, self.partition[self.batch])
+            self.resident = self.resident or ResidentBatch(
+                self._context, self.partition[self.batch]
+            )
             self.resident.aim(self.times, self.outputs)
             while self.resident.work():
                 yield (self.batch + self.resident.mean_time / (self.times[-1] or 1)) / batches

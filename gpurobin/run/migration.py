@@ -69,7 +69,9 @@ def _engines(
 def _population(plan: Plan, replicate: int, saved: dict[str, Any]) -> dict[str, Any]:
     ledger, dimension = saved["fates"], plan.model.dimension
     adsorbed, tables = ledger["adsorbed"].copy(), []
-    for species, (active, waiting) in enumerate(zip(saved["active"], saved["waiting"], strict=True)):
+    for species, (active, waiting) in enumerate(
+        zip(saved["active"], saved["waiting"], strict=True)
+    ):
         parts = [_rows(plan, species, {"x": np.zeros((dimension, 0))})]
         for pool in (*active, *waiting):
             state = pool["state"]

@@ -10,10 +10,10 @@ from collections.abc import Generator, Iterator
 from concurrent.futures import Future
 
 from gpurobin.backends import Backend
-from gpurobin.plan import Plan
-from gpurobin.engines.outputs import Outputs
 from gpurobin.engines.context import DeviceContext
 from gpurobin.engines.engine import Batch
+from gpurobin.engines.outputs import Outputs
+from gpurobin.plan import Plan
 from gpurobin.run.batch import run_batch
 from gpurobin.run.partition import load, splits
 

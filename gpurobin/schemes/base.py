@@ -11,7 +11,7 @@ from pydantic import PlainValidator
 
 from gpurobin.arrays import Array
 from gpurobin.errors import warn
-from gpurobin.model import Model, Periodic, Reflecting, Robin
+from gpurobin.model import Model, Robin
 from gpurobin.model.fields import keyword, positive, probability, within
 from gpurobin.model.schedule import reactivity
 from gpurobin.model.shapes import BOX_WALLS
@@ -62,11 +62,7 @@ def widths(model: Model) -> Array:
 
 def is_reactive(model: Model, axis: int) -> bool:
     """Whether a wall of this axis of the box can adsorb."""
-    walls = BOX_WALLS[2 * axis : 2 * axis + 2]
-    return any(
-        (boundary.on or name) in walls and not isinstance(boundary, Reflecting | Periodic)
-        for name, boundary in model.boundaries.items()
-    )
+    return not model.reactive_walls.isdisjoint(BOX_WALLS[2 * axis : 2 * axis + 2])
 
 
 def longest_step(width: float, sigmas: float, D: float, speed: float) -> float:

@@ -56,12 +56,32 @@ def families():
     ball = box(3).replace(domain=gr.Ball([0.5] * 3, 0.5), boundaries={"surface": gr.Robin(K=1)})
     found["ball"] = ball, {}
     found["ball-float64"] = ball, {"precision": "float64", "record": ["events"]}
-    found["ball-drift"] = ball.replace(species={"A": gr.Species(1, [3, 0, -2])}), {"record": ["events"]}
-    tube = {"side": gr.Robin(40, k_off=200), "start": gr.Robin(2), "cap": gr.Absorbing(on="end", region=gr.Ball([0.9, 0.6, 0.5], 0.2))}
-    found["tube"] = box(3).replace(domain=gr.Cylinder([0.1, 0.4, 0.5], [0.9, 0.6, 0.5], 0.4), boundaries=tube), {"record": ["events"]}
-    beads = {f"b{i}": gr.Ball([0.25 * i, 0.12 + 0.1 * i], 0.16) for i in range(5)} | {"brick": gr.Box([0.2, 0.7], [0.5, 1.1])}
-    sticky = {"b1": gr.Absorbing(), "b3": gr.Robin(5, k_off=50), "brick": gr.Robin(90, k_off=300), "y_min": gr.Robin(200)}
-    found["beads-float64"] = box(2, walls(1, gr.Periodic()) | sticky, obstacles=beads), {"record": ["events"], "precision": "float64"}
+    found["ball-drift"] = (
+        ball.replace(species={"A": gr.Species(1, [3, 0, -2])}),
+        {"record": ["events"]},
+    )
+    tube = {
+        "side": gr.Robin(40, k_off=200),
+        "start": gr.Robin(2),
+        "cap": gr.Absorbing(on="end", region=gr.Ball([0.9, 0.6, 0.5], 0.2)),
+    }
+    found["tube"] = (
+        box(3).replace(domain=gr.Cylinder([0.1, 0.4, 0.5], [0.9, 0.6, 0.5], 0.4), boundaries=tube),
+        {"record": ["events"]},
+    )
+    beads = {f"b{i}": gr.Ball([0.25 * i, 0.12 + 0.1 * i], 0.16) for i in range(5)} | {
+        "brick": gr.Box([0.2, 0.7], [0.5, 1.1])
+    }
+    sticky = {
+        "b1": gr.Absorbing(),
+        "b3": gr.Robin(5, k_off=50),
+        "brick": gr.Robin(90, k_off=300),
+        "y_min": gr.Robin(200),
+    }
+    found["beads-float64"] = (
+        box(2, walls(1, gr.Periodic()) | sticky, obstacles=beads),
+        {"record": ["events"], "precision": "float64"},
+    )
     post = {"post": gr.Ball([0.5] * 3, 0.3)}
     most_shared = {"precision": "float64", "record": ["local_time", "events"]}
     found["obstacle-float64"] = cube.replace(obstacles=post), most_shared

@@ -151,3 +151,42 @@ def receptor_uptake(patches, radius, improved):
         strength /= 1 - 8 * 0.5523 / np.pi * root + radius / np.pi * np.log(4 * np.exp(-0.5) * root)
     mean_inverse = 1.5 * (1.6**2 - 1) / (1.6**3 - 1)
     return (mean_inverse - 1 / 1.6) / (1 + np.pi / strength - 1 / 1.6)
+
+
+def disk_on_a_plane(count, size=60):
+    """An absorbing unit disk on the floor of a box whose other walls absorb, from a height of 1."""
+    disk = gr.Absorbing(on="z_min", region=gr.Ball([0, 0, 0], 1))
+    boundaries = walls(3, gr.Absorbing()) | {"z_min": gr.Reflecting(), "disk": disk}
+    domain = gr.Box([-size, -size, 0], [size, size, size])
+    return box(3).replace(
+        domain=domain, boundaries=boundaries, initial=[gr.Release("A", count, at=[0, 0, 1])]
+    )
+
+
+def disk_capture(size=60):
+    """On an endless plane it is (2 / π) arctan 1. Far walls take those that would have come back.
+
+    With its image the box is a cube, in whose centre the images of a unit charge have the potential
+    -1.747565 / (2 size), by Madelung's constant. The disk's capacity is 2 / π.
+    """
+    back = 2 / np.pi * 1.747565 / (2 * size)
+    return (0.5 - back) / (1 - back)
+
+
+ESCAPE_TIMES = {0.2: 5.4176, 0.05: 21.605}
+"""From the unit ball through a cap of each radius, by Galerkin's method."""
+
+
+def ball_with_a_hole(radius, count):
+    hole = gr.Absorbing(on="surface", region=gr.Ball([0, 0, 1], radius))
+    return ball(3, gr.Reflecting(), count).replace(boundaries={"hole": hole})
+
+
+def reversible_patch(K, count):
+    """Detailed balance binds K area / (k_off volume) for each free particle, which here is 1."""
+    spot = gr.Robin(
+        K, k_off=K * np.pi * 0.2**2 / 0.05, on="z_min", region=gr.Ball([0.25, 0.25, 0], 0.2)
+    )
+    return box(3, count=count).replace(
+        domain=gr.Box([0, 0, 0], [0.5, 0.5, 0.2]), boundaries={"spot": spot}
+    )

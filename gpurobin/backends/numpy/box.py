@@ -39,6 +39,7 @@ class Box:
         self.a, self.axes, self.half, self.switches = a, program.axes, a.half, program.switches
         self.random = Random(a.key, program.real)
         self.scheme = scheme_of(program, self.random)
+        self.mirror = getattr(a, "mirror", np.zeros(len(self.axes)))
         self.walled = list(self.of_kind(AxisKind.WALLED))
 
     def of_kind(self, *kinds: AxisKind) -> Iterator[int]:
@@ -62,7 +63,18 @@ class Box:
         A contact has the distances to the wall of the step's `start` and of its free `end`, the
         `local_time` gained (or 1 for a hit) and the `wall`. `bridge` is a unit exponential.
         """
-        half, free = self.half[axis], x + shift
+        if not (mirror := self.mirror[axis]):
+            return self._cross(axis, self.half[axis], x, shift, variance, bridge)
+        # With its image in a wall that only reflects, the axis is one of twice the width.
+        half = self.half[axis]
+        unfolded, contact = self._cross(axis, 2 * half, x - mirror * half, shift, variance, bridge)
+        contact.wall[:] = 2 * axis + (mirror < 0)
+        return mirror * (half - np.abs(unfolded)), contact
+
+    def _cross(
+        self, axis: int, half: Any, x: Array, shift: Array, variance: Any, bridge: Any
+    ) -> tuple[Array, Lanes]:
+        free = x + shift
         upper = x + free > 0
         side = upper.astype(x.dtype) * 2 - 1
         start = half - side * x

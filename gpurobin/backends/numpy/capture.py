@@ -16,7 +16,9 @@ from gpurobin.philox import Purpose
 _MOST_TRIES = 4096
 
 
-def passage_fraction(near: Array, far: Array, variance: Any, normal: Array, uniform: Array) -> Array:
+def passage_fraction(
+    near: Array, far: Array, variance: Any, normal: Array, uniform: Array
+) -> Array:
     """When a bridge first reaches a level that lies `near` from its start and `far` from its end.
 
     It is w / (1 + w) for an inverse Gaussian w with mean near / far and shape near² / variance.
@@ -79,8 +81,13 @@ def capture_place(
                 place[axis, pending] += shift
                 box.fold(axis, place[axis])
                 break
-            variance, bridge = own.variance * capture.fraction[pending], random.exponential(words[2])
-            place[axis, pending], contact = box.cross_axis(axis, own.x[axis], shift, variance, bridge)
+            variance, bridge = (
+                own.variance * capture.fraction[pending],
+                random.exponential(words[2]),
+            )
+            place[axis, pending], contact = box.cross_axis(
+                axis, own.x[axis], shift, variance, bridge
+            )
             hazard = wall_rate(own, axis, contact.wall) * contact.local_time
             pending = pending[hazard > random.fine_exponential(words[3])]
         place = np.where(capture.axis == axis, box.on_wall(axis, place, capture.wall), place)

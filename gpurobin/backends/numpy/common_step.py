@@ -55,7 +55,9 @@ class Walkers:
             work += moving
         if leg["frame"] >= 0:
             live = np.flatnonzero(self.live)
-            ledger.take_frame(self.a, leg["frame"], self.rows[live], self.a.species, self.x[:, live])
+            ledger.take_frame(
+                self.a, leg["frame"], self.rows[live], self.a.species, self.x[:, live]
+            )
         return int(work)
 
     def store(self) -> None:
@@ -97,7 +99,11 @@ class Walkers:
             elif (who := self._near(axis, start[axis])).size:
                 near = slice(None) if who is self._everyone else who
                 self.x[axis][near], contact = self.box.cross_axis(
-                    axis, start[axis][near], shift[axis][near], variance, self._bridge(axis, step, who)
+                    axis,
+                    start[axis][near],
+                    shift[axis][near],
+                    variance,
+                    self._bridge(axis, step, who),
                 )
                 contacts[axis] = self._accumulate_hazard(axis, who, near, contact)
                 turned = who if self.velocity is None else who[contact.end < 0]
@@ -138,8 +144,12 @@ class Walkers:
             wall = capture.wall
         rows = self.rows[who]
         if a.events:
-            place = capture_place(self.box, own, self.x[:, who], capture, lambda _, __, w: leg["rate"][w])
+            place = capture_place(
+                self.box, own, self.x[:, who], capture, lambda _, __, w: leg["rate"][w]
+            )
             left = np.array([np.full(who.size, leg["last"] - step), -capture.fraction])
-            ledger.record(a, rows, species=a.species, subject=wall, leg=self._index, time_left=left, x=place)
+            ledger.record(
+                a, rows, species=a.species, subject=wall, leg=self._index, time_left=left, x=place
+            )
         ledger.count(a, leg["output"], rows, wall.astype(np.int32) + a.species * a.sizes.boundaries)
         a.particles.state[rows], self.live[who] = State.GONE, False

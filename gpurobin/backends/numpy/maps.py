@@ -45,7 +45,14 @@ def _release(a: Any, items: Array, rows: slice) -> None:
         replicate, items = np.divmod(items, a.ids)
         table.replicate[rows] = replicate = replicate + a.replicate_offset
     table.stream[rows] = (a.first_id + items) ^ replicate_bits(a.first_replicate + replicate)
-    starts = {"local_time": 0, "species": a.species, "subject": 0, "leg": 0, "draws": 0, "time_left": -1}
+    starts = {
+        "local_time": 0,
+        "species": a.species,
+        "subject": 0,
+        "leg": 0,
+        "draws": 0,
+        "time_left": -1,
+    }
     for name, value in starts.items():
         if (column := getattr(table, name)) is not None:
             column[..., rows] = value
@@ -78,7 +85,10 @@ def tally(program: Program, a: Any, out: Array, items: range) -> None:
     if a.frames:
         x, group = a.frames.x.reshape(len(a.origin), -1), a.frames.group.ravel()
     else:
-        x, group = table.x[:, used], 1 + (a.species if table.species is None else table.species[used])
+        x, group = (
+            table.x[:, used],
+            1 + (a.species if table.species is None else table.species[used]),
+        )
         if table.replicate is not None:
             group = group + table.replicate[used] * a.species_count
         group = group * (table.state[used] == State.FREE)

@@ -26,7 +26,9 @@ class Motion:
     @classmethod
     def of(cls, struct: Any, dimension: int) -> Self:
         drift, chance = np.asarray(struct.drift), np.asarray(struct.chance)
-        return cls(struct.sigma, struct.damping, drift[:dimension, None], chance[: 2 * dimension, None])
+        return cls(
+            struct.sigma, struct.damping, drift[:dimension, None], chance[: 2 * dimension, None]
+        )
 
 
 class Scheme:
@@ -38,9 +40,11 @@ class Scheme:
     def __init__(self, program: Program, random: Random) -> None:
         self.axes, self.random = range(len(program.axes)), random
 
-    def noise(self, streams: Array, group: Any) -> Array:
+    def noise(self, streams: Array, group: Any, first_row: int = 0) -> Array:
         """Random numbers for four steps, as a (4, rows, n) array."""
-        rows = [self.random.words(streams, group, Purpose.MOVE, axis) for axis in self.axes]
+        rows = [
+            self.random.words(streams, group, Purpose.MOVE, first_row + axis) for axis in self.axes
+        ]
         rows = [self.convert(words) for words in rows]
         return rows[0][:, None] if len(rows) == 1 else np.stack(rows, axis=1)
 
@@ -97,8 +101,8 @@ class LocalTime(Smoluchowski):
 
 
 class Lattice(Scheme):
-    def noise(self, streams: Array, group: Any) -> Array:
-        return self.random.words(streams, group, Purpose.MOVE)[:, None] >> 1
+    def noise(self, streams: Array, group: Any, first_row: int = 0) -> Array:
+        return self.random.words(streams, group, Purpose.MOVE, first_row)[:, None] >> 1
 
     def shift(self, m: Any, velocity: Any, noise: Array, duration: Any = None) -> Array:
         direction = sum((noise[0] >= limit).view(np.int8) for limit in m.chance)

@@ -34,7 +34,9 @@ class Footprints:
         self._cells = [max(int(width / self._diameter), 1) for width in self._widths]
         self._grid: dict[tuple[int, ...], list[list[float]]] = {}
         bound = used[np.isin(table.state[used], (State.BOUND, State.BINDING, State.LEAVING))]
-        own = (a.sites.index[table.subject[bound]] == wall) & (replicates_of(table, bound) == replicate)
+        own = (a.sites.index[table.subject[bound]] == wall) & (
+            replicates_of(table, bound) == replicate
+        )
         for row in bound[own].tolist():
             self.add(row)
 

@@ -8,7 +8,8 @@ from gpurobin.arrays import Array
 from gpurobin.backends.numpy import ledger
 from gpurobin.backends.numpy.box import Lanes
 from gpurobin.backends.numpy.own_clocks import events
-from gpurobin.backends.numpy.own_clocks.box_step import moves_left, step_in_box, take_fixed_steps
+from gpurobin.backends.numpy.own_clocks.box_step import step_in_box
+from gpurobin.backends.numpy.own_clocks.fixed_steps import MOST_MOVES, moves_left, take_fixed_steps
 from gpurobin.backends.numpy.own_clocks.step import Launch, less_time
 from gpurobin.backends.numpy.own_clocks.step_length import choose_duration, reaction_rate
 from gpurobin.backends.numpy.own_clocks.traced_step import traced_step
@@ -26,7 +27,8 @@ def advance(program: Program, a: Any, out: Array, items: range) -> None:
     for _ in range(a.most_steps):
         if not rows.size:
             break
-        out[Counter.WORK] += _take_step(launch, rows)
+        steps = _take_step(launch, rows)
+        out[Counter.WORK] += steps
         rows = rows[np.isin(table.state[rows], (State.FREE, State.BOUND))]
         _finish_legs(a, rows[table.time_left[0, rows] <= 0])
         rows = _unfinished(a, rows)
@@ -83,7 +85,7 @@ def _move(launch: Launch, step: Lanes) -> None:
     if launch.scheme.local_time:
         choose_duration(launch, step, left)
     else:
-        step.duration = left - np.maximum(moves_left(left) - 4, 0)
+        step.duration = left - np.maximum(moves_left(left) - MOST_MOVES, 0)
     rang = np.zeros(left.size, bool)
     if launch.switches["REACTS"]:
         rate, lifetime = reaction_rate(launch, step), launch.exponential(step, "lifetime")

@@ -51,7 +51,9 @@ def reachable(launch: Launch, start: Array, points: Array, rows: Array) -> Array
     going = np.flatnonzero(clear)
     while going.size:
         heading = direction[:, going]
-        hit = first_hit(a.solids, a.margin, at[:, going], heading, rows[going], no_hit(rest[going], heading))
+        hit = first_hit(
+            a.solids, a.margin, at[:, going], heading, rows[going], no_hit(rest[going], heading)
+        )
         clear[going] = hit.boundary < 0
         more = clear[going] & (hit.distance < rest[going])
         at[:, going] += hit.distance * heading
@@ -70,7 +72,9 @@ def _depth_at_capture(launch: Launch, step: Lanes, m: Array, serial: int) -> Arr
         if not pending.size:
             break
         row = _MOST_TRIES * serial + attempt
-        first, second = random.exponential(random.words(step.stream[pending], step.draws[pending], Purpose.DEPTH, row)[:2])
+        first, second = random.exponential(
+            random.words(step.stream[pending], step.draws[pending], Purpose.DEPTH, row)[:2]
+        )
         depth[pending] = first * mean[pending]
         pending = pending[(depth - mean)[pending] ** 2 > 2 * second]
     return depth
@@ -97,7 +101,13 @@ def try_adsorbing(
     if kept.size:
         own, at = own[kept], at[kept]
         near = at.start + _depth_at_capture(launch, own, m[kept], serial) * sigma[kept]
-        offer(earliest, who[kept], at, boundary[kept], drawn_fraction(launch, own, serial, near, at.end))
+        offer(
+            earliest,
+            who[kept],
+            at,
+            boundary[kept],
+            drawn_fraction(launch, own, serial, near, at.end),
+        )
 
 
 def _settle_on_wall(launch: Launch, rows: Array, points: Array) -> tuple[Array, Probe]:

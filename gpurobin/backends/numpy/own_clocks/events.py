@@ -47,7 +47,9 @@ def arrive(launch: Launch, step: Lanes, boundary: Array) -> None:
     if waits.any():
         step, boundary = step[waits], boundary[waits]
         word = launch.random.words(step.stream, step.draws, Purpose.ACCEPT)[0]
-        chance = np.minimum(launch.random.uniform(word), 0.99999994) * launch.vacancy(step, boundary)
+        chance = np.minimum(launch.random.uniform(word), 0.99999994) * launch.vacancy(
+            step, boundary
+        )
         # An infinite K takes every arrival while a site is free.
         table.chance[step.row] = chance * (launch.empty_wall_rate(step, boundary) < FAR / 2)
 
@@ -75,7 +77,10 @@ def choose_reaction(launch: Launch, step: Lanes, rate: Array) -> None:
     if (confined := region >= 0).any():
         x = table.x[:, step.row[confined]]
         happens[confined] = probe(launch.a.regions, region[confined], x).distance <= 0
-    table.subject[step.row[happens]], table.state[step.row[happens]] = chosen[happens], State.REACTING
+    table.subject[step.row[happens]], table.state[step.row[happens]] = (
+        chosen[happens],
+        State.REACTING,
+    )
 
 
 def _become_product(launch: Launch, parent: Lanes, which: int, rows: Array) -> None:
@@ -88,7 +93,9 @@ def _become_product(launch: Launch, parent: Lanes, which: int, rows: Array) -> N
     changed = species != reactions.reactant[parent.reaction]
     parent, motion = parent[changed], launch.motion_of(species[changed])
     for axis, velocity in enumerate(table.velocity):
-        words = launch.random.words(parent.stream, parent.draws, Purpose.VELOCITY, 4 * (which + 1) + axis)
+        words = launch.random.words(
+            parent.stream, parent.draws, Purpose.VELOCITY, 4 * (which + 1) + axis
+        )
         velocity[rows[changed]] = launch.scheme.start_velocity(motion, words, axis)
 
 

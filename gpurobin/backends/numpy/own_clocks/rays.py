@@ -57,7 +57,9 @@ def chords(table: Table, rows: int | Array, p: Array, direction: Array, swell: A
             sideways = across(direction, axis)
             per_speed_squared = 1 / np.maximum(dot(sideways, sideways), TINY)
             side = _through_ball(across(v, axis), sideways, per_speed_squared, size[3] + swell)
-            chord = _overlap([side, _through_slab(dot(v, axis), dot(direction, axis), size[4] + swell)])
+            chord = _overlap(
+                [side, _through_slab(dot(v, axis), dot(direction, axis), size[4] + swell)]
+            )
         else:
             continue
         found = np.where(kinds == kind, chord, found)
@@ -70,7 +72,9 @@ def no_hit(distance: Array, direction: Array) -> Lanes:
     return Lanes(distance=distance.copy(), normal=direction.copy(), boundary=none, row=none.copy())
 
 
-def first_hit(solids: Table, margin: float, p: Array, direction: Array, skipped: Any, hit: Lanes) -> Lanes:
+def first_hit(
+    solids: Table, margin: float, p: Array, direction: Array, skipped: Any, hit: Lanes
+) -> Lanes:
     """`hit`, shortened to the first solid, or to where the list of solids near p ends."""
     skipped = np.broadcast_to(skipped, hit.row.shape)
     for points, listed in near(solids, p):
@@ -85,7 +89,9 @@ def first_hit(solids: Table, margin: float, p: Array, direction: Array, skipped:
         wall = probe_wall(solids, rows, p[:, points] + distance * direction[:, points])
         # A ray that does not lead into a convex obstacle here never will.
         met = (solids.codes[rows, OPEN_SIDE] < 0) | (dot(direction[:, points], wall.normal) < 0)
-        hit[points[met]] = Lanes(distance=distance, normal=wall.normal, boundary=wall.face, row=rows)[met]
+        hit[points[met]] = Lanes(
+            distance=distance, normal=wall.normal, boundary=wall.face, row=rows
+        )[met]
     known = distance_to_others(solids, p)
     hit.boundary[known < hit.distance] = -1
     hit.distance = np.minimum(hit.distance, known)

@@ -85,7 +85,9 @@ class Launch(Box):
     def displacement(self, step: Lanes) -> tuple[Array, Array]:
         """The free displacement, and a normal that is left over in 1D."""
         normals = self.random.normals(step.words[: self._first_word["bridge"]])
-        return self.scheme.shift(step.motion, None, normals[: len(self.axes)], step.duration), normals[1]
+        return self.scheme.shift(
+            step.motion, None, normals[: len(self.axes)], step.duration
+        ), normals[1]
 
     def vacancy(self, step: Lanes, boundary: Array) -> Any:
         """A bound on the free part of a boundary's sites during the step; 1 if it does not fill."""
@@ -116,7 +118,9 @@ def no_capture(step: Lanes) -> Lanes:
     """Who was `caught`, after what `fraction` of the step, and by which `boundary`."""
     count = step.row.size
     fraction = np.zeros(count, step.x.dtype)
-    return Lanes(caught=np.zeros(count, bool), fraction=fraction, boundary=np.zeros(count, np.int32))
+    return Lanes(
+        caught=np.zeros(count, bool), fraction=fraction, boundary=np.zeros(count, np.int32)
+    )
 
 
 def less_time(left: Array, time: Array) -> Array:

@@ -5,7 +5,8 @@ import numpy as np
 from gpurobin.arrays import Array
 from gpurobin.backends.numpy.box import Lanes
 from gpurobin.backends.numpy.own_clocks.step import Launch
-from gpurobin.geometry.step_length import allowed_sigma
+from gpurobin.codes import AxisKind
+from gpurobin.geometry.step_length import allowed_sigma, sigma_at_corners
 from gpurobin.geometry.table import FAR
 
 
@@ -22,13 +23,19 @@ def choose_duration(launch: Launch, step: Lanes, left: Array) -> None:
     longest = a.species.longest[0, step.species]
     if launch.curved or a.edges.codes.size:
         sigma, step.clearance = allowed_sigma(a.solids, a.edges, a.half, a.edge_sigmas, step.x)
+        if launch.pushed:
+            axes = list(launch.of_kind(AxisKind.WALLED, AxisKind.MIRRORED))
+            to_box = (a.half[axes, None] - np.abs(step.x[axes])).min(axis=0, initial=FAR)
+            sigma = np.minimum(sigma, sigma_at_corners(a.solids, to_box, a.edge_sigmas, step.x))
         longest = np.minimum(longest, _time_for(launch, step, sigma))
     # Rounding must not leave a sliver of the leg for a step of its own.
     step.duration = np.where(left <= longest * 1.00001, left, longest)
     if a.sites and launch.switches["DESORBS"]:
         ahead = left - a.sites.horizon[step.replicate]
         step.before_horizon = ahead > left * 2.0**-20  # and not just by rounding
-        step.duration = np.where(step.before_horizon, np.minimum(step.duration, ahead), step.duration)
+        step.duration = np.where(
+            step.before_horizon, np.minimum(step.duration, ahead), step.duration
+        )
 
 
 def _distance_to_regions(launch: Launch, step: Lanes) -> Array:

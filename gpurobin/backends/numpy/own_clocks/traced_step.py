@@ -54,7 +54,12 @@ def _at_box_wall(launch: Launch, axis: int, wall: Array, points: Array, **more: 
 
 def _likeliest_solid(launch: Launch, end: Array, path: Array, skipped: Array) -> Lanes:
     """The solid that each bridge is likeliest to touch, and its `middle` normal; or the row -1."""
-    solids, margin, start, zeros = launch.a.solids, launch.a.margin, end - path, np.zeros_like(end[0])
+    solids, margin, start, zeros = (
+        launch.a.solids,
+        launch.a.margin,
+        end - path,
+        np.zeros_like(end[0]),
+    )
     none = np.full(zeros.size, -1, np.int32)
     at = Lanes(passes=zeros, start=zeros + FAR, end=zeros + 1, wall=none + 1, row=none)
     at.point, at.normal, at.middle = end.copy(), end.copy(), end.copy()
@@ -66,7 +71,9 @@ def _likeliest_solid(launch: Launch, end: Array, path: Array, skipped: Array) ->
         # Ends on opposite sides of a solid have no wall in common.
         better &= dot(first.normal, last.normal) >= 0
         early = found.start < np.abs(found.end)
-        distance, found.normal, found.wall = (np.where(early, *both) for both in zip(first, last, strict=True))
+        distance, found.normal, found.wall = (
+            np.where(early, *both) for both in zip(first, last, strict=True)
+        )
         nearer = np.where(early, start[:, points], end[:, points])
         found.point, found.passes = nearer + (margin - distance) * found.normal, ~early
         found.middle = first.normal + last.normal
@@ -89,14 +96,19 @@ def _accumulate_hazard(
         encounter.offer(earliest, who, at, boundary[caught], fraction)
 
 
-def _push_from_solid(launch: Launch, step: Lanes, shift: Array, met: Lanes, earliest: Lanes) -> None:
+def _push_from_solid(
+    launch: Launch, step: Lanes, shift: Array, met: Lanes, earliest: Lanes
+) -> None:
     end = launch.wrapped(step.x + shift)
     at = _likeliest_solid(launch, end, shift, met.row)
     who = np.flatnonzero(at.row >= 0)
     at, own = at[who], step[who]
     bridge = launch.random.exponential(launch.word(own, "curved_bridge"))
     at.local_time = launch.scheme.meet(at.start, at.end, own.variance, bridge)[0]
-    at.point, at.threshold = launch.mirrored_in(at.point), launch.exponential(own, "curved_threshold")
+    at.point, at.threshold = (
+        launch.mirrored_in(at.point),
+        launch.exponential(own, "curved_threshold"),
+    )
     who, at = who[at.local_time > 0], at[at.local_time > 0]
     touched = encounter.reachable(launch, (end - shift)[:, who], at.point, at.row)
     who, at = who[touched], at[touched]
@@ -110,11 +122,22 @@ def _push_from_box(
 ) -> None:
     bridge = launch.random.exponential(launch.word(step, "bridge", axis))
     x, contact = launch.cross_axis(axis, step.x[axis], shift[axis], step.variance, bridge)
-    at = _at_box_wall(launch, axis, contact.wall, step.x, passes=0, path=shift, start=contact.start, end=contact.end)
+    at = _at_box_wall(
+        launch,
+        axis,
+        contact.wall,
+        step.x,
+        passes=0,
+        path=shift,
+        start=contact.start,
+        end=contact.end,
+    )
     at.local_time, at.threshold = contact.local_time, launch.exponential(step, "threshold", axis)
     touched = contact.local_time > 0
     doubtful = touched & (contact.start + launch.a.margin > step.clearance)
-    touched[doubtful] = encounter.reachable(launch, step.x[:, doubtful], at.point[:, doubtful], at.row[doubtful])
+    touched[doubtful] = encounter.reachable(
+        launch, step.x[:, doubtful], at.point[:, doubtful], at.row[doubtful]
+    )
     _accumulate_hazard(launch, step, np.flatnonzero(touched), at[touched], axis, earliest)
     shift[axis], met.axis[axis] = np.where(touched, x - step.x[axis], shift[axis]), touched
 
@@ -134,7 +157,14 @@ def _trace(launch: Launch, step: Lanes, shift: Array, met: Lanes, earliest: Lane
     """Follow each step through its reflections, and return where it ends."""
     a, end, everyone = launch.a, step.x.copy(), np.arange(step.row.size)
     length, direction = normalised(shift)
-    ray = Lanes(who=everyone, x=step.x, direction=direction, length=length, rest=length, pushed=met[everyone])
+    ray = Lanes(
+        who=everyone,
+        x=step.x,
+        direction=direction,
+        length=length,
+        rest=length,
+        pushed=met[everyone],
+    )
     ray.near = length + a.margin > step.clearance
     ray = ray[length > 0]
     for bounce in range(_MOST_BOUNCES):
@@ -142,7 +172,9 @@ def _trace(launch: Launch, step: Lanes, shift: Array, met: Lanes, earliest: Lane
             break
         hit = _first_face(launch, ray.x, ray.direction, no_hit(ray.rest, ray.direction))
         close = np.flatnonzero(ray.near)
-        hit[close] = first_hit(a.solids, a.margin, ray.x[:, close], ray.direction[:, close], -1, hit[close])
+        hit[close] = first_hit(
+            a.solids, a.margin, ray.x[:, close], ray.direction[:, close], -1, hit[close]
+        )
         ray.x = ray.x + hit.distance * ray.direction
         flying, ray.rest = hit.distance < ray.rest, ray.rest - hit.distance
 
@@ -168,7 +200,9 @@ def _trace(launch: Launch, step: Lanes, shift: Array, met: Lanes, earliest: Lane
     return end
 
 
-def _try_hits(launch: Launch, step: Lanes, ray: Lanes, hit: Lanes, serial: int, earliest: Lanes) -> None:
+def _try_hits(
+    launch: Launch, step: Lanes, ray: Lanes, hit: Lanes, serial: int, earliest: Lanes
+) -> None:
     at = Lanes(point=ray.x, normal=hit.normal, wall=hit.boundary, row=hit.row)
     at.path, at.passes = ray.direction * ray.length, 1 - ray.rest / ray.length
     at.start, at.end = hit.inwards * (ray.length - ray.rest), hit.inwards * ray.rest
@@ -190,7 +224,9 @@ def _try_misses(launch: Launch, step: Lanes, end: Array, met: Lanes, earliest: L
         start, last = (launch.half[axis] - side * x[axis] for x in (step.x, end))
         nearer, wall = np.where(start < last, step.x, end), 2 * axis + (side > 0)
         passes = (start >= last).astype(end.dtype)
-        at = _at_box_wall(launch, axis, wall, nearer, passes=passes, path=path, start=start, end=last)
+        at = _at_box_wall(
+            launch, axis, wall, nearer, passes=passes, path=path, start=start, end=last
+        )
         misses[axis] = at, ~met.axis[axis], launch.word(step, "bridge", axis)
     at = _likeliest_solid(launch, end, path, met.row)
     misses[len(end)] = at, at.row >= 0, launch.word(step, "curved_bridge")
