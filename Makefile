@@ -1,40 +1,63 @@
-# Install first with: pip install -e ".[dev]"
-PYTHON ?= python
+# Targets set up their own environment in .venv. To use one of yours instead, give PYTHON=python.
+BOOTSTRAP ?= python3
+ifeq ($(origin PYTHON), undefined)
+PYTHON = .venv/bin/python
+TOOLS = .venv/bin/
+needs = .venv/$(1).installed
+endif
+
 PYTEST = $(PYTHON) -m pytest -q
 SPREAD = -n auto --dist worksteal
 KERNELS = $(shell find cuda_kernels benchmarks tests -name '*.cu' -o -name '*.cuh' -o -name '*.h' -o -name '*.cpp')
 
-.PHONY: test lint format toolchain manual validate notebooks benchmark kernel-counts
+.PHONY: demo test lint format toolchain manual validate notebooks benchmark kernel-counts
 
-test:  ## every backend, on any machine
+demo: $(call needs,package)  ## Figure 1, its verdict and its plot
+	$(PYTHON) -m gpurobin compare examples/figure1.toml --plot figure1.png
+	@echo "The plot is in figure1.png."
+
+test: $(call needs,test)  ## every backend, on any machine
 	$(PYTEST) $(SPREAD)
 
-lint:
+lint: $(call needs,dev)
 	$(PYTHON) -m ruff check .
 	$(PYTHON) -m ruff format --check .
 	$(PYTHON) -m mypy
-	clang-format --dry-run --Werror $(KERNELS)
+	$(TOOLS)lint-imports --no-cache
+	$(TOOLS)clang-format --dry-run --Werror $(KERNELS)
 
-format:
+format: $(call needs,dev)
 	$(PYTHON) -m ruff check --fix-only .
 	$(PYTHON) -m ruff format .
-	clang-format -i $(KERNELS)
+	$(TOOLS)clang-format -i $(KERNELS)
 
-toolchain:  ## NVRTC, Clang, NEON and AddressSanitizer; .ci/run shows what to install
+toolchain: $(call needs,dev)  ## NVRTC, Clang, NEON and AddressSanitizer; .ci/run shows what to install
 	$(PYTEST) $(SPREAD) -m toolchain
 
-manual:  ## the notebooks, the examples and the code in the manual
+manual: $(call needs,dev)  ## the notebooks, the examples and the code in the manual
 	$(PYTEST) $(SPREAD) -m manual
 
-validate:  ## the figures of docs/validation.md
+validate: $(call needs,test)  ## the figures of docs/validation.md
 	$(PYTEST) -s -m slow
 
-notebooks:  ## store fresh outputs
+notebooks: $(call needs,dev)  ## store fresh outputs
 	$(PYTHON) -m jupyter execute --inplace notebooks/*.ipynb
 
-benchmark:  ## the figures of docs/performance.md
+benchmark: $(call needs,test)  ## the figures of docs/performance.md
 	$(PYTHON) -m pip install -q -r benchmarks/requirements.txt
 	$(PYTHON) benchmarks/run.py
 
-kernel-counts:  ## registers and instructions on sm_80; needs what `toolchain` needs
+kernel-counts: $(call needs,dev)  ## registers and instructions on sm_80; needs what `toolchain` needs
 	PYTHONPATH=tests $(PYTHON) benchmarks/kernel_counts.py
+
+.venv/pyvenv.cfg:
+	@$(BOOTSTRAP) -c 'import sys; sys.exit("gpurobin needs Python 3.11 or later; name one, as in make demo BOOTSTRAP=python3.12" if sys.version_info < (3, 11) else 0)'
+	$(BOOTSTRAP) -m venv .venv || { rm -f $@; exit 1; }
+
+.venv/package.installed: pyproject.toml | .venv/pyvenv.cfg
+	$(PYTHON) -m pip install -q -e .
+	@touch $@
+
+.venv/%.installed: pyproject.toml | .venv/pyvenv.cfg
+	$(PYTHON) -m pip install -q -e ".[$*]"
+	@touch $@

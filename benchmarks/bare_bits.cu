@@ -11,7 +11,7 @@ static gr::u32 bare_bits(const gr::Key& given, gr::i64 particles, gr::i32 steps)
     for (int l = 0; l < LANES; ++l) set_lane(stream.low, l, first + l);
     for (i32 group = 0; group < steps / 4; ++group) {
       for (int purpose = 0; purpose < BLOCKS; ++purpose) {
-        Block<Word> b = draw(stream, group, purpose, 0, key);
+        Block<Word> b = draw(stream, Word(group), purpose, 0, key);
         mixed = mixed ^ b.word[0] ^ b.word[1] ^ b.word[2] ^ b.word[3];
       }
     }

@@ -33,54 +33,99 @@ def _silenced() -> Iterator[None]:
 
 
 def _surface(name: str, K: float | None, face: str, panels: list[str]) -> list[str]:
-    rate = [f"rate A fsoln front {K}" if face == "front" else f"rate A bsoln back {K}"]
+    rate = [f"rate all fsoln front {K}" if face == "front" else f"rate A bsoln back {K}"]
     lines = [f"start_surface {name}", "action all both reflect", *(rate if K else [])]
     return [*lines, *(f"panel {panel}" for panel in panels), "end_surface"]
 
 
-def _smoldyn_model(case: str, box: float) -> list[str]:
-    n = SMOLDYN_BATCH
-    if case == "figure1":
-        head = ["dim 1", "boundaries 0 -0.1 5.1"]
-        body = _surface("wall", 2, "front", ["rect +0 0"]) + _surface(
-            "far", None, "", ["rect -0 5"]
-        )
-        body += [f"mol {3 * n // 4} A 1", f"mol {n // 4} A 2"]
-    elif case == "cube":
-        head = ["dim 3", *(f"boundaries {k} -0.01 1.01" for k in range(3))]
-        corners = [" ".join("1" if j == k else "0" for j in range(3)) for k in range(3)]
-        panels = [f"rect +{k} 0 0 0 1 1" for k in range(3)]
-        panels += [f"rect -{k} {corners[k]} 1 1" for k in range(3)]
-        body = [*_surface("wall", 1, "front", panels), f"mol {n} A 0-1 0-1 0-1"]
-    else:
-        head = ["dim 3", *(f"boundaries {k} -1.01 1.01" for k in range(3))]
-        body = _surface("wall", 1, "back", ["sph 0 0 0 1 10 10"])
-        body += ["start_compartment inside", "surface wall", "point 0 0 0", "end_compartment"]
-        body.append(f"compartment_mol {n} A inside")
-    return [*head, "species A", "difc A 1", f"boxsize {box}", *body]
+def _cube(reactive: int, K: float | None) -> list[str]:
+    """The unit cube, with K on so many of its walls."""
+    corners = [" ".join("1" if j == k else "0" for j in range(3)) for k in range(3)]
+    panels = [f"rect +{k} 0 0 0 1 1" for k in range(3)]
+    panels += [f"rect -{k} {corners[k]} 1 1" for k in range(3)]
+    walls = _surface("wall", K, "front", panels[:reactive]) if reactive else []
+    return walls + (_surface("rest", None, "", panels[reactive:]) if reactive < 6 else [])
 
 
-def smoldyn(case: str, count: int, end: float, dt: float, bins: int, box: float = 0.1) -> Timing:
-    """Only `runSim` is timed. Adsorbed molecules count as stepped, which flatters it."""
+def _line(length: float, K: float | None, *more: str) -> list[str]:
+    wall = _surface("wall", K, "front", ["rect +0 0"])
+    return [*wall[:2], *more, *wall[2:], *_surface("far", None, "", [f"rect -0 {length}"])]
+
+
+def _smoldyn_model(case: str, box: float, n: int) -> list[str]:
+    line, unit_line = ["dim 1", "boundaries 0 -0.1 5.1"], ["dim 1", "boundaries 0 -0.01 1.01"]
+    cube = ["dim 3", *(f"boundaries {k} -0.01 1.01" for k in range(3))]
+    ball = ["dim 3", *(f"boundaries {k} -1.01 1.01" for k in range(3))]
+    in_cube = f"mol {n} A 0-1 0-1 0-1"
+    layer = ["start_surface edges", "panel rect +0 0.495", "panel rect -0 0.505", "end_surface"]
+    layer += ["start_compartment layer", "surface edges", "point 0.5", "end_compartment"]
+    target = ["start_surface target", "action all both absorb", "panel sph 0.5 0.5 0.5 0.02 10 10"]
+    inside = ["start_compartment inside", "surface wall", "point 0 0 0", "end_compartment"]
+    head, body = {
+        "figure1": (line, [*_line(5, 2), f"mol {3 * n // 4} A 1", f"mol {n // 4} A 2"]),
+        "desorption": (line, [*_line(5, 20, "rate A front fsoln 20"), f"mol {n} A 0-5"]),
+        "layer": (
+            unit_line,
+            [*_line(1, None), *layer, "reaction compartment=layer r A -> 0 1000", f"mol {n} A 0-1"],
+        ),
+        "cube": (cube, [*_cube(6, 1), in_cube]),
+        "exchange": (
+            cube,
+            [*_cube(1, 1), "reaction f A -> B 100", "reaction b B -> A 100", in_cube],
+        ),
+        "target": (cube, [*_cube(0, None), *target, "end_surface", in_cube]),
+        "ball": (
+            ball,
+            [
+                *_surface("wall", 1, "back", ["sph 0 0 0 1 10 10"]),
+                *inside,
+                f"compartment_mol {n} A inside",
+            ],
+        ),
+    }[case]
+    species = "species A B" if case == "exchange" else "species A"
+    return [*head, species, "difc all 1", f"boxsize {box}", *body]
+
+
+def smoldyn(
+    case: str,
+    count: int,
+    end: float,
+    dt: float,
+    bins: int,
+    box: float = 0.1,
+    batch: int = SMOLDYN_BATCH,
+    every_step: bool = False,
+) -> Timing:
+    """Only `runSim` is timed. Adsorbed molecules count as stepped, which flatters it.
+
+    With `every_step` it also takes a histogram after each step.
+    """
     import smoldyn as package
 
     seconds, counts = 0.0, np.zeros(bins, np.int64)
+    length = 5 if case in ("figure1", "desorption") else 1
+    profiles = [
+        "output_data profiles",
+        f"cmd e molcountspace A(solution) 0 0 {length} 50 0 profiles",
+    ]
     with tempfile.TemporaryDirectory() as folder, _silenced():
-        for run in range(count // SMOLDYN_BATCH):
+        for run in range(count // batch):
             # It stops once it is past the end, so the end is put half a step early.
             timing = ["time_start 0", f"time_stop {end - dt / 2}", f"time_step {dt}"]
-            lines = [f"random_seed {run + 1}", *_smoldyn_model(case, box), *timing]
+            lines = [f"random_seed {run + 1}", *_smoldyn_model(case, box, batch), *timing]
+            lines += profiles * every_step
             # Listing the positions is slow, so that is a second run with the same seed.
-            for output in ([], ["output_data places", "cmd a molpos A(solution) places"]):
+            for output in ([], ["output_data places", "cmd a molpos all(solution) places"]):
                 Path(folder, "model.txt").write_text("\n".join([*lines, *output, "end_file\n"]))
                 simulation = package._smoldyn.Simulation(str(Path(folder, "model.txt")), "qt")
                 began = time.perf_counter()
                 simulation.runSim()
                 seconds += 0 if output else time.perf_counter() - began
             places = np.array(simulation.getOutputData("places", True)[0][1:])
-            places = places.reshape(-1, 1 if case == "figure1" else 3)
+            places = places.reshape(-1, 1 if lines[1] == "dim 1" else 3)
             x = np.linalg.norm(places, axis=1) if case == "ball" else places[:, 0]
-            counts += np.histogram(x, bins, (0, 5 if case == "figure1" else 1))[0]
+            counts += np.histogram(x, bins, (0, length))[0]
     return Timing(seconds, count * round(end / dt), counts)
 
 

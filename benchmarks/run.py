@@ -4,7 +4,9 @@ No time is counted unless its answer is right. Results go to results.md and accu
 """
 
 import ctypes
+import functools
 import os
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -18,6 +20,7 @@ import numpy as np
 import peers
 from cases import ALPHA, Timing, ball, checked, cube, figure1, ours, p_value, quickest
 from matplotlib.figure import Figure
+from workloads import WORKLOADS, is_right
 
 import gpurobin as gr
 from gpurobin.backends.compiler import load_library, processor
@@ -31,6 +34,7 @@ Row = tuple[str, str, str, str]
 """What was measured, our figure, what it is set beside, and the ratio."""
 
 THREADS = 2
+SMOLDYN_CASES = ("desorption", "exchange", "layer", "target")
 CPU = {"backend": "cpu", "threads": THREADS}
 
 
@@ -97,6 +101,38 @@ def stepping(devices: list[dict[str, object]]) -> Iterator[Row]:
             ball(1_000_000 * many), times=0.2, bins={"radial": 10}, scheme=gr.LocalTime(1e-3), **run
         )
         yield beside(f"Ball, dt = 1e-3{on}", mine, "Smoldyn", sphere)
+
+
+def workloads() -> Iterator[Row]:
+    """Medians on one thread. Smoldyn gets the longest step at which 20,000 molecules are right."""
+    for name, work in WORKLOADS.items():
+        surviving, (_, free) = work.surviving(), work.timed()
+        if not is_right(free, work.count, surviving):
+            raise SystemExit(f"gpurobin gave a wrong answer for {work.title}")
+        mine = statistics.median(work.timed()[0] for _ in range(7))
+        case = {"inert-cube": "cube"}.get(name, name if name in SMOLDYN_CASES else "figure1")
+        count = 4000 if name == "target" else min(work.count, 20_000)
+        batch = 100 if name == "replicates" else min(count, peers.SMOLDYN_BATCH)
+        peer = "", ""
+        for dt in work.smoldyn_steps:
+            run = functools.partial(
+                peers.smoldyn,
+                case,
+                end=work.end,
+                dt=dt,
+                bins=1,
+                batch=batch,
+                every_step=name == "outputs",
+            )
+            if is_right((first := run(count)).counts.sum(), count, surviving):
+                each = [
+                    first.seconds / count,
+                    *(run(batch).seconds / batch for _ in range(2 * (first.seconds < 5))),
+                ]
+                theirs = statistics.median(each) * work.count
+                peer = f"Smoldyn at dt = {dt:g}: {theirs:.3g} s", f"{theirs / mine:.3g} ×"
+                break
+        yield work.title, f"{mine:.3g} s", *peer
 
 
 def efficiency() -> Iterator[Row]:
@@ -257,7 +293,9 @@ def start_up() -> Iterator[Row]:
 
 @click.command()
 @click.argument(
-    "parts", nargs=-1, type=click.Choice(["stepping", "efficiency", "accuracy", "master", "start"])
+    "parts",
+    nargs=-1,
+    type=click.Choice(["workloads", "stepping", "efficiency", "accuracy", "master", "start"]),
 )
 @click.option("-o", "--output", type=click.Path(path_type=Path), default="build/benchmarks")
 def main(parts: tuple[str, ...], output: Path) -> None:
@@ -265,6 +303,7 @@ def main(parts: tuple[str, ...], output: Path) -> None:
     found = gr.simulate(figure1(4), times=0).attrs
     devices = [CPU, {"backend": "cuda"}] if found["backend"] == "cuda" else [CPU]
     every = {
+        "workloads": workloads(),
         "stepping": stepping(devices),
         "efficiency": efficiency(),
         "accuracy": accuracy(output / "accuracy.png"),

@@ -3,5 +3,5 @@
 #include "particles.cuh"
 
 #ifndef GR_MAPS_ONLY
-GR_LEDGER_KERNEL(gr_advance, CommonStep, advance_together, !GR_DOUBLE || GR_DIM == 1)
+GR_LEDGER_KERNEL(gr_advance, CommonStep, advance_together, !GR_DOUBLE)
 #endif

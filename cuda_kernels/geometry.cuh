@@ -9,7 +9,7 @@
 namespace gr {
 
 constexpr bool CURVED = GR_SOLID_KINDS != 0;
-constexpr bool SAMPLED = (GR_SOLID_KINDS & GR_FIELD) != 0;
+[[maybe_unused]] constexpr bool SAMPLED = (GR_SOLID_KINDS & GR_FIELD) != 0;
 constexpr bool PATCHED = GR_PATCH_KINDS != 0;
 
 // Replaces `result` by measure(lanes) in the lanes whose shape is of this kind. KINDS has a bit for

@@ -1,5 +1,7 @@
 """What all backends must share: the same particles, however the work is cut up."""
 
+import functools
+
 import numpy as np
 import pytest
 from scipy.spatial import KDTree
@@ -29,12 +31,17 @@ def run_family(simulate, name, count=1500, **more):
     return simulate(model, times=times, bins=4, **options | more)
 
 
-@pytest.mark.parametrize("name", PARTICLE_FAMILIES)
+@functools.cache
+def on_numpy(name, seed):
+    return run_family(gr.simulate, name, backend="numpy", seed=seed)
+
+
 @pytest.mark.parametrize(
     "backend", ["cpu", "standin", pytest.param("cuda", marks=pytest.mark.gpu)], indirect=True
 )
-def test_every_kernel_agrees_with_numpy_particle_by_particle(simulate, name):
-    ours, theirs = run_family(simulate, name), run_family(simulate, name, backend="numpy")
+@pytest.mark.parametrize("name", PARTICLE_FAMILIES)
+def test_every_kernel_agrees_with_numpy_particle_by_particle(simulate, name, seed):
+    ours, theirs = run_family(simulate, name), on_numpy(name, seed)
     tolerance = 1e-6 if "float64" in name else 1e-4
     # Rounding tips a few decisions, such as whether a graze adsorbs. At curved walls and edges it
     # also grows from step to step.
@@ -63,18 +70,19 @@ def test_every_kernel_agrees_with_numpy_particle_by_particle(simulate, name):
         "reactions",
         "reactions-telegraph",
         "sites-float64",
-        "beads-float64",
+        "ball-drift",
         "everything",
     ],
 )
 def test_threads_batches_and_launches_change_nothing(simulate, monkeypatch, name):
-    whole = run_family(simulate, name, 700, threads=1)
-    assert_same(whole, run_family(simulate, name, 700, threads=3, batch_size=233))
+    count = 100 if name == "everything" else 700
+    whole = run_family(simulate, name, count, threads=1)
+    assert_same(whole, run_family(simulate, name, count, threads=3, batch_size=count // 3))
     monkeypatch.setattr(engine.Pacer, "took", lambda *args, **more: None)
     monkeypatch.setattr(engine.Pacer, "__init__", lambda self, _: setattr(self, "amount", 0))
     monkeypatch.setattr(own_clocks, "LEAST_STEPS", 3)
     monkeypatch.setattr(own_clocks, "EVENT_ROWS", 5)
-    assert_same(whole, run_family(simulate, name, 700))
+    assert_same(whole, run_family(simulate, name, count))
 
 
 @pytest.mark.parametrize("scheme", [None, gr.LocalTime(dt=0.004)], ids=["short", "long"])

@@ -167,7 +167,7 @@ species = "A"
 count = 60000
 [run]
 times = [0.01, 1]
-scheme = { kind = "local_time", dt = 4e-5 }
+scheme = { kind = "local_time", dt = 4e-4 }
 backend = "cpu"
 """
 

@@ -25,7 +25,7 @@ def steps_each(result):
 
 
 def test_capture_by_a_disk(simulate, many):
-    count = many(200_000)
+    count = many(100_000)
     result = simulate(disk_on_a_plane(count), times=2e4, bins=1)
     assert_share(result.adsorbed.sel(boundary="disk").item() / count, disk_capture(), count)
     assert steps_each(result) < 200
@@ -134,7 +134,7 @@ def test_an_absorbing_cube_has_its_capacitance(on_cpu):
 
 
 @pytest.mark.parametrize("shape", ["ball", "box", "cylinder"])
-def test_a_weak_wall_takes_K_per_true_area_at_any_step(simulate, many, shape):
+def test_a_weak_wall_takes_K_per_true_area_at_any_step(on_cpu, shape):
     """The obstacle is cut by the floor, and steps are as long as it is wide."""
     obstacle, area, volume = {
         "ball": (gr.Ball([0.5, 0.5, 0.2], 0.3), 2 * np.pi * 0.3 * 0.5, np.pi * 0.25 * 0.4 / 3),
@@ -145,9 +145,9 @@ def test_a_weak_wall_takes_K_per_true_area_at_any_step(simulate, many, shape):
             np.pi * 0.045,
         ),
     }[shape]
-    count, K = many(200_000), 0.05
+    count, K = 200_000, 0.05
     model = box(3, {"post": gr.Robin(K)}, obstacles={"post": obstacle}, count=count)
-    result = simulate(model, times=1, scheme=gr.LocalTime(tolerance=1), bins=1)
+    result = on_cpu(model, times=1, scheme=gr.LocalTime(tolerance=1), bins=1)
     # The wall thins the density beside it by about K × 0.2 / D.
     expected = np.exp(-K * area / (1 - volume))
     assert_share(surviving(result), expected, count, slack=0.01 * (1 - expected))

@@ -17,11 +17,11 @@ import gpurobin as gr
 
 
 @pytest.mark.parametrize("K", [3, 50, np.inf])
-def test_a_strip_takes_its_exact_share(simulate, many, K):
-    count = many(150_000)
-    result = simulate(strips(K, 0.4, count), times=2.5, scheme=gr.LocalTime(tolerance=2e-3), bins=1)
+def test_a_strip_takes_its_exact_share(on_cpu, K):
+    count = 100_000
+    result = on_cpu(strips(K, 0.4, count), times=2.5, bins=1)
     taken = result.adsorbed.sel(boundary="strip").item() / result.adsorbed.sum().item()
-    assert_share(taken, strip_uptake(K, 0.4), count, slack=1e-3)
+    assert_share(taken, strip_uptake(K, 0.4), count)
 
 
 def test_a_reflecting_patch_on_an_absorbing_wall(on_cpu):

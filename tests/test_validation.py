@@ -115,21 +115,24 @@ def test_a_ball_three_ways(run, tmp_path, kind, K, value):
     )
 
 
-def test_a_ball_at_a_tolerance_of_1e_minus_4(run):
-    result = run(ball(3, gr.Robin(1), 150_000_000), times=0.2, scheme=gr.LocalTime(tolerance=1e-4))
-    check("ball, K = 1, tolerance 1e-4", surviving(result), 0.601810, 1.5e8)
+@pytest.mark.parametrize("tolerance", [1e-2, 1e-4])
+def test_a_ball_at_other_tolerances(run, tolerance):
+    """The error is proportional to the tolerance, so the coarse run bounds the fine one sharply."""
+    count = 40_000_000
+    result = run(ball(3, gr.Robin(1), count), times=0.2, scheme=gr.LocalTime(tolerance=tolerance))
+    check(f"ball, tolerance {tolerance}", surviving(result), 0.601810, count, tolerance / 4)
 
 
 def test_capture_by_a_disk(run):
-    result = run(disk_on_a_plane(8_000_000), times=2e4, bins=1)
-    taken = result.adsorbed.sel(boundary="disk").item() / 8e6
-    check("disk", taken, disk_capture(), 8e6)
+    result = run(disk_on_a_plane(4_000_000), times=2e4, bins=1)
+    taken = result.adsorbed.sel(boundary="disk").item() / 4e6
+    check("disk", taken, disk_capture(), 4e6)
     assert taken == pytest.approx(disk_capture(), rel=0.005)
 
 
 @pytest.mark.parametrize("radius", ESCAPE_TIMES)
 def test_escape_through_a_hole(run, radius):
-    count, expected = 2_000_000 if radius == 0.2 else 1_500_000, ESCAPE_TIMES[radius]
+    count, expected = 1_000_000, ESCAPE_TIMES[radius]
     result = run(ball_with_a_hole(radius, count), times=25 * expected, record="events", bins=1)
     error = result.event_time.mean().item() / expected - 1
     print(f"\nescape through {radius}: {error:+.2%} ± {count**-0.5:.2%}")

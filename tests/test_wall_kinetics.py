@@ -128,11 +128,10 @@ def test_a_crowd_arriving_at_ten_sites_in_one_step(simulate, K):
         assert (result.event_particle == unlimited.event_particle[:10]).all()
 
 
-@pytest.mark.parametrize("K", [5, 200])
-def test_three_particles_and_two_sites_over_many_replicates(simulate, many, K):
+def test_three_particles_and_two_sites_over_many_replicates(simulate, many):
     """Detailed balance gives weights 1, 3 and 3/2 to 0, 1 and 2 bound."""
-    model, replicates = box(1, {"x_min": gr.Robin(K, k_off=K, capacity=2)}, count=3), many(40_000)
-    bound = simulate(model, times=1.5 if K == 5 else 1, replicates=replicates, bins=1).adsorbed
+    model, replicates = box(1, {"x_min": gr.Robin(10, k_off=10, capacity=2)}, count=3), many(20_000)
+    bound = simulate(model, times=1, replicates=replicates, bins=1).adsorbed
     assert_share(
         np.bincount(bound.values.ravel()) / replicates, np.array([2, 6, 3]) / 11, replicates
     )

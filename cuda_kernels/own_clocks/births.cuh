@@ -21,6 +21,7 @@ GR_FN i32 leg_at(const Births& a, double time) {
 // Appends the births that fall within the sweep. They are placed later, and react when first
 // loaded.
 GR_FN i64 give_birth(const Births& a, i64 item) {
+  if (!REACTS) return 0;
   const Particles& table = a.particles;
   i64 replicate = item / a.slices, own = a.first_slice + item % a.slices;
   i64 slice =

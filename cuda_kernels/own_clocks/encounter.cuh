@@ -48,7 +48,7 @@ struct Earliest {
 
   GR_FN void offer(const Encounter& at, Int boundary, Real fraction, Mask lanes) {
     lanes = lanes & ((!capture.caught) | (fraction < capture.fraction));
-    capture = {capture.caught | lanes, select(lanes, min(fraction, 1), capture.fraction),
+    capture = {Mask(capture.caught | lanes), select(lanes, min(fraction, 1), capture.fraction),
                select(lanes, boundary, capture.boundary)};
     point = select(lanes, at.point, point);
     normal = select(lanes, at.normal, normal);
@@ -59,7 +59,7 @@ struct Earliest {
 };
 
 // Whether a particle at `from` can go straight to the point `to` of the wall in `row`.
-GR_FN Mask reachable(const OwnClocks& a, const Point& from, const Point& to, Int row, Mask wanted) {
+GR_CALLED Mask reachable(const OwnClocks& a, Point from, Point to, Int row, Mask wanted) {
   Point direction = between(from, to), at = from;
   Real rest = normalise(direction);
   Mask clear = wanted & within_walls(a.half, to);

@@ -1,6 +1,8 @@
 // Entry points for the CPU. See platform.cuh.
 #pragma once
+#define _GLIBCXX_INCLUDE_NEXT_C_HEADERS  // the C library is quicker to read, and is enough
 #include <math.h>
+#undef _GLIBCXX_INCLUDE_NEXT_C_HEADERS
 #include "platform/paired.cuh"
 
 #define GR_UNROLL _Pragma("GCC unroll 16")

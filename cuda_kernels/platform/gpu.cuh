@@ -2,6 +2,7 @@
 #pragma once
 
 #define GR_FN __device__ __forceinline__
+#define GR_CALLED __device__ __noinline__
 #define GR_UNROLL _Pragma("unroll")
 #define GR_ROLLED _Pragma("unroll 1")
 
@@ -213,21 +214,21 @@ GR_FN void histogram(Cell cell, i64 cells, i64* out, i64 begin, i64 end) {
 }  // namespace gr
 
 // The body takes one item and returns the work that it did, which is summed into out[0].
-#define GR_KERNEL(name, Arguments, body)                                      \
-  extern "C" __global__ void __launch_bounds__(gr::MOST_THREADS, 1)           \
-      name(const gr::Arguments a, gr::i64* out, gr::i64 begin, gr::i64 end) { \
-    gr::sum_work([&](gr::i64 i) { return gr::body(a, i); }, out, begin, end); \
+#define GR_KERNEL(name, Arguments, body)                                                        \
+  extern "C" __global__ void __launch_bounds__(gr::MOST_THREADS, 1)                             \
+      name(const __grid_constant__ gr::Arguments a, gr::i64* out, gr::i64 begin, gr::i64 end) { \
+    gr::sum_work([&](gr::i64 i) { return gr::body(a, i); }, out, begin, end);                   \
   }
 
 // The body takes a ledger over `out` and all of a thread's items, and returns its work. A `lean`
 // kernel is held to 64 registers.
-#define GR_LEDGER_KERNEL(name, Arguments, body, lean)                                         \
-  extern "C" __global__ void __launch_bounds__(gr::MOST_THREADS,                              \
-                                               lean ? 1024 / gr::MOST_THREADS : 1)            \
-      name(const gr::Arguments a, gr::i64* out, gr::i64 begin, gr::i64 end) {                 \
-    gr::with_ledger(                                                                          \
-        [&](gr::Ledger& ledger, gr::Items items) { return gr::body(a, ledger, items); }, out, \
-        begin, end);                                                                          \
+#define GR_LEDGER_KERNEL(name, Arguments, body, lean)                                           \
+  extern "C" __global__ void __launch_bounds__(gr::MOST_THREADS,                                \
+                                               lean ? 1024 / gr::MOST_THREADS : 1)              \
+      name(const __grid_constant__ gr::Arguments a, gr::i64* out, gr::i64 begin, gr::i64 end) { \
+    gr::with_ledger(                                                                            \
+        [&](gr::Ledger& ledger, gr::Items items) { return gr::body(a, ledger, items); }, out,   \
+        begin, end);                                                                            \
   }
 
 // The body of a CuPy ElementwiseKernel, which can only receive a struct as an array of bytes.

@@ -11,7 +11,16 @@
 #elif defined(__AVX2__) && defined(__FMA__)
 #define GR_AVX2 1
 #define GR_VECTOR_BYTES 32
+#if defined(__clang__) || !__has_include(<avx2intrin.h>)
 #include <immintrin.h>
+#else
+// GCC takes a second to read the AVX-512 part of <immintrin.h>.
+#include <smmintrin.h>
+#define _IMMINTRIN_H_INCLUDED
+#include <avxintrin.h>
+#include <avx2intrin.h>
+#include <fmaintrin.h>
+#endif
 #elif defined(__SSE2__)
 #define GR_SSE2 1
 #define GR_VECTOR_BYTES 16
@@ -32,6 +41,7 @@
 #endif
 
 #define GR_FN inline __attribute__((always_inline))
+#define GR_CALLED static __attribute__((noinline))
 
 namespace gr::native {
 

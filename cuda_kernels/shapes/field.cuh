@@ -7,7 +7,7 @@ namespace gr {
 
 // Lanes outside `wanted` hold other kinds of shape, and read node 0.
 template <class S>
-GR_FN Probe probe_field(const S& solid, const Point& p, Mask wanted) {
+GR_CALLED Probe probe_field(S solid, Point p, Mask wanted) {
   Point v = relative(solid, p), beyond, gradient;
   Real weight[DIM], corner[1 << DIM];
   Int stride[DIM], node = solid.code(FIELD_OFFSET), nodes = 1;

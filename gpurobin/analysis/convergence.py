@@ -89,9 +89,9 @@ def convergence(
 ) -> Convergence:
     """Measure the error at `time` for each of `schemes`: one kind of scheme, ever more refined.
 
-    Without `schemes`, the default steps of `LocalTime` are halved three times, which estimates their
-    error in any geometry. `exact=True` uses each scheme's own law in place of a simulation, so
-    that there is no noise. Other keywords go to `simulate`; each run gets the next seed.
+    Without `schemes`, the default steps of `LocalTime` are halved three times, which estimates
+    their error in any geometry. `exact=True` uses each scheme's own law in place of a simulation,
+    so that there is no noise. Other keywords go to `simulate`; each run gets the next seed.
     """
     time = within("time", positive, time)
     for name in {"scheme", "times"} & run.keys() or (run if exact else ()):

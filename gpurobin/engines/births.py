@@ -1,7 +1,7 @@
 """Reactions of order 0 as Poisson processes that batches can share.
 
 Time is cut into slices that hold SLICE_BIRTHS births on average. Their times and ids come from the
-slice's number alone. Windows of WINDOW_SLICES slices are dealt out in turn among the parts of a run.
+slice's number alone. Windows of WINDOW_SLICES slices are dealt in turn to the parts of a run.
 """
 
 import math

@@ -185,8 +185,8 @@ class OwnClocks(Loop):
         self._pacer.took(work, seconds, allowed=min(len(items) * most, 16 * work))
         if counters[Counter.EXHAUSTED]:
             raise ModelError(
-                f"a particle has taken {2**32:.3g} steps before t = {self._sweep.after.time:g}, which"
-                " is the limit; use a shorter time, a larger tolerance or slower reactions"
+                f"a particle has taken {2**32:.3g} steps before t = {self._sweep.after.time:g},"
+                " which is the limit; use a shorter time, a larger tolerance or slower reactions"
             )
         return items, counters
 

@@ -14,7 +14,7 @@ from gpurobin.model.shapes import BOX_WALLS
 
 
 def open_area(geometry: CompiledGeometry, name: str) -> tuple[float, float]:
-    """The area (unscaled) of one boundary that nothing covers, and a bound on its relative error."""
+    """The uncovered area (unscaled) of one boundary, and a bound on its relative error."""
     walls = geometry.walls
     model, frame, indices = walls.model, walls.frame, boundary_indices(walls.model)
     if (exact := _exact_area(model, name)) is not None:

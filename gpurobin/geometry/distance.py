@@ -147,7 +147,7 @@ def near(table: Table, p: Array) -> Iterator[tuple[Array, int | Array]]:
 def distance_to_others(table: Table, p: Array) -> Array:
     """A lower bound on the distance to the shapes that `near` leaves out."""
     if not table.listed:
-        return np.full_like(p[0], table.reach)
+        return np.full(p.shape[1], table.reach, p.dtype)
     cell, outside = _cell(table, p)
     return np.asarray(np.minimum(np.sqrt(table.clearance[cell] ** 2 + outside), table.reach))
 
@@ -179,7 +179,7 @@ def distance_to_edge(table: Table, rows: int | Array, p: Array) -> Array:
         height = (v * size[:3]).sum(axis=0)
         rim = np.hypot(normalised(v - height * size[:3])[0] - size[3], np.abs(height) - size[4])
         distance = np.where(kinds == ShapeKind.CYLINDER, rim, distance)
-    return distance
+    return np.asarray(distance)
 
 
 def boundary_at(patches: Table, slack: float, p: Array, wall: Array) -> Array:

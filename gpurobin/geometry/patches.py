@@ -17,8 +17,8 @@ from gpurobin.geometry.table import Row, Table, make_row, make_table, numbers_of
 from gpurobin.geometry.walls import WallShapes
 from gpurobin.model.spec import refuse
 
-# σ at an edge, over the patch's radius and the tolerance. An absorbing disk then takes too little by
-# about 0.17 σ / radius, which is 0.7 times the tolerance.
+# σ at an edge, over the patch's radius and the tolerance. An absorbing disk then takes too little
+# by about 0.17 σ / radius, which is 0.7 times the tolerance.
 _OF_RADIUS = 4.0
 _COARSEST = 0.5
 # A point of the wall that is this near to a region, in scaled lengths, lies on its face.

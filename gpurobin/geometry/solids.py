@@ -120,7 +120,7 @@ def _with_gaps(
     sigmas = np.array([sigma for sigma, _ in limits.values()])
     ranges = (sigmas * max(looseness, 1) / _OF_GAP)[owner]
     half = np.where(bool(walls.model.domain.box_walls) & ~walls.periodic, walls.frame.half, np.inf)
-    # A shape with a formula does not face itself, so only its points near another wall need a search.
+    # A shape with a formula does not face itself, so only points near another wall are searched.
     own = np.unique(table.codes[:, BOUNDARY], return_index=True)[1][owner]
     to_box = (half[:, None] - np.abs(surface.points)).min(axis=0)
     if not walls.finest_cell:

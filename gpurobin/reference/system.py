@@ -17,8 +17,8 @@ from gpurobin.reference.cells import Cells
 from gpurobin.reference.expected import NoReference
 
 Exchange = Callable[[Array, Array], tuple[Array, Array]]
-"""From K by species and boundary, and each boundary's free share of sites: by species and face, the rates
-of capture per particle in the face's cell and of release per particle on the face."""
+"""From K by species and boundary, and each boundary's free share of sites: by species and face, the
+rates of capture per particle in the face's cell and of release per particle on the face."""
 
 
 class System:
@@ -86,11 +86,11 @@ class System:
         slope = (more_capture - capture) * y[self._beside] - (more_release - release) * y[
             self._bound
         ]
-        for index in np.flatnonzero(np.isfinite(self._sites)):
-            own = faces[np.tile(self._boundary, self._species) == index]
+        for boundary in np.flatnonzero(np.isfinite(self._sites)):
+            own = faces[np.tile(self._boundary, self._species) == boundary]
             rows.append(np.repeat(own, own.size))
             columns.append(np.tile(own, own.size) + self._free)
-            values.append(-slope[rows[-1]] / 1e-9 / self._sites[index])
+            values.append(-slope[rows[-1]] / 1e-9 / self._sites[boundary])
         face, column, value = map(np.concatenate, (rows, columns, values))
         rows, columns, values = (
             [face + self._free, self._beside[face]],

@@ -11,6 +11,8 @@
 #define __global__
 #define __device__
 #define __forceinline__ inline
+#define __noinline__ static
+#define __grid_constant__
 #define __launch_bounds__(...)
 
 struct Index {

@@ -19,7 +19,7 @@ def kinetic_families():
         gr.Reaction("A -> C", 3000, region=gr.Ball([0.7, 0.5, 0.5], 0.1)),
         gr.Reaction("-> A + B", 2e4, region=left),
     ]
-    species = {"A": gr.Species(1), "B": gr.Species(0.5, [1, 0, 0]), "C": gr.Species(0)}
+    species = {"A": gr.Species(1), "B": gr.Species(0.8, [1, 0, 0]), "C": gr.Species(0)}
     sides = walls(1, gr.Robin(gr.Schedule([0, 0.02], [2, 1]))) | {"z_min": gr.Robin(1)}
     reacting = box(3, sides).replace(species=species, reactions=reactions)
     found["reactions"] = reacting, {"record": ["events"]}

@@ -13,7 +13,7 @@ from cupy.cuda import nvrtc
 
 from gpurobin.backends.cuda import make_kernel
 
-LOAD_64 = re.compile(r"LDG\.E\.64")
+GLOBAL = re.compile("LDG|STG|ATOMG|RED")
 FLOAT64 = re.compile(r"^(DADD|DMUL|DFMA|DSETP|DMNMX)|\.F64|64H")
 
 
@@ -67,18 +67,11 @@ class Build:
             loops.append([opcodes[i] for i in sorted(members)])
         return sorted(loops, key=len, reverse=True)
 
-    def _drawing_loops(self):
-        """Loops that multiply as Philox does, and do not load a particle's 64-bit stream."""
-        loops = [loop for loop in self.loops("gr_advance") if not any(map(LOAD_64.match, loop))]
-        return [loop for loop in loops if sum("WIDE" in op or ".HI" in op for op in loop) > 15]
-
-    def stepping_loop(self):
-        """All that can run between loading a particle and storing it, rare paths included."""
-        return self._drawing_loops()[0]
-
     def hot_loop(self):
-        """In 1D, the unrolled loop over whole groups of four steps."""
-        return self._drawing_loops()[-1]
+        """In 1D, the unrolled loop over whole groups of four steps: the longest that draws random
+        numbers and touches no memory."""
+        loops = [loop for loop in self.loops("gr_advance") if not any(map(GLOBAL.match, loop))]
+        return next(loop for loop in loops if sum("WIDE" in op or ".HI" in op for op in loop) > 15)
 
 
 def compile_source(source, options, architecture, output=nvrtc.getCUBIN):

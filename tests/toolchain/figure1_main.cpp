@@ -8,26 +8,32 @@ int main() {
   constexpr i64 N = 1000003;
   std::vector<u64> stream(N);
   std::vector<i32> state(N);
-  std::vector<real> x(N), budget(N);
+  std::vector<real> x(N), threshold(N);
   Place place = {};
-  Advance advance = {};
+  CommonStep advance = {};
   Draw draw = {stream.data(), 1};
   for (u32 k = 0; k < 20; ++k) {
     place.key[k] = advance.key[k] = draw.key[k] = k / 2 * (k % 2 ? 0xBB67AE85u : 0x9E3779B9u);
   }
-  i64 bits[2], work = 0, free = 0;
+  i64 bits[2], ledger[GR_COUNTERS + 2] = {};
   gr_draw(&draw, bits, 0, 1);
 
-  place.pool = advance.pool = {stream.data(), state.data(), x.data(), 0, budget.data(), 0, 0, 0, N};
+  place.particles = {stream.data(), state.data(), nullptr, x.data()};
+  place.particles.threshold = threshold.data();
+  place.particles.rows = place.ids = N;
   place.lower[0] = -0.6;
   place.half[0] = advance.half[0] = 1;
-  place.attempts = place.numbered = 1;
   gr_place(&place, state.data(), 0, N);
-  advance.motion.spread = sqrt(2. / 25) / 2.5;
-  advance.rate[0] = 2 * 2.5;
-  advance.safe[0] = 1 - 3.45 * advance.motion.spread;
-  advance.last = 25;
-  gr_advance(&advance, &work, 0, N);
-  for (i32 s : state) free += s == GR_FREE;
-  printf("%016llx%016llx %f\n", bits[1], bits[0], double(free) / N);
+  CommonLeg leg = {};
+  leg.motion.sigma = ::sqrt(2. / 25) / 2.5;
+  leg.rate[0] = 2 * 2.5;
+  leg.safe[0] = 1 - 3.45 * leg.motion.sigma;
+  leg.last = 25;
+  leg.frame = -1;
+  advance.particles = place.particles;
+  advance.sizes = {1, 1, 2, 2};
+  advance.legs = &leg;
+  advance.leg_count = 1;
+  gr_advance(&advance, ledger, 0, N);
+  printf("%016llx%016llx %f\n", bits[1], bits[0], 1 - double(ledger[GR_COUNTERS]) / N);
 }

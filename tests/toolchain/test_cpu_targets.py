@@ -39,8 +39,15 @@ def run_tests(selection, **environment):
 def test_compilers_and_instruction_sets(compiler, target):
     agreement = "tests/test_backends.py::test_every_kernel_agrees_with_numpy_particle_by_particle"
     selection = [
-        f"{agreement}[cpu-{name}]"
-        for name in ("box1-events", "box3-lattice-events", "ball-float64", "everything")
+        f"{agreement}[{name}-cpu]"
+        for name in (
+            "box1-events",
+            "box3-lattice-events",
+            "reactions",
+            "desorption",
+            "ball-float64",
+            "everything",
+        )
     ]
     selection += [
         "tests/test_boxes.py::test_figure_1_in_four_steps[cpu]",
@@ -52,7 +59,7 @@ def test_compilers_and_instruction_sets(compiler, target):
     assert status == 0, said
 
 
-@pytest.mark.parametrize("family", ["box1", "ball-float64", "box3-events"])
+@pytest.mark.parametrize("family", ["box1", "ball-float64", "reactions"])
 def test_neon(tmp_path, family):
     """All are cross-compiled, and the 1D program is run under emulation."""
     main = Path(__file__).with_name("figure1_main.cpp").read_text() if family == "box1" else ""
@@ -82,7 +89,8 @@ def sanitized():
 
 def test_the_stand_in_under_address_sanitizer(sanitized):
     cases = "fill_no_block or too_big or every_backend"
-    cases += " or (every_kernel and everything) or (on_grids and 3-split)"
+    cases += " or (every_kernel and (everything or sites or reactions-telegraph))"
+    cases += " or (on_grids and 3-split)"
     selection = [
         "tests/test_backends.py",
         "tests/test_compartments.py",

@@ -17,6 +17,9 @@ import gpurobin as gr
 from gpurobin.backends import structs
 from gpurobin.backends.cuda import OPTIONS
 from gpurobin.backends.program import read_kernel_file
+from gpurobin.engines import context
+from gpurobin.options import Options
+from gpurobin.plan import make_plan
 from gpurobin.selfcheck import run_checks
 
 pytestmark = pytest.mark.toolchain
@@ -46,14 +49,15 @@ def test_raw_kernels(tools, architectures, family):
         for name in (name for name, entry in program.entries.items() if entry.style != "MAP_"):
             usage = build.usage(f"gr_{name}")
             assert usage["spilled"] == 0, (architecture, name)
-            # In float64 every number takes two registers, and only 1D is held to the limit.
-            if family.startswith("box") and family != "box3-float64":
+            # In float64 every number takes two registers.
+            if family.startswith("box") and "float64" not in family:
                 assert usage["registers"] <= 64, (architecture, name)
                 assert usage["stack"] == 0, (architecture, name)
-        if program.name == "particles" and architecture != "sm_70":
+        if program.name != "compartments" and architecture != "sm_70":
             wide = program.real == np.float64
-            loop = build.loops("gr_advance")[0] if wide else build.stepping_loop()
-            assert any(map(tools.FLOAT64.search, loop)) == wide, architecture
+            assert any(map(tools.FLOAT64.search, build.loops("gr_advance")[0])) == wide, (
+                architecture
+            )
 
 
 @pytest.mark.parametrize(
@@ -70,9 +74,7 @@ def test_raw_kernels(tools, architectures, family):
 )
 def test_elementwise_kernels(tools, architectures, family):
     program = program_of(family)
-    for name in (
-        ("place", "draw", "inside") if family in ("ball-float64", "everything") else ("place",)
-    ):
+    for name in ("place", "draw") if family in ("ball-float64", "everything") else ("place",):
         for architecture in architectures:
             assert (
                 tools.build_map(program, name, architecture).usage(f"gr_map_{name}")["spilled"] == 0
@@ -103,19 +105,22 @@ def test_struct_layouts(tools, architectures, family):
         tools.compile_source(source + lines[1].replace("== 0", "== 8"), OPTIONS, architectures[0])
 
 
-@pytest.mark.parametrize("family", ["box1", "ball-float64", "compartments3"])
+@pytest.mark.parametrize("family", ["box1", "sites-float64", "compartments3"])
 def test_launches_match_the_compiled_parameters(tools, architectures, device, family):
     model, options = FAMILIES[family]
     schemes = (
         [gr.Compartments(0.25), gr.Compartments(0.25, 1e-3)] if "scheme" in options else [None]
     )
+    if family == "sites-float64":
+        model = model.replace(reactions=[gr.Reaction("-> A", 1e6), gr.Reaction("A ->", 3e3)])
     for scheme in schemes:
-        gr.simulate(model, times=1e-3, backend="cuda", **options | {"scheme": scheme})
+        gr.simulate(model, times=[5e-4, 1e-3], backend="cuda", **options | {"scheme": scheme})
     sys.modules["cupy"] = tools.cupy
-    program = program_of(family)
+    program = context.program_of(make_plan(model, Options(**options)))
     virtual = architectures[0].replace("sm", "compute")
     ptx = tools.build_raw(program, virtual, tools.nvrtc.getPTX).cubin.decode()
-    assert len({name for name, *_ in device.launches}) == len(re.findall(r"\.entry", ptx))
+    if family != "box1":  # which has no rows to move
+        assert {name for name, *_ in device.launches} == set(re.findall(r"\.entry (\w+)", ptx))
     for name, _, _, arguments in device.launches:
         declared = re.search(rf"\.entry {name}\((.*?)\)", ptx, re.DOTALL)[1].split(",")
         sizes = [

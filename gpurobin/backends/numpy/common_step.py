@@ -28,7 +28,7 @@ def advance(program: Program, a: Any, out: Array, items: range) -> None:
 
 
 class Walkers:
-    """Some particles, for the length of one launch. One that is adsorbed moves on, and is ignored."""
+    """Some particles, for the length of one launch. An adsorbed one moves on, and is ignored."""
 
     def __init__(self, box: Box, rows: Array) -> None:
         self.box, self.a, self.scheme, self.rows = box, box.a, box.scheme, rows
@@ -46,7 +46,7 @@ class Walkers:
         self._leg = leg = self.a.legs[index]
         self._motion = Motion.of(leg["motion"], len(self.x))
         for step in range(leg["first"], leg["last"]):
-            if not (moving := np.count_nonzero(self.live)):
+            if not (moving := int(np.count_nonzero(self.live))):
                 break
             if (group := int(leg["group"]) + step // 4) != self._group:
                 self._noise = self.scheme.noise(self.stream, group)
@@ -58,7 +58,7 @@ class Walkers:
             ledger.take_frame(
                 self.a, leg["frame"], self.rows[live], self.a.species, self.x[:, live]
             )
-        return int(work)
+        return work
 
     def store(self) -> None:
         table = self.a.particles

@@ -33,4 +33,4 @@ def record(a: Any, rows: Array, **columns: Any) -> Array:
     for name, values in columns.items():
         column = getattr(a.events, name)
         column[..., first : first + rows.size] = values[..., fits] if np.ndim(values) else values
-    return fits
+    return np.asarray(fits)

@@ -121,9 +121,9 @@ class Round:
         return rows.size
 
     def _bound_vacancies(self, walls: Array, left: Array) -> None:
-        """From the releases that still wait: the horizon, and the most that can be free till then."""
+        """From the releases that still wait: the horizon, and the most vacancy until then."""
         sites, replicate, count = self.sites, self.replicate, self.sites.count
-        due = np.count_nonzero(left >= sites.due_until[replicate])
+        due = int(np.count_nonzero(left >= sites.due_until[replicate]))
         due = max(due, min(sites.allowance[count], left.size))
         sites.due_until[replicate] = left[:due].min(initial=sites.due_until[replicate])
         sites.horizon[replicate] = left[due] * (1 + 2.0**-21) if due < left.size else -1

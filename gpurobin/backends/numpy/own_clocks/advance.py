@@ -75,7 +75,7 @@ def _take_step(launch: Launch, rows: Array) -> int:
     for wanted, happen in ((State.BINDING, events.bind), (State.REACTING, events.react)):
         if (due := rows[state[rows] == wanted]).size:
             happen(launch, launch.particles(due))
-    return stepping.size
+    return len(stepping)
 
 
 def _move(launch: Launch, step: Lanes) -> None:

@@ -23,7 +23,7 @@ def step_in_box(launch: Launch, step: Lanes) -> Lanes:
     launch.table.x[:, step.row] = end
     for axis, contact in contacts.items():
         launch.keep_local_time(step.row, contact.wall, contact.local_time)
-        # Steps are short near the edge of a patch, so any point of one tells which patch it touched.
+        # Steps are short near the edge of a patch, so any point of one tells which it touched.
         contact.boundary = launch.boundary_at(launch.on_wall(axis, end, contact.wall), contact.wall)
         contact.rate = launch.wall_rate(step, contact.boundary)
         contact.threshold = launch.exponential(step, "threshold", axis)

@@ -58,4 +58,4 @@ def reaction_rate(launch: Launch, step: Lanes) -> Array:
     clear = _time_for(launch, step, _distance_to_regions(launch, step) / launch.a.edge_sigmas)
     near = (clear < step.duration) & (np.minimum(clear, step.duration) * regional < 1)
     step.duration = np.where(near, step.duration, np.minimum(step.duration, clear))
-    return np.where(near, rate + regional, rate)
+    return np.asarray(np.where(near, rate + regional, rate))

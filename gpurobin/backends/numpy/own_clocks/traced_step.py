@@ -197,7 +197,7 @@ def _trace(launch: Launch, step: Lanes, shift: Array, met: Lanes, earliest: Lane
         ray.direction = ray.direction + 2 * hit.inwards * hit.normal
         end[:, ray.who[~flying]] = ray.x[:, ~flying]
         ray = ray[flying]
-    return end
+    return np.asarray(end)
 
 
 def _try_hits(

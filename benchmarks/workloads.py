@@ -1,0 +1,164 @@
+"""Whole runs with events, small features or many small parts, each with its right answer.
+
+Only public names are used, so that any release can run them.
+"""
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from cases import ball, cube, figure1
+
+import gpurobin as gr
+
+
+@dataclass(frozen=True)
+class Workload:
+    title: str
+    model: gr.Model
+    run: dict[str, Any]
+    theory: Callable[[], float] | None = None
+    """The surviving fraction at the end. Without it, that of the PDE."""
+    smoldyn_steps: tuple[float, ...] = field(default=())
+    """Those to try, longest first. Without any, Smoldyn cannot do the job."""
+
+    @property
+    def count(self) -> int:
+        return sum(release.count for release in self.model.initial) * self.run.get("replicates", 1)
+
+    @property
+    def end(self) -> float:
+        return float(np.max(self.run["times"]))
+
+    def surviving(self) -> float:
+        if self.theory:
+            return self.theory()
+        solution = gr.solve_pde(self.model, times=self.end, bins=1)
+        return float(solution.free.sum()) * self.run.get("replicates", 1) / self.count
+
+    def timed(self) -> tuple[float, int]:
+        """The seconds of one `simulate` call on one thread, and the particles that survive."""
+        began = time.perf_counter()
+        result = gr.simulate(
+            self.model, backend="cpu", threads=1, seed=1, progress=False, **self.run
+        )
+        return time.perf_counter() - began, int(result.free.isel(time=-1).sum())
+
+
+def is_right(free: int, count: int, surviving: float) -> bool:
+    """Within 4.5 standard errors. The same test judges every program."""
+    return abs(free / count - surviving) <= 4.5 * math.sqrt(surviving * (1 - surviving) / count)
+
+
+def _line(length: float, wall: gr.Robin | None, count: int, **more: Any) -> gr.Model:
+    return figure1(0).replace(
+        domain=gr.Box([0], [length]),
+        boundaries={"x_min": wall} if wall else {},
+        initial=[gr.Release("A", count)],
+        **more,
+    )
+
+
+def _missing_a_target() -> float:
+    """Smoluchowski's rate with its transient, and Hasimoto's term for a cubic lattice of images."""
+    radius = 0.02
+    return math.exp(-4 * math.pi * radius * (1 + 2.837 * radius + 2 * radius**2))
+
+
+WORKLOADS = {
+    "inert": Workload(
+        "Figure 1, 2 × 10⁶ particles", figure1(2_000_000), {"times": 1}, None, (0.1, 0.05, 0.02)
+    ),
+    "inert-short": Workload(
+        "the same with dt = 1e-3, 10⁵ particles",
+        figure1(100_000),
+        {"times": 1, "scheme": gr.LocalTime(dt=1e-3)},
+        None,
+        (1e-3,),
+    ),
+    "inert-cube": Workload(
+        "a unit cube with six Robin walls, 5 × 10⁵ particles to t = 0.3",
+        cube(500_000),
+        {"times": 0.3},
+        None,
+        (0.01, 0.003, 0.001),
+    ),
+    "desorption": Workload(
+        "desorption: [0, 5], K = 20, k_off = 20, 10⁵ particles to t = 10",
+        _line(5, gr.Robin(K=20, k_off=20), 100_000),
+        {"times": 10},
+        None,
+        (0.25, 0.1, 0.02, 0.005),
+    ),
+    "exchange": Workload(
+        "A ⇌ B at rate 100 in a unit cube with a Robin wall, 10⁵ particles to t = 1",
+        cube(100_000).replace(
+            boundaries={"x_min": gr.Robin(K=1)},
+            species=dict.fromkeys("AB", gr.Species(D=1)),
+            reactions=[gr.Reaction("A -> B", 100), gr.Reaction("B -> A", 100)],
+        ),
+        {"times": 1},
+        lambda: float(gr.solve_pde(_line(1, gr.Robin(K=1), 1), times=1).free.sum()),
+        (0.01, 0.002),
+    ),
+    "layer": Workload(
+        "decay at rate 1000 in the middle 1% of [0, 1], 10⁵ particles to t = 0.2",
+        _line(
+            1, None, 100_000, reactions=[gr.Reaction("A ->", 1000, region=gr.Box([0.495], [0.505]))]
+        ),
+        {"times": 0.2},
+        None,
+        (1e-3, 2e-4, 5e-5, 1e-5),
+    ),
+    "langmuir": Workload(
+        "a Langmuir wall: [0, 1], K = 4, k_off = 8, 20,000 sites, 10⁵ particles to t = 1",
+        _line(1, gr.Robin(K=4, k_off=8, capacity=20_000), 100_000),
+        {"times": 1},
+    ),
+    "escape": Workload(
+        "escape from a unit ball through a hole of radius 0.05, 4,000 particles to t = 1",
+        ball(4000).replace(
+            boundaries={"hole": gr.Absorbing(on="surface", region=gr.Ball([0, 0, 1], 0.05))}
+        ),
+        {"times": 1},
+        lambda: math.exp(-1 / 21.605),
+    ),
+    "target": Workload(
+        "a target of radius 0.02 in a unit cube, 500 particles to t = 1",
+        cube(500).replace(
+            obstacles={"target": gr.Ball([0.5] * 3, 0.02)}, boundaries={"target": gr.Absorbing()}
+        ),
+        {"times": 1},
+        _missing_a_target,
+        (1e-4, 1e-5, 2e-6),
+    ),
+    "replicates": Workload(
+        "Figure 1, 1,000 replicates of 100 particles",
+        figure1(100),
+        {"times": 1, "replicates": 1000},
+        None,
+        (0.1, 0.05, 0.02),
+    ),
+    "few-sites": Workload(
+        "3 particles and 2 sites: [0, 1], K = 5, k_off = 5, 20 replicates to t = 2",
+        _line(1, gr.Robin(K=5, k_off=5, capacity=2), 3),
+        {"times": [1, 2], "replicates": 20},
+        lambda: 1 - 12 / 11 / 3,
+    ),
+    "outputs": Workload(
+        "Figure 1, 2,000 output times of 10⁴ particles",
+        figure1(10_000),
+        {"times": np.arange(1, 2001) / 2000},
+        None,
+        (1 / 2000,),
+    ),
+}
+
+if __name__ == "__main__":  # for revisions.py: a name on each line in, a timing on each line out
+    import sys
+
+    for line in sys.stdin:
+        print(*WORKLOADS[line.strip()].timed(), flush=True)
