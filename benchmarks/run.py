@@ -111,7 +111,7 @@ def workloads() -> Iterator[Row]:
             raise SystemExit(f"gpurobin gave a wrong answer for {work.title}")
         mine = statistics.median(work.timed()[0] for _ in range(7))
         case = {"inert-cube": "cube"}.get(name, name if name in SMOLDYN_CASES else "figure1")
-        count = 4000 if name == "target" else min(work.count, 20_000)
+        count = 2000 if name == "target" else min(work.count, 20_000)
         batch = 100 if name == "replicates" else min(count, peers.SMOLDYN_BATCH)
         peer = "", ""
         for dt in work.smoldyn_steps:

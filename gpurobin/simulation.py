@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from gpurobin.arrays import DeviceArray
 from gpurobin.engines.context import DeviceContext
-from gpurobin.engines.engine import Batch, Pause
+from gpurobin.engines.engine import Batch
 from gpurobin.engines.outputs import Outputs
 from gpurobin.engines.population import Population
 from gpurobin.errors import ModelError
@@ -68,7 +68,7 @@ def simulate(
         progress: True or False for the bar, or a function of the fraction done. By default a bar
             appears after a second in terminals and notebooks.
         batch_size: particles held at once. It never changes the result.
-        max_particles: the population of one batch at which growth counts as runaway.
+        max_particles: the population of a batch, for each replicate, that counts as runaway.
         checkpoint: a file that is saved every `checkpoint_every` seconds (300 by default), on
             Ctrl-C and SIGTERM, and at the end.
         resume: go on from `checkpoint`, to the same result as an unbroken run.
@@ -130,16 +130,25 @@ class Simulation:
     def _measured(self) -> list[float]:
         return self._times[: self._resident.measured]
 
+    def _synchronise(self) -> None:
+        """After Ctrl-C, bring all particles to one time. This too may be interrupted."""
+        with Signals() as signals:
+            while not self._resident.synchronised and not signals.received:
+                self._resident.work()
+        if signals.received:
+            raise KeyboardInterrupt
+
     @property
     def time(self) -> float:
         """The time that every particle has reached."""
-        self._resident.finish(Pause.SYNCHRONISED)
+        self._synchronise()
         return self._resident.engines[0].clock.time
 
     def advance(self, to: float) -> None:
         """Run on to the time `to`, and add it to the result's output times.
 
-        Ctrl-C leaves the simulation at some time on the way, from which it can go on.
+        Ctrl-C leaves the simulation at some time on the way, from which it can go on. Whatever is
+        asked of it next first takes the particles that lag on to that time.
         """
         target = within("to", non_negative, to)
         now, measured = self.time, self._measured
@@ -194,7 +203,7 @@ class Simulation:
         engine = self._resident.engines[0]
         if not isinstance(engine, Population):
             raise ModelError("compartments has counts and no positions; use result(), or lattice")
-        self._resident.finish(Pause.SYNCHRONISED)
+        self._synchronise()
         with self._resident.context.active():
             return engine.positions(names.index(str(name)), replicate)
 

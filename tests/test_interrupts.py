@@ -9,7 +9,7 @@ import time
 import numpy as np
 import pytest
 from support.families import FAMILIES
-from support.models import PAPER_SCHEMES, assert_balanced, assert_same, box, figure1, walls
+from support.models import PAPER_SCHEMES, assert_balanced, assert_same, ball, box, figure1, walls
 
 import gpurobin as gr
 from gpurobin.engines import engine, own_clocks
@@ -117,6 +117,30 @@ def test_ctrl_c_leaves_a_simulation_usable(simulate, backend, seed, case):
     assert 0 < run.time < 0.03
     run.advance(to=0.03)
     assert_same(run.result(), simulate(model, times=0.03, **options))
+
+
+@pytest.mark.parametrize(
+    "ask", [lambda s: s.time, lambda s: s.positions(), lambda s: s.advance(0.2)]
+)
+def test_ctrl_c_while_a_simulation_catches_up(on_cpu, seed, monkeypatch, ask):
+    model = ball(3, gr.Robin(1), 2000)
+    unbroken = on_cpu(model, times=0.2)
+    monkeypatch.setattr(own_clocks, "MOST_STEPS", 2)
+    run = gr.Simulation(model, backend="cpu", seed=seed, progress=ctrl_c_at(1e-9))
+    with pytest.raises(KeyboardInterrupt):
+        run.advance(to=0.2)
+    launch = own_clocks.OwnClocks._launch
+
+    def interrupted(*arguments):
+        signal.raise_signal(signal.SIGINT)
+        return launch(*arguments)
+
+    monkeypatch.setattr(own_clocks.OwnClocks, "_launch", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        ask(run)
+    monkeypatch.undo()
+    run.advance(to=0.2)
+    assert_same(run.result(), unbroken)
 
 
 @pytest.mark.parametrize("case", ["batches", "sites", "few sites"])

@@ -47,6 +47,35 @@ def test_a_smaller_feature_costs_few_more_steps(on_cpu):
         assert steps_each(on_cpu(model, times=1)) < 300
 
 
+@pytest.mark.parametrize("K", [np.inf, 1e3])
+@pytest.mark.parametrize("drift", [None, [0, 0, 1e-9]], ids=["traced", "pushed"])
+def test_a_tiny_ball_catches_no_more_than_its_share(on_cpu, K, drift):
+    """Collins and Kimball's rate. Most steps are far longer than the ball is wide."""
+    radius, count, target = 1e-3, 40_000, {"target": gr.Ball([0.5] * 3, 1e-3)}
+    model = box(3, {"target": gr.Robin(K)}, obstacles=target, count=count, drift=drift)
+    capacity = radius / (1 + 1 / (K * radius))
+    expected = np.exp(-4 * np.pi * capacity / (1 - 2.837 * capacity))
+    assert_share(surviving(on_cpu(model, times=1)), expected, count)
+
+
+@pytest.mark.parametrize(
+    "shape",
+    [gr.Box([0.5, 0], [0.7, 1]), gr.Ball([0.7, 0.05], 0.2)],
+    ids=["flush box", "sunken disk"],
+)
+def test_nothing_binds_where_a_solid_lies_against_a_wall(simulate, many, shape):
+    wall = gr.Robin(K=20, k_off=100)
+    model = box(2, {"solid": wall}, obstacles={"solid": shape}, count=many(2000), at=[0.49, 0.01])
+    places = simulate(model, times=0.01, record="events").event_position.values
+    if isinstance(shape, gr.Box):
+        distance = 0.5 - places[:, 0]
+    else:
+        distance = np.hypot(*(places - shape.center).T) - shape.radius
+    assert distance.size > 50
+    assert distance.min() > 0
+    assert distance.max() < 1e-5
+
+
 @pytest.mark.parametrize(
     "region",
     [
@@ -189,3 +218,17 @@ def test_float32_clocks_lose_no_short_step(on_cpu):
         species=dict.fromkeys("AB", gr.Species(1e-9)), reactions=reactions
     )
     assert on_cpu(model, times=1).produced.sum() == pytest.approx(64e6, abs=4.5 * 8e3)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        box(1, count=4, reactions=[gr.Reaction("A -> A", 1e30)]),
+        box(1, {"x_min": gr.Robin(K=1e30, k_off=1e30)}, count=4, at=[0]),
+    ],
+    ids=["reaction", "desorption"],
+)
+@pytest.mark.filterwarnings("error")
+def test_events_too_fast_to_follow_get_a_warning(on_cpu, model):
+    with pytest.raises(gr.ModelWarning, match="at this pace"):
+        on_cpu(model, times=1)

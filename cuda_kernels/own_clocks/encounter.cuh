@@ -142,8 +142,9 @@ GR_FN Probe settle_on_wall(const OwnClocks& a, Int row, Point& point, Mask lanes
 constexpr real SAME_WAY = 0.7;
 
 // Where the particles were adsorbed: along the wall they follow the Brownian bridge between the
-// step's ends. If that leaves the boundary, it is the point of the encounter, and for a sampled
-// wall that cannot be found, the `end` of the step.
+// step's ends. If that leaves the boundary, it is the point of the encounter. That of a push may be
+// hidden, on a face that lies against another wall; then it is the wall's point beside the `end`
+// of the step, or failing that the end itself.
 GR_FN Point capture_place(const OwnClocks& a, const Step& step, const Earliest& at,
                           const Point& end) {
   Mask caught = at.capture.caught, curved = caught & (at.row >= 0);
@@ -161,10 +162,15 @@ GR_FN Point capture_place(const OwnClocks& a, const Step& step, const Earliest& 
                  (wall.distance < a.margin / 2);
   Mask good = reachable(a, at.point, place, at.row, caught & !(curved & strayed));
   good = good & (boundary_at(a, wrapped(a.half, place), at.wall, good) == at.capture.boundary);
-  if (SAMPLED) {
-    settle_on_wall(a, at.row, fallback, curved & !good);
-    Mask open = nearest_wall(a.solids, fallback, caught).distance >= a.margin / 2;
-    fallback = select(open & within_walls(a.half, fallback), fallback, end);
+  Mask hidden = PUSHED ? Mask(caught & !good) : no_lanes();
+  GR_ROLLED
+  for (int tries = 0; tries < 2 && any(hidden); ++tries) {
+    Point settled = fallback;
+    settle_on_wall(a, at.row, settled, curved & hidden);
+    Mask open = within_walls(a.half, settled) &
+                (nearest_wall(a.solids, wrapped(a.half, settled), hidden).distance >= a.margin / 2);
+    fallback = select(hidden, select(open, settled, end), fallback);
+    hidden = hidden & !open;
   }
   return wrapped(a.half, select(good, place, fallback));
 }

@@ -9,6 +9,9 @@ namespace gr {
 // A step from this many sigma away touches a curved wall three times in a thousand, and then errs
 // only through the curvature.
 constexpr real WALL_SIGMAS = 3;
+// To steps above this many times its least sigma a wall is no longer flat: a small ball would catch
+// them as its whole tangent plane does. They keep as far from it as from an edge, and only trace.
+constexpr real FLAT_UP_TO = 6;
 
 GR_FN Real time_for(const OwnClocks& a, const Particle& p, Real sigma) {
   Real time = sigma * sigma * by_species(a, a.species.time_per_area, p.species);
@@ -50,7 +53,9 @@ GR_FN Real sigma_at_walls(const OwnClocks& a, const Point& x, Step& step) {
   Real others =
       visit_near<GR_SOLIDS_LISTED>(a.solids, x, step.moving, [&](const auto& solid, Mask lanes) {
         Probe wall = probe_wall(solid, x);
-        Real allowed = max(solid.number(LEAST_SIGMA), wall.distance * (1 / WALL_SIGMAS));
+        Real flat = solid.number(LEAST_SIGMA);
+        Real allowed = max(min(max(flat, wall.distance * (1 / WALL_SIGMAS)), FLAT_UP_TO * flat),
+                           wall.distance * per_sigma);
         Real least = solid.number(LEAST_EDGE_SIGMA);
         if (GR_SOLID_KINDS & (GR_BOX | GR_CYLINDER)) {
           allowed = min(allowed, max(least, distance_to_edge(solid, x) * per_sigma));

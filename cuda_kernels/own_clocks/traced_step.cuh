@@ -8,6 +8,7 @@
 #pragma once
 #include "own_clocks/encounter.cuh"
 #include "own_clocks/sampled_walls.cuh"
+#include "own_clocks/step_length.cuh"
 
 namespace gr {
 
@@ -33,13 +34,14 @@ GR_FN Encounter at_box_wall(const OwnClocks& a, int axis, Int wall, const Point&
 
 // Of the solids near `end`, the one that the bridge of the step `path` is likeliest to touch. Its
 // row is -1 if there is none. `middle` is the mean of the wall's normals at both ends.
-GR_FN Encounter likeliest_solid(const OwnClocks& a, const Point& end, const Point& path,
-                                Int skipped, Mask wanted, Point& middle) {
+GR_FN Encounter likeliest_solid(const OwnClocks& a, const Step& step, const Point& end,
+                                const Point& path, Int skipped, Mask wanted, Point& middle) {
   Point start = along(end, path, -1);
   Encounter at = {end, end, path, 0, FAR, 1, 0, -1};
   middle = end;
   visit_near<GR_SOLIDS_LISTED>(a.solids, end, wanted, [&](const auto& solid, Mask lanes) {
-    lanes = lanes & !(skipped == solid.row);
+    Real longest = (1.001_r * FLAT_UP_TO) * solid.number(LEAST_SIGMA);
+    lanes = lanes & (!(skipped == solid.row)) & (step.variance() <= longest * longest);
     if (!PUSHED) lanes = lanes & (solid.code(REACTIVE) > 0);
     if (!any(lanes)) return;
     Probe first = probe_wall(solid, start), last = probe_wall(solid, end);
@@ -86,7 +88,7 @@ GR_FN void accumulate_hazard(const OwnClocks& a, Particle& p, const Step& step, 
 GR_FN void push(const OwnClocks& a, Particle& p, const Step& step, Point& shift, Met& met,
                 Earliest& earliest) {
   Point end = wrapped(a.half, along(p.x, shift, 1)), normal;
-  Encounter at = likeliest_solid(a, end, shift, -1, step.moving, normal);
+  Encounter at = likeliest_solid(a, step, end, shift, -1, step.moving, normal);
   Contact contact = {at.from, at.to, 0, at.wall};
   Real variance = step.variance();
   Scheme::meet(contact, 1, at.to - at.from, bridge_term(step.words[word::CURVED_BRIDGE], variance));
@@ -201,7 +203,7 @@ GR_FN void try_misses(const OwnClocks& a, const Particle& p, const Step& step, c
     Mask missed = no_lanes();
     Word bridge = step.words[word::CURVED_BRIDGE];
     if (k == DIM) {
-      at = likeliest_solid(a, end, path, met.row, strong, unused);
+      at = likeliest_solid(a, step, end, path, met.row, strong, unused);
       missed = strong & (at.row >= 0);
     }
     GR_UNROLL

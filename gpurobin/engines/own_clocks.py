@@ -16,7 +16,7 @@ from gpurobin.engines.outputs import Outputs
 from gpurobin.engines.particles import Particles, bytes_per_particle
 from gpurobin.engines.sites import Sites
 from gpurobin.engines.sweep import Leg, Sweep
-from gpurobin.errors import ModelError
+from gpurobin.errors import ModelError, warn
 from gpurobin.geometry.table import FAR
 from gpurobin.plan import tables
 from gpurobin.plan.steps import BIRTHS_AT_ONCE
@@ -30,6 +30,9 @@ _LEG_STEPS, _FIXED_LEG_STEPS, _LEAST_LEGS = 32, 1024, 2
 LEAST_STEPS, MOST_STEPS = 64, 2**20
 # A step on an own clock costs up to this many common steps.
 _COST = 8
+# A particle counts its steps in 32 bits. After a 256th of those, its pace shows if it will run out.
+_STEP_LIMIT, _STEPS_TO_JUDGE = 2**32, 2**24
+_REMEDY = "use a shorter time, a larger tolerance, or slower reactions and desorption"
 
 SPARE_FRACTION = 1 / 4
 """A table that has to grow gets this much room beyond what it needs."""
@@ -148,7 +151,7 @@ class OwnClocks(Loop):
 
         Given `queued`, only so many rows, which admission has listed, have anything to do.
         """
-        table = self.tables[0]
+        table, steps = self.tables[0], 0.0
         while True:
             start = unfinished = ahead = 0
             used, full = table.used, False
@@ -162,6 +165,9 @@ class OwnClocks(Loop):
                 if not self._sites:
                     done = (start - ahead / Constant.AHEAD_UNIT) / table.used
                     self.progress = max(self.progress, done)
+                    before, steps = steps, steps + counters[Counter.WORK] / table.used
+                    if before < _STEPS_TO_JUDGE <= steps and self.progress < steps / _STEP_LIMIT:
+                        warn(f"at this pace particles need over {_STEP_LIMIT:.3g} steps; {_REMEDY}")
                 yield Pause.SAVEABLE
             if full:
                 self.count_frames()
@@ -185,8 +191,8 @@ class OwnClocks(Loop):
         self._pacer.took(work, seconds, allowed=min(len(items) * most, 16 * work))
         if counters[Counter.EXHAUSTED]:
             raise ModelError(
-                f"a particle has taken {2**32:.3g} steps before t = {self._sweep.after.time:g},"
-                " which is the limit; use a shorter time, a larger tolerance or slower reactions"
+                f"a particle has taken {_STEP_LIMIT:.3g} steps before t ="
+                f" {self._sweep.after.time:g}, which is the limit; {_REMEDY}"
             )
         return items, counters
 

@@ -11,6 +11,8 @@ from gpurobin.geometry.table import FAR, LEAST_EDGE_SIGMA, LEAST_SIGMA, LINK, Ta
 
 _WALL_SIGMAS = 3
 _FLUSH = 0.99
+FLAT_UP_TO = 6
+"""A wall counts as flat to steps of up to this many times its least σ."""
 
 
 def allowed_sigma(
@@ -22,8 +24,9 @@ def allowed_sigma(
     for points, rows in near(solids, x):
         least, distance = solids.numbers[rows].T, probe_wall(solids, rows, x[:, points]).distance
         to_edge = distance_to_edge(solids, rows, x[:, points])
+        flat = np.clip(distance / _WALL_SIGMAS, least[LEAST_SIGMA], FLAT_UP_TO * least[LEAST_SIGMA])
         allowed = np.minimum(
-            np.maximum(least[LEAST_SIGMA], distance / _WALL_SIGMAS),
+            np.maximum(flat, distance / edge_sigmas),
             np.maximum(least[LEAST_EDGE_SIGMA], to_edge / edge_sigmas),
         )
         sigma[points] = np.minimum(sigma[points], allowed)

@@ -36,6 +36,10 @@ class ResidentBatch:
         return self._pause >= Pause.SAVEABLE
 
     @property
+    def synchronised(self) -> bool:
+        return self._pause == Pause.SYNCHRONISED
+
+    @property
     def mean_time(self) -> float:
         return sum(engine.mean_time for engine in self.engines) / len(self.engines)
 

@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import os
 import re
 import shutil
 import subprocess
@@ -40,10 +41,18 @@ def architectures(tools):
     return ["sm_75", "sm_80", "sm_89", "sm_90", "sm_120"]
 
 
+def in_turn(architectures, family):
+    """sm_80, and one of the others for each family, unless all are asked for."""
+    others = [name for name in architectures if name != "sm_80"]
+    if len(others) == 1 or os.environ.get("GPUROBIN_TEST_ARCHITECTURES") == "all":
+        return architectures
+    return ["sm_80", others[list(FAMILIES).index(family) % len(others)]]
+
+
 @pytest.mark.parametrize("family", FAMILIES)
 def test_raw_kernels(tools, architectures, family):
     program = program_of(family)
-    for architecture in architectures:
+    for architecture in in_turn(architectures, family):
         build = tools.build_raw(program, architecture)
         assert not re.search(r"\(\d+\): warning", build.log)
         for name in (name for name, entry in program.entries.items() if entry.style != "MAP_"):
@@ -75,7 +84,7 @@ def test_raw_kernels(tools, architectures, family):
 def test_elementwise_kernels(tools, architectures, family):
     program = program_of(family)
     for name in ("place", "draw") if family in ("ball-float64", "everything") else ("place",):
-        for architecture in architectures:
+        for architecture in in_turn(architectures, family):
             assert (
                 tools.build_map(program, name, architecture).usage(f"gr_map_{name}")["spilled"] == 0
             )

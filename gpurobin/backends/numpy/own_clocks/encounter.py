@@ -135,11 +135,17 @@ def capture_place(launch: Launch, step: Lanes, at: Lanes, end: Array) -> Array:
         place[:, curved], wall = _settle_on_wall(launch, own.row, place[:, curved])
         same_face = (dot(wall.normal, own.normal) >= _SAME_WAY) & (wall.face == own.wall)
         good[curved] = same_face & (wall.distance >= a.margin / 2)
-        if launch.sampled:
-            fallback[:, curved] = _settle_on_wall(launch, own.row, own.point)[0]
     good[good] = reachable(launch, at.point[:, good], place[:, good], at.row[good])
     good &= launch.boundary_at(launch.wrapped(place), at.wall) == at.boundary
-    if launch.sampled:
-        is_open = nearest_wall(a.solids, fallback).distance >= a.margin / 2
-        fallback = np.where(is_open & launch.within_walls(fallback), fallback, end)
+    hidden = np.flatnonzero(~good & launch.pushed)
+    for _ in range(2):
+        if not hidden.size:
+            break
+        settled, rows = fallback[:, hidden], at.row[hidden]
+        if (on_solid := rows >= 0).any():
+            settled[:, on_solid] = _settle_on_wall(launch, rows[on_solid], settled[:, on_solid])[0]
+        is_open = nearest_wall(a.solids, launch.wrapped(settled)).distance >= a.margin / 2
+        is_open &= launch.within_walls(settled)
+        fallback[:, hidden] = np.where(is_open, settled, end[:, hidden])
+        hidden = hidden[~is_open]
     return launch.wrapped(np.where(good, place, fallback))

@@ -17,7 +17,8 @@ from gpurobin.backends.numpy.own_clocks.sampled_walls import out_of_sampled_soli
 from gpurobin.backends.numpy.own_clocks.step import Launch
 from gpurobin.codes import AxisKind
 from gpurobin.geometry.distance import near, normalised, probe_wall
-from gpurobin.geometry.table import FAR, REACTIVE
+from gpurobin.geometry.step_length import FLAT_UP_TO
+from gpurobin.geometry.table import FAR, LEAST_SIGMA, REACTIVE
 
 _MOST_BOUNCES = 1024
 _FIRST_HIT = 4
@@ -52,7 +53,7 @@ def _at_box_wall(launch: Launch, axis: int, wall: Array, points: Array, **more: 
     return Lanes(point=point, normal=normal, wall=wall.astype(np.int32), row=row, **more)
 
 
-def _likeliest_solid(launch: Launch, end: Array, path: Array, skipped: Array) -> Lanes:
+def _likeliest_solid(launch: Launch, step: Lanes, end: Array, path: Array, skipped: Array) -> Lanes:
     """The solid that each bridge is likeliest to touch, and its `middle` normal; or the row -1."""
     solids, margin, start, zeros = (
         launch.a.solids,
@@ -67,6 +68,8 @@ def _likeliest_solid(launch: Launch, end: Array, path: Array, skipped: Array) ->
         first, last = (probe_wall(solids, rows, p[:, points]) for p in (start, end))
         found = Lanes(start=np.maximum(first.distance, margin), end=last.distance, row=rows)
         better = (skipped[points] != rows) & (launch.pushed | (solids.codes[rows, REACTIVE] > 0))
+        longest = 1.001 * FLAT_UP_TO * solids.numbers[rows, LEAST_SIGMA]
+        better &= step.variance[points] <= longest * longest
         better &= found.start * found.end < (at.start * at.end)[points]
         # Ends on opposite sides of a solid have no wall in common.
         better &= dot(first.normal, last.normal) >= 0
@@ -100,7 +103,7 @@ def _push_from_solid(
     launch: Launch, step: Lanes, shift: Array, met: Lanes, earliest: Lanes
 ) -> None:
     end = launch.wrapped(step.x + shift)
-    at = _likeliest_solid(launch, end, shift, met.row)
+    at = _likeliest_solid(launch, step, end, shift, met.row)
     who = np.flatnonzero(at.row >= 0)
     at, own = at[who], step[who]
     bridge = launch.random.exponential(launch.word(own, "curved_bridge"))
@@ -228,7 +231,7 @@ def _try_misses(launch: Launch, step: Lanes, end: Array, met: Lanes, earliest: L
             launch, axis, wall, nearer, passes=passes, path=path, start=start, end=last
         )
         misses[axis] = at, ~met.axis[axis], launch.word(step, "bridge", axis)
-    at = _likeliest_solid(launch, end, path, met.row)
+    at = _likeliest_solid(launch, step, end, path, met.row)
     misses[len(end)] = at, at.row >= 0, launch.word(step, "curved_bridge")
     for serial, (at, missed, word) in misses.items():
         at.end = np.maximum(at.end, 0)
