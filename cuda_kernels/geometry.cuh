@@ -149,7 +149,9 @@ GR_FN Int boundary_at(const Solids& patches, real slack, const Point& p, Int wal
 }
 
 GR_FN Mask in_region(const Solids& regions, i32 row, const Point& p) {
-  return probe<GR_REGION_KINDS>(Solid<i32>{regions, row}, p).distance <= 0;
+  Solid<i32> region = {regions, row};
+  if (GR_REGION_KINDS == GR_BOX) return in_box(region, p);  // which needs no root
+  return probe<GR_REGION_KINDS>(region, p).distance <= 0;
 }
 
 }  // namespace gr

@@ -46,9 +46,16 @@ GR_FN constexpr real operator""_r(long double value) { return static_cast<real>(
 
 GR_FN Real clamp(Real x, Real low, Real high) { return min(max(x, low), high); }
 
-// Adds 1 to the ledger's cell of each of the lanes.
+// Adds 1 to the ledger's cell of each of the lanes. They mostly share a few cells, and additions to
+// one cell would wait for each other.
 GR_FN void count(Ledger& ledger, Mask lanes, Int cell) {
-  for_each_lane(lanes, [&](int l) { ledger.add(static_cast<i32>(lane(cell, l)), 1); });
+  GR_ROLLED
+  while (any(lanes)) {
+    i32 first = static_cast<i32>(lane(cell, first_lane(lanes)));
+    Mask same = lanes & (cell == first);
+    ledger.add(first, lanes_set(same));
+    lanes = lanes & !same;
+  }
 }
 
 }  // namespace gr

@@ -110,7 +110,7 @@ GR_FN Real distance_to_regions(const OwnClocks& a, const Particle& p, Mask wante
   const ReactionTables& reactions = a.reactions;
   Int next = by_species(a, a.species.first_regional, p.species);
   Int last = by_species(a, a.species.last_reaction, p.species);
-  Real least = FAR;
+  Real least = DIM == 1 ? 1e15_r : FAR;
   GR_ROLLED
   for (Mask more = wanted & (next <= last); any(more); more = more & (next <= last)) {
     Int at = select(more, next * 6, Int(0));
@@ -121,10 +121,10 @@ GR_FN Real distance_to_regions(const OwnClocks& a, const Particle& p, Mask wante
     gap = wrapped(a.half, gap);
     GR_UNROLL
     for (int k = 0; k < DIM; ++k) gap.x[k] = max(abs(gap.x[k]) - bound(3 + k), 0);
-    least = select(more, min(least, dot(gap, gap)), least);
+    least = select(more, min(least, DIM == 1 ? gap.x[0] : dot(gap, gap)), least);
     next = next + 1;
   }
-  return sqrt(least);
+  return DIM == 1 ? least : sqrt(least);
 }
 
 // The rate at which the particles' reaction clocks run in this step.

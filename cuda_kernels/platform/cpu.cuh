@@ -40,6 +40,7 @@ GR_FN void for_each_lane(Mask lanes, Body body) {
 }
 
 GR_FN int first_lane(Mask lanes) { return __builtin_ctz(lane_bits(lanes)); }
+GR_FN int lanes_set(Mask lanes) { return __builtin_popcount(lane_bits(lanes)); }
 
 // Running counts. They belong to the calling thread, and the host sums those of all threads.
 struct Ledger {

@@ -25,6 +25,7 @@ GR_FN Real to_real(Word w) { return static_cast<real>(w); }
 GR_FN Int truncate(Real x) { return static_cast<i32>(x); }
 GR_FN Mask first_lanes(int) { return true; }
 GR_FN int first_lane(Mask) { return 0; }
+GR_FN int lanes_set(Mask m) { return m; }
 GR_FN Mask no_lanes() { return false; }
 
 template <class T>

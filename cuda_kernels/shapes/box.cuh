@@ -23,6 +23,14 @@ GR_FN Probe probe_box(const S& solid, const Point& p) {
 }
 
 template <class S>
+GR_FN Mask in_box(const S& solid, const Point& p) {
+  Point v = relative(solid, p);
+  Mask inside = !no_lanes();
+  for (int k = 0; k < DIM; ++k) inside = inside & (abs(v.x[k]) <= solid.number(3 + k));
+  return inside;
+}
+
+template <class S>
 GR_FN Chord chord_of_box(const S& solid, const Point& p, const Point& direction, Real swell) {
   Point v = relative(solid, p);
   Chord chord = {-FAR, FAR};
