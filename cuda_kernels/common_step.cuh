@@ -29,8 +29,8 @@ struct Walker {
   Real velocity[DIM];
   Real threshold[DIM];
   Fours<Real, 2, -1> local_time;  // a row for lower and for upper walls, a column an axis
-  Int wall;                       // that adsorbed it in this leg, or -1
-  Int last;                       // it takes no step of the leg from this one on
+  Parked<Int, 6> wall;            // that adsorbed it in this leg, or -1
+  Parked<Int, 5> last;            // it takes no step of the leg from this one on
 };
 
 GR_FN Real wall_rate(const CommonLeg& leg, int axis, Int wall) {
@@ -45,9 +45,9 @@ GR_FN void adsorb(const CommonStep& a, const CommonLeg& leg, Walker& w, const Bo
   BoxCapture capture = first_capture<RECORDS_EVENTS>(step, draws);
   GR_UNROLL
   for (int k = 0; k < DIM; ++k) {
-    if (walled(k)) w.wall = select(caught & (capture.axis == k), step.contact[k].wall, w.wall);
+    if (walled(k)) w.wall = select(caught & (capture.axis == k), step.contact[k].wall, Int(w.wall));
   }
-  w.last = select(caught, Int(s + 1), w.last);
+  w.last = select(caught, Int(s + 1), Int(w.last));
   w.live = w.live & !caught;
   if (!RECORDS_EVENTS) return;
   Point place = capture_place(a.half, Half{}, leg.motion, step, w.p, capture, caught, draws,
@@ -56,7 +56,7 @@ GR_FN void adsorb(const CommonStep& a, const CommonLeg& leg, Walker& w, const Bo
     i32 replicate = a.particles.replicate ? a.particles.replicate[w.row + l] : 0;
     Adsorption event = {
         stream_of_lane(w.stream, l), replicate, a.species,
-        i32(lane(w.wall, l)),        w.leg,     {real(leg.last - s), -lane(capture.fraction, l)}};
+        i32(lane(Int(w.wall), l)),   w.leg,     {real(leg.last - s), -lane(capture.fraction, l)}};
     record(a.events, a.counters, event, place, l);  // the host leaves a row for every particle
   });
 }
@@ -87,7 +87,7 @@ GR_FN bool accumulate_hazard(const CommonStep& a, const CommonLeg& leg, Walker& 
     return false;
   }
   if (!any(caught)) return false;
-  if (RECORDS_EVENTS) {
+  if (RECORDS_EVENTS || DIM == 3) {
     forget(w.stream.low);
     forget(w.stream.high);
   }
@@ -220,10 +220,10 @@ GR_FN void close_leg(const CommonStep& a, const CommonLeg& leg, const Walker& w,
                      Ledger& ledger) {
   const Particles& table = a.particles;
   Int replicate = table.replicate ? load(table.replicate + w.row, width) : Int(0);
-  Mask caught = w.wall >= 0;
+  Mask caught = Int(w.wall) >= 0;
   if (any(caught)) store(table.state + w.row, select(w.live, Int(GR_FREE), Int(GR_GONE)), width);
   Int cell = ledger_row(a.sizes, leg.output, replicate) + a.species * a.sizes.boundaries;
-  count(ledger, caught, cell + w.wall);
+  count(ledger, caught, cell + Int(w.wall));
   if (leg.frame < 0) return;
   store(a.frames.group + leg.frame * table.rows + w.row,
         select(w.live, frame_group(a.sizes, leg.frame, replicate, Int(a.species)), Int(0)), width);
@@ -236,12 +236,16 @@ GR_FN void close_leg(const CommonStep& a, const CommonLeg& leg, const Walker& w,
 // Returns the number of particle-steps taken.
 GR_FN i64 advance_together(const CommonStep& a, Ledger& ledger, Items items) {
   Parked<i64, 2> work;
+  Parked<i32, 3> stride;
+  Parked<i32, 4> moved;
   work = 0;
+  stride = items.stride;
   GR_ROLLED
   for (i32 row = items.next; row < items.end;) {
     int width = items.end - row < LANES ? items.end - row : LANES;
     Mask free = first_lanes(width) & (load(a.particles.state + row, width) == GR_FREE);
     Walker w = load_walker(a.particles, row, width, free);
+    moved = any(free);
     GroupNoise random;
     random.group = a.legs[0].group - 1;
     GR_ROLLED
@@ -250,11 +254,11 @@ GR_FN i64 advance_together(const CommonStep& a, Ledger& ledger, Items items) {
       w.wall = -1;
       w.last = select(w.live, Int(leg.last), Int(leg.first));
       take_steps(a, leg, w, random);
-      work = work + sum(w.last - a.legs[w.leg].first);
+      work = work + sum(Int(w.last) - a.legs[w.leg].first);
       close_leg(a, a.legs[w.leg], w, width, ledger);
     }
-    if (any(free)) store_walker(a.particles, w, width);
-    row = w.row + LANES * items.stride;
+    if (moved) store_walker(a.particles, w, width);
+    row = w.row + LANES * stride;
   }
   return work;
 }

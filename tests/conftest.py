@@ -22,7 +22,13 @@ def has_gpu():
         return False
 
 
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config, items):
+    for item in items:
+        mark = item.get_closest_marker("slow_on_numpy")
+        on_numpy = mark and item.callspec.params["backend"] == "numpy"
+        if on_numpy and any(case in item.callspec.id for case in mark.args or [""]):
+            item.add_marker("slow")
     if not has_gpu():
         config.hook.pytest_deselected(items=[i for i in items if i.get_closest_marker("gpu")])
         items[:] = [item for item in items if not item.get_closest_marker("gpu")]

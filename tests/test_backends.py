@@ -74,6 +74,7 @@ def test_every_kernel_agrees_with_numpy_particle_by_particle(simulate, name, see
         "everything",
     ],
 )
+@pytest.mark.slow_on_numpy("everything", "reactions-telegraph")
 def test_threads_batches_and_launches_change_nothing(simulate, monkeypatch, name):
     count = 100 if name == "everything" else 700
     whole = run_family(simulate, name, count, threads=1)

@@ -46,6 +46,7 @@ def test_the_error_is_first_order_in_the_step(on_cpu, drift):
     assert fine == pytest.approx(coarse / 4, abs=4.5 * noise)
 
 
+@pytest.mark.slow_on_numpy
 def test_the_collins_kimball_rate(simulate, many):
     """The steady rate onto a sphere is 4 π D times the effective radius R / (1 + D / (K R))."""
     K, count = 2, many(150_000)
@@ -174,6 +175,7 @@ def test_overlapping_obstacles_keep_the_density_uniform(simulate, many):
 
 @pytest.mark.filterwarnings("ignore:.*thinner than its grid")
 @pytest.mark.parametrize("wall", ["sheet", "beads", "pixels"])
+@pytest.mark.slow_on_numpy("beads", "pixels")
 def test_nothing_tunnels_or_ends_in_a_solid_far_from_the_origin(simulate, many, wall):
     origin, size = np.array([1e3, -2e3]), 1e-3
     mask = np.ones((51, 51), bool)

@@ -24,6 +24,7 @@ def steps_each(result):
     return result.attrs["particle_steps"] / gr.load(result)[0].initial[0].count
 
 
+@pytest.mark.slow_on_numpy
 def test_capture_by_a_disk(simulate, many):
     count = many(100_000)
     result = simulate(disk_on_a_plane(count), times=2e4, bins=1)

@@ -30,6 +30,7 @@ def voxel_ball(shape, radius=1.0):
 
 
 @pytest.mark.parametrize(("K", "value"), [(1, 0.601810), (10, 0.152439)])
+@pytest.mark.slow_on_numpy
 def test_a_mesh_of_a_ball(simulate, many, sphere_file, K, value):
     count = many(100_000)
     model = ball(3, gr.Robin(K), count).replace(domain=gr.Mesh(sphere_file, resolution=48))
@@ -39,6 +40,7 @@ def test_a_mesh_of_a_ball(simulate, many, sphere_file, K, value):
 
 
 @pytest.mark.parametrize("shape", [(80, 80, 80), (80, 80, 32)], ids=["cubic", "unequal"])
+@pytest.mark.slow_on_numpy
 def test_an_image_of_a_ball(simulate, many, shape):
     count, (mask, spacing) = many(100_000), voxel_ball(shape)
     result = simulate(

@@ -39,6 +39,7 @@ def test_a_reflecting_patch_on_an_absorbing_wall(on_cpu):
     assert_share(taken, strip_uptake(np.inf, 0.4), 150_000, slack=1e-3)
 
 
+@pytest.mark.slow_on_numpy
 def test_patches_that_tile_a_wall_share_it_by_area(simulate, many):
     count = many(100_000)
     caps = {
@@ -73,6 +74,7 @@ def test_uptake_follows_berg_and_purcell(on_cpu):
     assert np.linalg.norm(result.event_position[on_cell] - centers, axis=1).max() < radius * 1.001
 
 
+@pytest.mark.slow_on_numpy
 def test_each_patch_fills_its_own_sites(simulate):
     spots = {
         f"p{k}": gr.Robin(

@@ -36,6 +36,7 @@ def test_figure_4(simulate):
     assert assert_agrees(result).noise == "Poisson"
 
 
+@pytest.mark.slow_on_numpy
 def test_large_steps_have_no_bias_with_births_decay_and_conversion(simulate, many):
     count = many(300_000)
     reactions = [
@@ -71,6 +72,7 @@ def test_a_particle_that_reacts_to_itself_keeps_its_velocity(simulate, many, nam
     assert_agrees(result.assign_attrs(model=plain_attrs["model"]), "scheme")
 
 
+@pytest.mark.slow_on_numpy
 def test_splitting_needs_replicates_for_a_verdict(simulate, many):
     model = mixture(
         many(10_000),
@@ -98,10 +100,10 @@ def test_a_yule_process_has_geometric_families(on_cpu):
 
 
 def test_births_are_poisson_at_their_true_times(simulate):
-    model = box(1, count=0, reactions=[gr.Reaction("-> A", 3e4)])
+    model = box(1, count=0, reactions=[gr.Reaction("-> A", 3e3)])
     born = np.diff(simulate(model, times=np.arange(301) / 100, bins=1).produced.values.ravel())
-    assert born.mean() == pytest.approx(300, abs=4.5)
-    assert born.var() == pytest.approx(300, rel=4.5 * np.sqrt(2 / 300))
+    assert born.mean() == pytest.approx(30, abs=4.5 * np.sqrt(30 / 300))
+    assert born.var() == pytest.approx(30, rel=4.5 * np.sqrt(2 / 300))
 
 
 def test_a_chance_of_1e_minus_7_a_step_in_float32(on_cpu):

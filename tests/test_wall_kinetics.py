@@ -83,6 +83,7 @@ def test_reversible_equilibrium_by_species(simulate, many):
     assert_share(simulate(model, times=1.5).adsorbed.values.ravel() / count, [1 / 3, 1 / 5], count)
 
 
+@pytest.mark.slow_on_numpy
 def test_langmuir_kinetics_in_time_and_at_equilibrium(simulate, many):
     count = many(100_000)
     sites = count // 5
@@ -128,6 +129,7 @@ def test_a_crowd_arriving_at_ten_sites_in_one_step(simulate, K):
         assert (result.event_particle == unlimited.event_particle[:10]).all()
 
 
+@pytest.mark.slow_on_numpy
 def test_three_particles_and_two_sites_over_many_replicates(simulate, many):
     """Detailed balance gives weights 1, 3 and 3/2 to 0, 1 and 2 bound."""
     model, replicates = box(1, {"x_min": gr.Robin(10, k_off=10, capacity=2)}, count=3), many(20_000)
@@ -146,6 +148,7 @@ def test_a_sticky_wall_near_saturation_spares_its_refusals(on_cpu):
     assert result.attrs["particle_steps"] < 0.5 * 500 * count * 0.2
 
 
+@pytest.mark.slow_on_numpy
 def test_species_compete_for_the_sites(simulate, many):
     count = many(100_000)
     model = box(1).replace(

@@ -68,10 +68,10 @@ class Build:
         return sorted(loops, key=len, reverse=True)
 
     def hot_loop(self):
-        """In 1D, the unrolled loop over whole groups of four steps: the longest that draws random
+        """In 1D, the unrolled loop over whole groups of four steps: the shortest that draws random
         numbers and touches no memory."""
         loops = [loop for loop in self.loops("gr_advance") if not any(map(GLOBAL.match, loop))]
-        return next(loop for loop in loops if sum("WIDE" in op or ".HI" in op for op in loop) > 15)
+        return [loop for loop in loops if sum("WIDE" in op or ".HI" in op for op in loop) > 15][-1]
 
 
 def compile_source(source, options, architecture, output=nvrtc.getCUBIN):
