@@ -3,6 +3,7 @@
 import collections
 import itertools
 import math
+import time
 import uuid
 from collections.abc import Generator, Iterator
 from typing import Any
@@ -68,6 +69,14 @@ def _open(parcel: _Parcel) -> Plan:
     return parcel.plan.on_machine(threads=parcel.plan.options.threads or 1)
 
 
+def _is_soon_done(future: Any) -> bool:
+    """A timeout on `result` can strike while the result is on its way, which Dask mishandles."""
+    deadline = time.monotonic() + _POLL_SECONDS
+    while not future.done() and time.monotonic() < deadline:
+        time.sleep(_POLL_SECONDS / 100)
+    return bool(future.done())
+
+
 def gather(
     client: Any, plan: Plan, batches: Iterator[Batch]
 ) -> Generator[Outputs | None, None, None]:
@@ -87,12 +96,7 @@ def gather(
                 running.append(client.submit(_work, shared, batch, key=key, priority=-index))
             if not running:
                 return
-            try:
-                outputs = running[0].result(timeout=None if running[0].done() else _POLL_SECONDS)
-                running.popleft()
-            except TimeoutError:
-                outputs = None
-            yield outputs
+            yield running.popleft().result() if _is_soon_done(running[0]) else None
     except KilledWorker as error:
         raise BackendError(
             f"one batch killed several workers; lower batch_size ({error})"
