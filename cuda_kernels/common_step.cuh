@@ -29,7 +29,7 @@ struct Walker {
   Real velocity[DIM];
   Real threshold[DIM];
   Fours<Real, 2, -1> local_time;  // a row for lower and for upper walls, a column an axis
-  Parked<Int, 6> wall;            // that adsorbed it in this leg, or -1
+  Int wall;                       // that adsorbed it in this leg, or -1
   Parked<Int, 5> last;            // it takes no step of the leg from this one on
 };
 
@@ -45,7 +45,7 @@ GR_FN void adsorb(const CommonStep& a, const CommonLeg& leg, Walker& w, const Bo
   BoxCapture capture = first_capture<RECORDS_EVENTS>(step, draws);
   GR_UNROLL
   for (int k = 0; k < DIM; ++k) {
-    if (walled(k)) w.wall = select(caught & (capture.axis == k), step.contact[k].wall, Int(w.wall));
+    if (walled(k)) w.wall = select(caught & (capture.axis == k), step.contact[k].wall, w.wall);
   }
   w.last = select(caught, Int(s + 1), Int(w.last));
   w.live = w.live & !caught;
@@ -56,7 +56,7 @@ GR_FN void adsorb(const CommonStep& a, const CommonLeg& leg, Walker& w, const Bo
     i32 replicate = a.particles.replicate ? a.particles.replicate[w.row + l] : 0;
     Adsorption event = {
         stream_of_lane(w.stream, l), replicate, a.species,
-        i32(lane(Int(w.wall), l)),   w.leg,     {real(leg.last - s), -lane(capture.fraction, l)}};
+        i32(lane(w.wall, l)),        w.leg,     {real(leg.last - s), -lane(capture.fraction, l)}};
     record(a.events, a.counters, event, place, l);  // the host leaves a row for every particle
   });
 }
@@ -220,10 +220,10 @@ GR_FN void close_leg(const CommonStep& a, const CommonLeg& leg, const Walker& w,
                      Ledger& ledger) {
   const Particles& table = a.particles;
   Int replicate = table.replicate ? load(table.replicate + w.row, width) : Int(0);
-  Mask caught = Int(w.wall) >= 0;
+  Mask caught = w.wall >= 0;
   if (any(caught)) store(table.state + w.row, select(w.live, Int(GR_FREE), Int(GR_GONE)), width);
   Int cell = ledger_row(a.sizes, leg.output, replicate) + a.species * a.sizes.boundaries;
-  count(ledger, caught, cell + Int(w.wall));
+  count(ledger, caught, cell + w.wall);
   if (leg.frame < 0) return;
   store(a.frames.group + leg.frame * table.rows + w.row,
         select(w.live, frame_group(a.sizes, leg.frame, replicate, Int(a.species)), Int(0)), width);
