@@ -30,7 +30,7 @@ struct Walker {
   Real threshold[DIM];
   Fours<Real, 2, -1> local_time;  // a row for lower and for upper walls, a column an axis
   Int wall;                       // that adsorbed it in this leg, or -1
-  Parked<Int, 5> last;            // it takes no step of the leg from this one on
+  Int last;                       // it takes no step of the leg from this one on
 };
 
 GR_FN Real wall_rate(const CommonLeg& leg, int axis, Int wall) {
@@ -47,7 +47,7 @@ GR_FN void adsorb(const CommonStep& a, const CommonLeg& leg, Walker& w, const Bo
   for (int k = 0; k < DIM; ++k) {
     if (walled(k)) w.wall = select(caught & (capture.axis == k), step.contact[k].wall, w.wall);
   }
-  w.last = select(caught, Int(s + 1), Int(w.last));
+  w.last = select(caught, Int(s + 1), w.last);
   w.live = w.live & !caught;
   if (!RECORDS_EVENTS) return;
   Point place = capture_place(a.half, Half{}, leg.motion, step, w.p, capture, caught, draws,
@@ -254,7 +254,7 @@ GR_FN i64 advance_together(const CommonStep& a, Ledger& ledger, Items items) {
       w.wall = -1;
       w.last = select(w.live, Int(leg.last), Int(leg.first));
       take_steps(a, leg, w, random);
-      work = work + sum(Int(w.last) - a.legs[w.leg].first);
+      work = work + sum(w.last - a.legs[w.leg].first);
       close_leg(a, a.legs[w.leg], w, width, ledger);
     }
     if (moved) store_walker(a.particles, w, width);
