@@ -99,11 +99,12 @@ def test_a_yule_process_has_geometric_families(on_cpu):
     )
 
 
-def test_births_are_poisson_at_their_true_times(simulate):
-    model = box(1, count=0, reactions=[gr.Reaction("-> A", 3e3)])
+@pytest.mark.parametrize("mean", [30, pytest.param(300, marks=pytest.mark.slow)])
+def test_births_are_poisson_at_their_true_times(simulate, mean):
+    model = box(1, count=0, reactions=[gr.Reaction("-> A", 100 * mean)])
     born = np.diff(simulate(model, times=np.arange(301) / 100, bins=1).produced.values.ravel())
-    assert born.mean() == pytest.approx(30, abs=4.5 * np.sqrt(30 / 300))
-    assert born.var() == pytest.approx(30, rel=4.5 * np.sqrt(2 / 300))
+    assert born.mean() == pytest.approx(mean, abs=4.5 * np.sqrt(mean / 300))
+    assert born.var() == pytest.approx(mean, rel=4.5 * np.sqrt(2 / 300))
 
 
 def test_a_chance_of_1e_minus_7_a_step_in_float32(on_cpu):

@@ -52,6 +52,7 @@ class CommonStep(Loop):
     def run(self, sweep: Sweep, outputs: Outputs, resumed: bool) -> Iterator[Pause]:
         out, block = self.new_ledger(sweep), self.backend.block_size
         steps, hazards = sum(leg.steps for leg in sweep.legs), sweep.hazards()
+        adsorbed = 0
         for species, table in enumerate(self.tables):
             if self.is_sparse(table):
                 table.compact()
@@ -66,17 +67,18 @@ class CommonStep(Loop):
                 "leg_count": len(sweep.legs),
                 "species": species,
             }
-            packed, adsorbed = self.backend.pack("advance", arguments), int(sweep.ledger.sum())
+            packed = self.backend.pack("advance", arguments)
             for start in range(0, table.used, block):
                 rows = range(start, min(start + block, table.used))
                 self.backend.launch("advance", packed, out, rows, steps)
                 self.collect(out, sweep, outputs)
                 yield Pause.BUSY
-            table.removed += int(sweep.ledger.sum()) - adsorbed
+            earlier, adsorbed = adsorbed, int(sweep.ledger.sum())
+            table.removed += adsorbed - earlier
             if frames:
                 replicates = len(self.batch.replicates)
                 sweep.counts += measuring.count_free(self.context, replicates, [table], frames)
-        lost = int(sweep.ledger.sum()) / max(sum(table.used for table in self.tables), 1)
+        lost = adsorbed / max(sum(table.used for table in self.tables), 1)
         self._patience = max(steps * _ATTRITION / max(lost, _ATTRITION / 16), _FIRST_STEPS)
 
     def _legs(self, sweep: Sweep, species: int, hazards: Array, stairs: Array) -> Array:

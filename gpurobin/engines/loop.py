@@ -56,10 +56,6 @@ class Loop(ABC):
     @abstractmethod
     def run(self, sweep: Sweep, outputs: Outputs, resumed: bool) -> Iterator[Pause]: ...
 
-    def count_frames(self) -> None:
-        """Add to the sweep's counts the frames that are under way, before it is saved."""
-        raise TypeError("this loop cannot be saved within a sweep")
-
     def state(self) -> dict[str, Any]:
         return {"tables": [table.download() for table in self.tables]}
 

@@ -98,7 +98,7 @@ class OwnClocks(Loop):
         yield from self._advance_all(None)
         while self._sites and (sent_on := self._sites.admit()) is not None:
             yield from self._advance_all(sent_on)
-        self.count_frames()
+        self._count_frames()
         self._check_growth()
         self.progress, self._frames, self._packed = 0.0, None, None
 
@@ -170,7 +170,7 @@ class OwnClocks(Loop):
                         warn(f"at this pace particles need over {_STEP_LIMIT:.3g} steps; {_REMEDY}")
                 yield Pause.SAVEABLE
             if full:
-                self.count_frames()
+                self._count_frames()
                 self._frames = None
                 self._make_room(self.plan.reactions.most_products)
                 self._pack()
@@ -235,7 +235,7 @@ class OwnClocks(Loop):
                 " use the scheme compartments"
             )
 
-    def count_frames(self) -> None:
+    def _count_frames(self) -> None:
         if self._frames:
             replicates = len(self.batch.replicates)
             self._sweep.counts += measuring.count_free(
@@ -244,6 +244,7 @@ class OwnClocks(Loop):
             self._frames["group"].fill(0)
 
     def state(self) -> dict[str, Any]:
+        self._count_frames()  # those under way become part of the sweep's counts
         return super().state() | {"sites": self._sites and self._sites.state()}
 
     def restore(self, state: dict[str, Any]) -> None:

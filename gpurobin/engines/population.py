@@ -127,9 +127,8 @@ class Population:
         return measuring.positions_by_id(self.context, self.batch, table, species, replicate)
 
     def state(self) -> dict[str, Any]:
-        sweep = self._saved_sweep
+        particles, sweep = self._loop.state(), self._saved_sweep
         if self._sweep:
-            self._loop.count_frames()
             sweep = {
                 "legs": len(self._sweep.legs),
                 "ledger": self._sweep.ledger,
@@ -140,7 +139,7 @@ class Population:
             "totals": self._totals,
             "carried": self._carried,
             "sweep": sweep,
-        } | self._loop.state()
+        } | particles
 
     def restore(self, state: dict[str, Any]) -> None:
         self.clock, self._totals = Clock.restored(state["clock"]), state["totals"]
