@@ -90,7 +90,7 @@ def test_threads_batches_and_launches_change_nothing(simulate, monkeypatch, name
 def test_threads_change_nothing_when_there_is_work_for_them(on_cpu, scheme):
     runs = [{"threads": 1}, {"threads": 2}, {"threads": 5}, {"batch_size": 77_777}]
     first, *others = (
-        on_cpu(figure1(400_001), times=[0.5, 1], scheme=scheme, record="positions", **r)
+        on_cpu(figure1(600_001), times=[0.5, 1], scheme=scheme, record="positions", **r)
         for r in runs
     )
     for other in others:

@@ -25,7 +25,7 @@ def test_particles_stream_through_in_little_memory(on_cpu):
     result = on_cpu(figure1(30_000_000), times=1, threads=2)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak < 20e6
+    assert peak < 30e6
     assert_agrees(result)
 
 

@@ -45,6 +45,11 @@ def dtype_of(name: str, real: np.dtype[Any]) -> np.dtype[Any]:
     return np.dtype(fields, align=True)
 
 
+@functools.cache
+def _null(name: str, real: np.dtype[Any]) -> Any:
+    return np.zeros((), dtype_of(name, real))[()]
+
+
 def pack(
     struct: str, real: np.dtype[Any], values: Mapping[str, Any], address: Callable[[Any], int]
 ) -> Array:
@@ -75,11 +80,7 @@ def pack(
                 value = value.tolist() if isinstance(value, np.ndarray) else list(value)
                 value += [0] * (member.length - len(value))
             elif member.type[0].isupper():
-                value = (
-                    np.zeros((), dtype_of(member.type, real))[()]
-                    if value is None
-                    else flatten(member.type, value)
-                )
+                value = _null(member.type, real) if value is None else flatten(member.type, value)
             items.append(value)
         return tuple(items)
 

@@ -17,7 +17,7 @@ from gpurobin.plan import Plan
 from gpurobin.run.batch import run_batch
 from gpurobin.run.partition import load, splits
 
-BATCH_SIZE = 2**18
+BATCH_SIZE = 2**19
 _MOST_STEPS = 64
 # Longer runs with several output times go through them together, to keep them if stopped.
 _BRIEF_WORK = 2**28
