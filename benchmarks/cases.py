@@ -12,6 +12,9 @@ import gpurobin as gr
 
 ALPHA = 1e-3
 
+Row = tuple[str, str, str, str]
+"""What was measured, our figure, what it is set beside, and the ratio."""
+
 
 @dataclass(frozen=True)
 class Timing:

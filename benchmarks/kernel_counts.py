@@ -9,7 +9,7 @@ from gpurobin.plan import make_plan
 
 SHOWN = ["box1", "box1-smoluchowski", "box1-lattice", "box1-telegraph", "box1-langevin"]
 SHOWN += ["box2", "box3", "box3-events", "box3-float64"]
-SHOWN += ["desorption", "reactions", "ball", "everything"]
+SHOWN += ["desorption", "reactions", "ball", "mesh", "everything"]
 
 print("| kernel | per step | registers | shared | occupancy | bytes a particle |")
 print("|---|---|---|---|---|---|")

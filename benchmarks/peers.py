@@ -211,3 +211,38 @@ def gillespy_figure3(end: float) -> Timing:
     trajectory = solver.run(seed=1)[0]
     seconds = time.perf_counter() - began
     return Timing(seconds, 0, np.array([trajectory[name][-1] for name in names], np.int64))
+
+
+def smoldyn_in_a_mesh(
+    triangles: np.ndarray, starts: np.ndarray, K: float, end: float, dt: float, box: float
+) -> Timing:
+    """Only `runSim` is timed. The triangles must face outwards."""
+    import smoldyn as package
+
+    lower, upper = triangles.min(axis=(0, 1)) - 0.01, triangles.max(axis=(0, 1)) + 0.01
+    panels = [
+        "tri " + " ".join(map(repr, corners)) for corners in triangles.reshape(-1, 9).tolist()
+    ]
+    lines = ["random_seed 1", "dim 3", *(f"boundaries {k} {lower[k]} {upper[k]}" for k in range(3))]
+    lines += ["species A", "difc all 1", f"boxsize {box}", *_surface("wall", K, "back", panels)]
+    lines += [f"mol 1 A {x} {y} {z}" for x, y, z in starts.tolist()]
+    lines += ["time_start 0", f"time_stop {end - dt / 2}", f"time_step {dt}"]
+    lines += ["output_data left", "cmd a molcountspecies A(solution) left", "end_file\n"]
+    with tempfile.TemporaryDirectory() as folder, _silenced():
+        Path(folder, "model.txt").write_text("\n".join(lines))
+        simulation = package._smoldyn.Simulation(str(Path(folder, "model.txt")), "qt")
+        simulation.updateSim()
+        began = time.perf_counter()
+        simulation.runSim()
+        seconds = time.perf_counter() - began
+        left = simulation.getOutputData("left", True)[0][-1]
+    return Timing(seconds, len(starts) * round(end / dt), np.array([left], np.int64))
+
+
+def pytrax_walk(image: np.ndarray, count: int, end: float) -> float:
+    """The seconds for so many walkers to reach that time, with D = 1 and voxels of side 1."""
+    import pytrax
+
+    hops, began = round(6 * end), time.perf_counter()
+    pytrax.RandomWalk(image).run(nt=hops, nw=count, stride=hops)
+    return time.perf_counter() - began

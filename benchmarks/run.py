@@ -18,7 +18,8 @@ from pathlib import Path
 import click
 import numpy as np
 import peers
-from cases import ALPHA, Timing, ball, checked, cube, figure1, ours, p_value, quickest
+from cases import ALPHA, Row, Timing, ball, checked, cube, figure1, ours, p_value, quickest
+from facets import facets
 from matplotlib.figure import Figure
 from workloads import WORKLOADS, is_right
 
@@ -29,9 +30,6 @@ from gpurobin.options import Options
 from gpurobin.paper import schnakenberg_model
 from gpurobin.philox import key_of
 from gpurobin.plan import make_plan
-
-Row = tuple[str, str, str, str]
-"""What was measured, our figure, what it is set beside, and the ratio."""
 
 THREADS = 2
 SMOLDYN_CASES = ("desorption", "exchange", "layer", "target")
@@ -106,12 +104,14 @@ def stepping(devices: list[dict[str, object]]) -> Iterator[Row]:
 def workloads() -> Iterator[Row]:
     """Medians on one thread. Smoldyn gets the longest step at which 20,000 molecules are right."""
     for name, work in WORKLOADS.items():
+        if name == "rock":  # facets.py sets it beside pytrax
+            continue
         surviving, (_, free) = work.surviving(), work.timed()
         if not is_right(free, work.count, surviving):
             raise SystemExit(f"gpurobin gave a wrong answer for {work.title}")
         mine = statistics.median(work.timed()[0] for _ in range(7))
         case = {"inert-cube": "cube"}.get(name, name if name in SMOLDYN_CASES else "figure1")
-        count = 2000 if name == "target" else min(work.count, 20_000)
+        count = min(work.count, 20_000)
         batch = 100 if name == "replicates" else min(count, peers.SMOLDYN_BATCH)
         peer = "", ""
         for dt in work.smoldyn_steps:
@@ -295,7 +295,9 @@ def start_up() -> Iterator[Row]:
 @click.argument(
     "parts",
     nargs=-1,
-    type=click.Choice(["workloads", "stepping", "efficiency", "accuracy", "master", "start"]),
+    type=click.Choice(
+        ["workloads", "facets", "stepping", "efficiency", "accuracy", "master", "start"]
+    ),
 )
 @click.option("-o", "--output", type=click.Path(path_type=Path), default="build/benchmarks")
 def main(parts: tuple[str, ...], output: Path) -> None:
@@ -304,6 +306,7 @@ def main(parts: tuple[str, ...], output: Path) -> None:
     devices = [CPU, {"backend": "cuda"}] if found["backend"] == "cuda" else [CPU]
     every = {
         "workloads": workloads(),
+        "facets": facets(),
         "stepping": stepping(devices),
         "efficiency": efficiency(),
         "accuracy": accuracy(output / "accuracy.png"),

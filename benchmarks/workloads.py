@@ -3,6 +3,8 @@
 Only public names are used, so that any release can run them.
 """
 
+import functools
+import itertools
 import math
 import time
 from collections.abc import Callable
@@ -11,8 +13,11 @@ from typing import Any
 
 import numpy as np
 from cases import ball, cube, figure1
+from scipy import ndimage
 
 import gpurobin as gr
+
+_ORIGINS = itertools.count()
 
 
 @dataclass(frozen=True)
@@ -24,6 +29,8 @@ class Workload:
     """The surviving fraction at the end. Without it, that of the PDE."""
     smoldyn_steps: tuple[float, ...] = field(default=())
     """Those to try, longest first. Without any, Smoldyn cannot do the job."""
+    image: Callable[[], np.ndarray] | None = None
+    """The domain, with K = 0.02 on it. Preparing it is part of the time."""
 
     @property
     def count(self) -> int:
@@ -41,10 +48,12 @@ class Workload:
 
     def timed(self) -> tuple[float, int]:
         """The seconds of one `simulate` call on one thread, and the particles that survive."""
+        model, values = self.model, self.image and self.image()
         began = time.perf_counter()
-        result = gr.simulate(
-            self.model, backend="cpu", threads=1, seed=1, progress=False, **self.run
-        )
+        if values is not None:  # a new origin each time keeps it out of any cache
+            domain = gr.Image(values, 1, origin=[next(_ORIGINS), 0, 0])
+            model = model.replace(domain=domain, boundaries={"surface": gr.Robin(0.02)})
+        result = gr.simulate(model, backend="cpu", threads=1, seed=1, progress=False, **self.run)
         return time.perf_counter() - began, int(result.free.isel(time=-1).sum())
 
 
@@ -67,6 +76,15 @@ def _missing_a_target() -> float:
     radius = 0.02
     return math.exp(-4 * math.pi * radius * (1 + 2.837 * radius + 2 * radius**2))
 
+
+def porous_image(side: int) -> np.ndarray:
+    """Where a periodic Gaussian field is positive. It is white noise, blurred by 5 voxels."""
+    noise = np.fft.rfftn(np.random.default_rng(0).standard_normal((side,) * 3, np.float32))
+    return np.fft.irfftn(ndimage.fourier_gaussian(noise, 5, side), (side,) * 3, (0, 1, 2)) > 0
+
+
+# By Rice's formula that field's pores have this area per volume.
+_ROCK_AREA = 4 / (math.pi * 5 * math.sqrt(2))
 
 WORKLOADS = {
     "inert": Workload(
@@ -119,16 +137,16 @@ WORKLOADS = {
         {"times": 1},
     ),
     "escape": Workload(
-        "escape from a unit ball through a hole of radius 0.05, 4,000 particles to t = 1",
-        ball(4000).replace(
+        "escape from a unit ball through a hole of radius 0.05, 10⁴ particles to t = 1",
+        ball(10_000).replace(
             boundaries={"hole": gr.Absorbing(on="surface", region=gr.Ball([0, 0, 1], 0.05))}
         ),
         {"times": 1},
         lambda: math.exp(-1 / 21.605),
     ),
     "target": Workload(
-        "a target of radius 0.02 in a unit cube, 500 particles to t = 1",
-        cube(500).replace(
+        "a target of radius 0.02 in a unit cube, 2,000 particles to t = 1",
+        cube(2000).replace(
             obstacles={"target": gr.Ball([0.5] * 3, 0.02)}, boundaries={"target": gr.Absorbing()}
         ),
         {"times": 1},
@@ -154,6 +172,13 @@ WORKLOADS = {
         {"times": np.arange(1, 2001) / 2000},
         None,
         (1 / 2000,),
+    ),
+    "rock": Workload(
+        "decay to 1/e in a 200³ porous image, K = 0.02, 10⁴ particles, from the array",
+        _line(1, None, 10_000),
+        {"times": 1 / (0.02 * _ROCK_AREA)},
+        lambda: math.exp(-1),
+        image=functools.cache(lambda: porous_image(200)),
     ),
 }
 

@@ -47,7 +47,10 @@ struct Sizes {
 struct Solids {
   const real* numbers;  // SOLID_NUMBERS a row; see shapes/
   const i32* codes;     // SOLID_CODES a row; see shapes/solid.cuh
-  const real* field;    // signed distances at the nodes of all sampled shapes
+  const real* facets;   // the trees of meshes, and the boundaries of images' labels
+  const i32* voxels;    // these two hold a byte a voxel
+  const i32* voxel_steps;
+  i64* memo;  // what meshes allow in the cells that particles have visited
   const i32* cell_start;
   const i32* members;
   const real* clearance;  // by cell: no shape that it does not list is nearer to it
@@ -163,6 +166,7 @@ struct OwnClocks {
   ReactionTables reactions;
   Sites sites;
   Solids solids;
+  Solids faceted;  // meshes and images
   Solids patches;
   Solids edges;  // the patches again, with faces that do not cut their wall moved away
   Solids regions;
@@ -175,7 +179,6 @@ struct OwnClocks {
   real half[3];
   real mirror[3];    // see step_axis
   real margin;       // the least distance that a particle keeps from a solid
-  real thinnest;     // no sampled solid is thinner
   real strongest;    // the largest entry of rate
   real edge_sigmas;  // a step keeps this many sigma from an edge
   u32 key[20];
@@ -222,7 +225,9 @@ struct Place {
   Particles particles;
   Motion motion;
   Solids solids;
+  Solids faceted;
   Solids regions;
+  const real* cover;  // axis, box: the lower corners of equal boxes, if there are several
   i64* counters;
   i64 offset;  // item i is row offset + i
   i64 first_id;
@@ -235,6 +240,7 @@ struct Place {
   real margin;
   u32 key[20];
   i32 region;  // a row of regions, or -1
+  i32 boxes;
   i32 attempts;
   i32 species;
 };

@@ -4,53 +4,52 @@
 #include "shapes/ball.cuh"
 #include "shapes/box.cuh"
 #include "shapes/cylinder.cuh"
-#include "shapes/field.cuh"
 
 namespace gr {
 
-constexpr bool CURVED = GR_SOLID_KINDS != 0;
-[[maybe_unused]] constexpr bool SAMPLED = (GR_SOLID_KINDS & GR_FIELD) != 0;
+// Whether there are walls with a formula, meshes or images, and either.
+constexpr bool ANALYTIC = GR_SOLID_KINDS != 0;
+constexpr bool FACETED = GR_FACETED_KINDS != 0;
+constexpr bool CURVED = ANALYTIC || FACETED;
 constexpr bool PATCHED = GR_PATCH_KINDS != 0;
 
-// Replaces `result` by measure(lanes) in the lanes whose shape is of this kind. KINDS has a bit for
+// Replaces `result` by measure() in the lanes whose shape is of this kind. KINDS has a bit for
 // each kind in the table.
 template <int KINDS, class S, class T, class Measure>
 GR_FN void if_kind(int kind, const S& solid, T& result, Measure measure) {
   if (!(KINDS & kind)) return;
   Mask wanted = KINDS == kind ? !no_lanes() : solid.code(KIND) == kind;
-  if (any(wanted)) result = select(wanted, measure(wanted), result);
+  if (any(wanted)) result = select(wanted, measure(), result);
 }
 
 // The distance to one shape, positive outside.
 template <int KINDS, class S>
 GR_FN Probe probe(const S& solid, const Point& p) {
   Probe result = {0, p, 0};
-  if_kind<KINDS>(GR_BALL, solid, result, [&](Mask) { return probe_ball(solid, p); });
-  if_kind<KINDS>(GR_BOX, solid, result, [&](Mask) { return probe_box(solid, p); });
-  if_kind<KINDS>(GR_CYLINDER, solid, result, [&](Mask) { return probe_cylinder(solid, p); });
-  if_kind<KINDS>(GR_FIELD, solid, result, [&](Mask lanes) { return probe_field(solid, p, lanes); });
+  if_kind<KINDS>(GR_BALL, solid, result, [&] { return probe_ball(solid, p); });
+  if_kind<KINDS>(GR_BOX, solid, result, [&] { return probe_box(solid, p); });
+  if_kind<KINDS>(GR_CYLINDER, solid, result, [&] { return probe_cylinder(solid, p); });
   return result;
 }
 
-// The ray p + t direction through a wall's shape, swollen by `swell`. It misses a sampled shape.
+// The ray p + t direction through a wall's shape, swollen by `swell`.
 template <class S>
 GR_FN Chord chord_of(const S& solid, const Point& p, const Point& direction, Real swell) {
   Chord result = {FAR, FAR};
   auto consider = [&](int kind, auto measure) {
     if_kind<GR_SOLID_KINDS>(kind, solid, result, measure);
   };
-  consider(GR_BALL, [&](Mask) { return chord_of_ball(solid, p, direction, swell); });
-  consider(GR_BOX, [&](Mask) { return chord_of_box(solid, p, direction, swell); });
-  consider(GR_CYLINDER, [&](Mask) { return chord_of_cylinder(solid, p, direction, swell); });
+  consider(GR_BALL, [&] { return chord_of_ball(solid, p, direction, swell); });
+  consider(GR_BOX, [&] { return chord_of_box(solid, p, direction, swell); });
+  consider(GR_CYLINDER, [&] { return chord_of_cylinder(solid, p, direction, swell); });
   return result;
 }
 
 template <class S>
 GR_FN Real distance_to_edge(const S& solid, const Point& p) {
   Real result = FAR;
-  if_kind<GR_SOLID_KINDS>(GR_BOX, solid, result, [&](Mask) { return edge_of_box(solid, p); });
-  if_kind<GR_SOLID_KINDS>(GR_CYLINDER, solid, result,
-                          [&](Mask) { return edge_of_cylinder(solid, p); });
+  if_kind<GR_SOLID_KINDS>(GR_BOX, solid, result, [&] { return edge_of_box(solid, p); });
+  if_kind<GR_SOLID_KINDS>(GR_CYLINDER, solid, result, [&] { return edge_of_cylinder(solid, p); });
   return result;
 }
 
@@ -92,12 +91,12 @@ GR_FN Real visit_near(const Solids& table, const Point& p, Mask wanted, Visit vi
   return table.reach;
 }
 
-// The nearest curved wall, other than that of the row `skipped`.
-GR_FN Probe nearest_wall(const Solids& solids, const Point& p, Mask wanted, Int skipped = -1) {
+// The nearest wall with a formula.
+GR_FN Probe nearest_wall(const Solids& solids, const Point& p, Mask wanted) {
   Probe best = {FAR, p, 0};
   Real others = visit_near<GR_SOLIDS_LISTED>(solids, p, wanted, [&](const auto& solid, Mask lanes) {
     Probe found = probe_wall(solid, p);
-    best = select(lanes & !(skipped == solid.row) & (found.distance < best.distance), found, best);
+    best = select(lanes & (found.distance < best.distance), found, best);
   });
   best.distance = min(best.distance, others);
   return best;
@@ -108,14 +107,22 @@ struct Hit {
   Real distance;
   Point normal;
   Int boundary;
-  Int row;  // of the solid, or -1 for a wall of the box
+  Int row;      // of the solid, or -1 for a wall of the box
+  Int label;    // of a facet: the patch that it belongs to, or else its wall
+  Real weight;  // of a facet: the factor on its K
 };
+
+GR_FN void end_at(Real range, Mask wanted, Hit& hit) {
+  Mask unknown = wanted & (range < hit.distance);
+  hit.distance = select(unknown, range, hit.distance);
+  hit.boundary = select(unknown, Int(-1), hit.boundary);
+}
 
 // Shortens `hit` to the first solid that the ray p + t direction meets, or to where the list of
 // solids near p ends. Walls are met `margin` early. A ray that rounding has started within that
 // margin is stopped at once if it leads inwards, so no error can build up.
-GR_FN void first_hit(const Solids& solids, real margin, const Point& p, const Point& direction,
-                     Int skipped, Mask wanted, Hit& hit) {
+GR_FN void first_solid(const Solids& solids, real margin, const Point& p, const Point& direction,
+                       Int skipped, Mask wanted, Hit& hit) {
   Real range = visit_near<GR_SOLIDS_LISTED>(solids, p, wanted, [&](const auto& solid, Mask lanes) {
     Real side = to_real(solid.code(OPEN_SIDE));
     Chord chord = chord_of(solid, p, direction, side * margin);
@@ -130,9 +137,7 @@ GR_FN void first_hit(const Solids& solids, real margin, const Point& p, const Po
     hit = {select(lanes, distance, hit.distance), select(lanes, wall.normal, hit.normal),
            select(lanes, wall.face, hit.boundary), select(lanes, Int(solid.row), hit.row)};
   });
-  Mask unknown = wanted & (range < hit.distance);
-  hit.distance = select(unknown, range, hit.distance);
-  hit.boundary = select(unknown, Int(-1), hit.boundary);
+  end_at(range, wanted, hit);
 }
 
 // The boundary that acts at the point p of `wall`: the first patch that covers p, or else the wall.
@@ -146,12 +151,6 @@ GR_FN Int boundary_at(const Solids& patches, real slack, const Point& p, Int wal
     boundary = select(covers, patch.code(BOUNDARY), boundary);
   });
   return boundary;
-}
-
-GR_FN Mask in_region(const Solids& regions, i32 row, const Point& p) {
-  Solid<i32> region = {regions, row};
-  if (GR_REGION_KINDS == GR_BOX) return in_box(region, p);  // which needs no root
-  return probe<GR_REGION_KINDS>(region, p).distance <= 0;
 }
 
 }  // namespace gr

@@ -1,12 +1,12 @@
 // Maps over particles: starting them, and drawing numbers for them.
 #pragma once
 #include "box.cuh"
-#include "geometry.cuh"
+#include "faceted.cuh"
 
 namespace gr {
 
-// A uniform point of the box [lower, lower + extent] that is open and in the region, by rejection.
-// Returns the lanes that found none.
+// A uniform point of the box [lower, lower + extent], or of the boxes of the cover, that is open
+// and in the region, by rejection. Returns the lanes that found none.
 GR_FN Mask scatter(const Place& a, Stream stream, Mask pending, Point& p) {
   bool point = true;
   for (int k = 0; k < DIM; ++k) {
@@ -18,14 +18,18 @@ GR_FN Mask scatter(const Place& a, Stream stream, Mask pending, Point& p) {
   for (i32 attempt = 0; attempt < a.attempts && any(pending); ++attempt) {
     Block<Word> b = draw(stream, Word(attempt), GR_FOR_PLACE, 0, a.key);
     Point trial;
+    Word box, unused;
+    multiply_wide(b.word[3], a.boxes, box, unused);
     GR_UNROLL
     for (int k = 0; k < DIM; ++k) {
-      trial.x[k] = clamp(mad(uniform(b.word[k]), a.extent[k], a.lower[k]), -a.half[k], a.half[k]);
+      Real lower = a.cover ? fetch(a.cover + k * a.boxes, truncate(to_real(box))) : a.lower[k];
+      trial.x[k] = clamp(mad(uniform(b.word[k]), a.extent[k], lower), -a.half[k], a.half[k]);
     }
     p = select(pending, trial, p);
     Mask good = pending;
-    if (CURVED) good = good & (nearest_wall(a.solids, trial, good).distance >= a.margin);
-    if (a.region >= 0) good = good & in_region(a.regions, a.region, trial);
+    if (ANALYTIC) good = good & (nearest_wall(a.solids, trial, good).distance >= a.margin);
+    if (a.region >= 0) good = good & in_region(a.regions, a.region, trial, a.margin, good);
+    if (FACETED) good = clear_of_facets(a.faceted, trial, a.margin, good);
     pending = pending & !good;
   }
   return pending;

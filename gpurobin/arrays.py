@@ -1,7 +1,10 @@
-"""Names for array types."""
+"""Names for array types, and small helpers for arrays."""
 
+import math
+from collections.abc import Iterator, Sequence
 from typing import Any, TypeAlias
 
+import numpy as np
 from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
@@ -10,3 +13,29 @@ Columns: TypeAlias = dict[str, Array]
 
 DeviceArray: TypeAlias = Any
 """An array in a backend's memory: CuPy on the GPU, NumPy elsewhere."""
+
+_SLAB = 2**21
+
+
+def slabs(shape: Sequence[int], least: int = 1) -> Iterator[slice]:
+    """Parts of an array's first axis, small enough that temporary copies of one do not matter."""
+    rows = max(_SLAB // max(math.prod(shape[1:]), 1), least)
+    return (slice(start, min(start + rows, shape[0])) for start in range(0, shape[0], rows))
+
+
+def components(count: int, first: Array, second: Array) -> Array:
+    """For so many things, linked in these pairs, the number of each one's connected group."""
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import connected_components
+
+    links = coo_array((np.ones(first.size, bool), (first, second)), shape=(count, count))
+    return np.asarray(connected_components(links, directed=False)[1])
+
+
+def equal_rows(rows: Array) -> tuple[Array, Array]:
+    """One row of each kind, and the kind of each row. np.unique takes several times as long."""
+    order = np.lexsort(rows.T[::-1])
+    new = np.append(True, (rows[order[1:]] != rows[order[:-1]]).any(axis=1))[: len(rows)]
+    kind = np.empty(len(rows), np.int64)
+    kind[order] = np.cumsum(new) - 1
+    return order[new], kind

@@ -44,9 +44,24 @@ class AxisKind(IntEnum):
 
 
 class ShapeKind(IntEnum):
-    """One bit each, so that a sum says which kinds a table holds."""
+    """One bit each, so that a sum says which kinds a table holds. Those with facets come last."""
 
     BALL = 1
     BOX = 2
     CYLINDER = 4
-    FIELD = 8
+    MESH = 8
+    IMAGE = 16
+
+
+class Layout(IntEnum):
+    """Of the tables of meshes and images; see geometry/tree.py and geometry/voxels.py."""
+
+    FAN = 16
+    CELL_BITS = 17
+    SIGMA_OF_A_CELL = 256
+    LEAST_CELL_SIGMA = 32
+    SOLID_VOXEL = 128
+    WALL_VOXEL = 64
+    FULL_WEIGHT = 144
+    CLEARANCE_OF_ONE = 4
+    SIGMA_OF_ONE = 64

@@ -29,6 +29,9 @@ def pytest_collection_modifyitems(config, items):
         on_numpy = mark and item.callspec.params["backend"] == "numpy"
         if on_numpy and any(case in item.callspec.id for case in mark.args or [""]):
             item.add_marker("slow")
+        params = item.callspec.params if hasattr(item, "callspec") else {}
+        if params.get("backend") == "standin" and item.get_closest_marker("slow_on_standin"):
+            item.add_marker("slow")
     if not has_gpu():
         config.hook.pytest_deselected(items=[i for i in items if i.get_closest_marker("gpu")])
         items[:] = [item for item in items if not item.get_closest_marker("gpu")]

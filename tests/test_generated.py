@@ -139,7 +139,7 @@ def test_generated_models(case):
     for name in {"positions", "event_position"} & set(result):
         points = result[name].values
         assert ((points >= lower) & (points <= upper)).all()
-        assert (plan.geometry.clearance(plan.frame.scaled(points).T) > -1e-7).all()
+        assert (plan.geometry.blocked_by(plan.frame.scaled(points).T, -1e-7) < 0).all()
     if "event_time" in result:
         assert (
             (result.event_time >= 0) & (result.event_time <= result.time[-1] * (1 + 1e-12))

@@ -4,11 +4,14 @@ import numpy as np
 import pytest
 from scipy.spatial import KDTree
 from support.models import assert_agrees, assert_balanced, assert_share, ball, box, surviving, walls
+from support.shapes import THROAT_CROSSINGS, throat
 
 import gpurobin as gr
 from gpurobin.geometry.distance import nearest_wall
 from gpurobin.options import Options
 from gpurobin.plan import make_plan
+
+pytestmark = pytest.mark.slow_on_standin
 
 AIM = 1e-3
 
@@ -173,7 +176,6 @@ def test_overlapping_obstacles_keep_the_density_uniform(simulate, many):
     )
 
 
-@pytest.mark.filterwarnings("ignore:.*thinner than its grid")
 @pytest.mark.parametrize("wall", ["sheet", "beads", "pixels"])
 @pytest.mark.slow_on_numpy("beads", "pixels")
 def test_nothing_tunnels_or_ends_in_a_solid_far_from_the_origin(simulate, many, wall):
@@ -210,6 +212,13 @@ def test_nothing_tunnels_or_ends_in_a_solid_far_from_the_origin(simulate, many, 
     assert 0.46 < x.max() <= 0.499
     if wall == "beads":
         assert np.hypot(x - 0.5, y - np.round(y, 1)).min() >= 0.06
+
+
+@pytest.mark.slow_on_numpy
+def test_the_flux_through_a_throat(simulate, many):
+    count = many(200_000)
+    crossed = simulate(throat(0.01, count), times=0.5, bins=[2, 1]).counts.values.ravel()[1]
+    assert_share(crossed / count, THROAT_CROSSINGS[0.01], count)
 
 
 def test_a_start_on_a_curved_wall(simulate, many):

@@ -19,6 +19,8 @@ from support.models import (
 
 import gpurobin as gr
 
+pytestmark = pytest.mark.slow_on_standin
+
 
 def steps_each(result):
     return result.attrs["particle_steps"] / gr.load(result)[0].initial[0].count

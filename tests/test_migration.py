@@ -6,10 +6,15 @@ from pathlib import Path
 import numpy as np
 import pytest
 from scipy.spatial import KDTree
-from support.models import assert_agrees, assert_balanced, assert_same, assert_share
+from support.models import assert_agrees, assert_balanced, assert_same, assert_share, surviving
+from support.shapes import measures
 
 import gpurobin as gr
+from gpurobin.options import Options
+from gpurobin.plan import make_plan
 from gpurobin.run import checkpoint
+
+pytestmark = pytest.mark.slow_on_standin
 
 DATA = Path(__file__).with_name("data")
 
@@ -86,4 +91,19 @@ def test_a_migrated_run_can_be_stopped_and_resumed_again(resumed, tmp_path, back
     assert_same(
         gr.simulate(model, **run, backend=backend, checkpoint=tmp_path / "state", resume=True),
         whole,
+    )
+
+
+@pytest.mark.parametrize("name", ["image", "mesh"])
+@pytest.mark.slow_on_numpy("mesh")
+def test_particles_that_a_blurred_wall_left_in_a_solid_move_out(resumed, name):
+    model, run = gr.load(DATA / f"{name}.toml")
+    plan = make_plan(model, Options(**run))
+    saved = checkpoint.read(DATA / f"{name}-v1.checkpoint")["shard"]["engines"][0]["active"][0][0]
+    assert (plan.geometry.blocked_by(saved["x"][:, saved["state"] == 0].astype(float)) >= 0).any()
+    result = resumed(name)
+    assert (plan.geometry.blocked_by(plan.frame.scaled(result.positions.values).T) < 0).all()
+    size = measures(result)
+    assert_share(
+        surviving(result), np.exp(-0.05 * size["area"] / size["volume"] * run["times"][-1]), 600
     )

@@ -15,6 +15,8 @@ from support.models import (
 
 import gpurobin as gr
 
+pytestmark = pytest.mark.slow_on_standin
+
 
 @pytest.mark.parametrize("K", [3, 50, np.inf])
 def test_a_strip_takes_its_exact_share(on_cpu, K):

@@ -16,6 +16,8 @@ from support.models import (
 import gpurobin as gr
 from gpurobin.paper import morphogen_model
 
+pytestmark = pytest.mark.slow_on_standin
+
 LEFT = gr.Box([0], [0.4])
 
 

@@ -3,7 +3,6 @@
 import json
 import subprocess
 import sys
-import time
 
 import numpy as np
 import pytest
@@ -26,8 +25,8 @@ from support.models import (
     strips,
     surviving,
 )
+from support.shapes import voxel_ball
 from test_boxes import SIX_WALLS
-from test_meshes_and_images import voxel_ball
 from test_wall_kinetics import assert_no_overlap, sequential_adsorption
 
 import gpurobin as gr
@@ -103,8 +102,8 @@ def test_a_ball_three_ways(run, tmp_path, kind, K, value):
     mask, spacing = voxel_ball((80,) * 3)
     domain, count, slack = {
         "ball": (gr.Ball([0, 0, 0], 1), 20_000_000, 1e-3),
-        "mesh": (gr.Mesh(tmp_path / "ball.stl"), 4_000_000, 3e-3),
-        "image": (gr.Image(np.pad(mask, 1), spacing), 4_000_000, 6e-3),
+        "mesh": (gr.Mesh(tmp_path / "ball.stl"), 4_000_000, 1e-3),
+        "image": (gr.Image(np.pad(mask, 1), spacing), 4_000_000, 2e-3),
     }[kind]
     check(
         f"{kind}, K = {K}",
@@ -208,18 +207,3 @@ def test_langmuir_with_a_million_sites(run):
     model = box(1, {"x_min": gr.Robin(K=4, k_off=8, capacity=1e6)}, count=4_000_000)
     report = assert_agrees(run(model, times=[0.01, 0.05, 0.2, 1], bins=10))
     print(f"\nLangmuir: largest error {report.error:+.1e} ± {report.rows[-1].standard_error:.1e}")
-
-
-def test_a_256_cubed_image_loads_in_under_two_gigabytes():
-    began = time.perf_counter()
-    volume, peak = in_a_process(
-        "from scipy import ndimage\n"
-        "noise = np.random.default_rng(0).random((256,) * 3, 'f4')\n"
-        "pores = ndimage.gaussian_filter(noise, 5) > 0.5\n"
-        "model = gr.Model(domain=gr.Image(pores, 1), species={'A': gr.Species(1)})\n"
-        "sizes = json.loads(gr.simulate(model, times=0).geometry)\n"
-        "answer = sizes['surface']['volume'] / pores.sum()"
-    )
-    print(f"\n256³ image: {time.perf_counter() - began:.0f} s, {peak / 1e9:.2f} GB")
-    assert volume == pytest.approx(1, abs=0.005)
-    assert peak < 2e9

@@ -19,6 +19,8 @@ from support.models import (
 
 import gpurobin as gr
 
+pytestmark = pytest.mark.slow_on_standin
+
 
 def test_the_flux_after_a_step_in_K(simulate, many):
     count, K = many(4_000_000), 3

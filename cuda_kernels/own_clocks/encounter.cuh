@@ -37,7 +37,9 @@ struct Encounter {
   Real passes;    // the fraction of the step at which it is level with the point
   Real from, to;  // the distances to the wall of the step's ends
   Int wall;
-  Int row;  // of the solid, or -1 for a wall of the box
+  Int row;  // this and the rest are as in a Hit
+  Int label;
+  Real weight;
 };
 
 // The earliest adsorption within a step so far.
@@ -58,21 +60,33 @@ struct Earliest {
   }
 };
 
+GR_FN Mask on_facet(Int row) { return FACETED ? Mask(row == FACET) : no_lanes(); }
+
+GR_FN void first_hit(const OwnClocks& a, const Point& p, const Point& direction, Int skipped,
+                     Mask wanted, Hit& hit) {
+  if (ANALYTIC) first_solid(a.solids, a.margin, p, direction, skipped, wanted, hit);
+  if (FACETED) first_facet(a.faceted, a.margin, p, direction, wanted, hit);
+}
+
 // Whether a particle at `from` can go straight to the point `to` of the wall in `row`.
 GR_CALLED Mask reachable(const OwnClocks& a, Point from, Point to, Int row, Mask wanted) {
   Point direction = between(from, to), at = from;
   Real rest = normalise(direction);
   Mask clear = wanted & within_walls(a.half, to);
+  // An image that wraps round knows nothing beyond the seam.
+  for (int k = 0; k < DIM && FACETED; ++k) {
+    if (axis_kind(k) == GR_PERIODIC)
+      clear = clear & (max(abs(from.x[k]), abs(to.x[k])) <= a.half[k]);
+  }
   GR_ROLLED
   for (Mask going = clear; any(going);) {
     Hit hit = {rest, direction, -1, -1};
-    first_hit(a.solids, a.margin, at, direction, row, going, hit);
+    first_hit(a, at, direction, row, going, hit);
     clear = clear & !(going & (hit.boundary >= 0));
     going = going & clear & (hit.distance < rest);
     at = along(at, direction, hit.distance);
     rest = rest - hit.distance;
   }
-  if (SAMPLED) clear = clear & (nearest_wall(a.solids, to, clear, row).distance >= a.margin / 2);
   return clear;
 }
 
@@ -105,7 +119,11 @@ GR_FN void try_adsorbing(const OwnClocks& a, const Particle& p, const Step& step
                          const Encounter& at, bool missed, u32 serial, Mask lanes, Real& chance,
                          Earliest& earliest) {
   Int boundary = boundary_at(a, at.point, at.wall, lanes);
+  Mask facet = on_facet(at.row);  // of two patches, the one with the lower number acts
+  Mask labelled = facet & (at.label > at.wall) & ((boundary == at.wall) | (at.label < boundary));
+  boundary = select(labelled, at.label, boundary);
   Real rate = wall_rate(a, p, step, select(lanes, boundary, Int(0)));
+  rate = select(facet, rate * at.weight, rate);
   lanes = lanes & (rate > 0);
   if (!any(lanes)) return;
   Real sigma = max(sqrt(step.variance()), TINY), s = min(rate * sigma, 1e15_r);
@@ -115,39 +133,33 @@ GR_FN void try_adsorbing(const OwnClocks& a, const Particle& p, const Step& step
   Real reused = select(caught, chance, chance - P) / max(select(caught, P, 1 - P), TINY);
   chance = select(lanes, reused, chance);
   if (!any(caught)) return;
-  if (missed || SAMPLED) {  // the point may be hidden
-    Point above = along(at.point, at.normal, missed ? min(at.from, at.to) : Real(0));
-    caught = reachable(a, above, at.point, at.row, caught);
+  if (missed) {  // the point may be hidden
+    caught =
+        reachable(a, along(at.point, at.normal, min(at.from, at.to)), at.point, at.row, caught);
   }
   Real near = mad(depth_at_capture(m, step.draws, serial, caught), sigma, at.from);
   earliest.offer(at, boundary, passage_fraction(near, at.to, step, serial), caught);
 }
 
-// A point moved along the normal to just off the wall in `row`. A sampled wall takes several tries.
+// A point moved along the normal to just off the wall in `row`.
 GR_FN Probe settle_on_wall(const OwnClocks& a, Int row, Point& point, Mask lanes) {
+  if (!ANALYTIC) return {0, point, 0};
   Solid<Int> solid = {a.solids, select(lanes, row, Int(0))};
   Probe wall = probe_wall(solid, point);
-  GR_ROLLED
-  for (int tries = 0; tries < (SAMPLED ? 4 : 1) && any(lanes); ++tries) {
-    Real gap = 1.5_r * a.margin - wall.distance;
-    if (SAMPLED) gap = select(gap > 0, 1.25_r * gap, gap);
-    point = select(lanes, along(point, wall.normal, gap), point);
-    wall = probe_wall(solid, point);
-    lanes = lanes & (wall.distance < a.margin);
-  }
-  return wall;
+  point = select(lanes, along(point, wall.normal, 1.5_r * a.margin - wall.distance), point);
+  return probe_wall(solid, point);
 }
 
 // A wall that has turned by more than 45 degrees is another face, or too far round.
 constexpr real SAME_WAY = 0.7;
 
 // Where the particles were adsorbed: along the wall they follow the Brownian bridge between the
-// step's ends. If that leaves the boundary, it is the point of the encounter. That of a push may be
-// hidden, on a face that lies against another wall; then it is the wall's point beside the `end`
-// of the step, or failing that the end itself.
+// step's ends. On a facet, or if that leaves the boundary, it is the point of the encounter. That
+// of a push may be hidden, on a face that lies against another wall; then it is the wall's point
+// beside the `end` of the step, or failing that the end itself.
 GR_FN Point capture_place(const OwnClocks& a, const Step& step, const Earliest& at,
                           const Point& end) {
-  Mask caught = at.capture.caught, curved = caught & (at.row >= 0);
+  Mask caught = at.capture.caught & !on_facet(at.row), curved = caught & (at.row >= 0);
   Block<Word> b = step.draws(GR_FOR_REST);
   Real normal[4], fraction = at.capture.fraction;
   normal_pair(b.word[0], b.word[1], normal[0], normal[1]);
@@ -162,7 +174,7 @@ GR_FN Point capture_place(const OwnClocks& a, const Step& step, const Earliest& 
                  (wall.distance < a.margin / 2);
   Mask good = reachable(a, at.point, place, at.row, caught & !(curved & strayed));
   good = good & (boundary_at(a, wrapped(a.half, place), at.wall, good) == at.capture.boundary);
-  Mask hidden = PUSHED ? Mask(caught & !good) : no_lanes();
+  Mask hidden = PUSHED && ANALYTIC ? Mask(caught & !good) : no_lanes();
   GR_ROLLED
   for (int tries = 0; tries < 2 && any(hidden); ++tries) {
     Point settled = fallback;

@@ -90,7 +90,7 @@ GR_FN void choose_reaction(const OwnClocks& a, Particle& p, const Step& step, Re
     for (Mask confined = rang & (region >= 0); any(confined);) {
       i32 row = static_cast<i32>(lane(region, first_lane(confined)));
       Mask same = confined & (region == row);
-      rang = rang & !(same & !in_region(a.regions, row, p.x));
+      rang = rang & !(same & !in_region(a.regions, row, p.x, a.margin, same));
       confined = confined & !same;
     }
   }

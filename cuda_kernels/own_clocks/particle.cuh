@@ -2,7 +2,7 @@
 // particles need very different numbers of steps.
 #pragma once
 #include "box.cuh"
-#include "geometry.cuh"
+#include "faceted.cuh"
 #include "ledger.cuh"
 
 namespace gr {

@@ -21,18 +21,37 @@ GR_FN Real time_for(const OwnClocks& a, const Particle& p, Real sigma) {
 
 // Normals that agree this well belong to walls that go on into each other, without a corner.
 constexpr real FLUSH = 0.99;
+// Walls face each other if the cosine between their normals is below minus this.
+constexpr real FACING = 0.5;
 
 // The two walls nearest to a point. A step is pushed by one, so it must not be near both.
 struct Corner {
   Probe first, second;
   Real least_sigma;  // at the edges of the first
+  Real first_throat, second_throat;
 
-  GR_FN void consider(const Probe& wall, Real least, Mask lanes) {
+  GR_FN void consider(const Probe& wall, Real least, Real throat, Mask lanes) {
     Mask nearest = lanes & (wall.distance < first.distance);
-    second =
-        select(nearest, first, select(lanes & (wall.distance < second.distance), wall, second));
+    Mask next = lanes & (wall.distance < second.distance);
+    second = select(nearest, first, select(next, wall, second));
+    second_throat = select(nearest, first_throat, select(next, throat, second_throat));
     first = select(nearest, wall, first);
+    first_throat = select(nearest, throat, first_throat);
     least_sigma = select(nearest, least, least_sigma);
+  }
+
+  // Where the first faces another wall, a ray bounces between them, and each bounce adds the error
+  // of their curvature.
+  GR_FN Real sigma_in_throat(const Half& half, const Point& x) const {
+    Real other = select(dot(first.normal, second.normal) < -FACING, second.distance, Real(1e15_r));
+    GR_UNROLL
+    for (int k = 0; k < DIM; ++k) {
+      Real toward = first.normal.x[k], to_box = mad(-copysign(1, toward), x.x[k], half[k]);
+      if (has_walls(k)) other = select(abs(toward) > FACING, min(other, to_box), other);
+    }
+    Real gap = clamp(first.distance + other, 0, 1e15_r);
+    return max(sqrt(gap * min(min(first_throat, second_throat), 1)),
+               max(gap * 0.25_r, least_sigma));
   }
 
   // A lower bound on the distance to where the first meets another solid or a wall of the box.
@@ -46,10 +65,10 @@ struct Corner {
   }
 };
 
-// The largest sigma that the curved walls allow. Also finds the step's clearance.
+// The largest sigma that the walls with a formula allow. Also finds the step's clearance.
 GR_FN Real sigma_at_walls(const OwnClocks& a, const Point& x, Step& step) {
   Real sigma = FAR, per_sigma = 1 / a.edge_sigmas;
-  Corner corner = {{FAR}, {FAR}, FAR};
+  Corner corner = {{FAR}, {FAR}, FAR, FAR, FAR};
   Real others =
       visit_near<GR_SOLIDS_LISTED>(a.solids, x, step.moving, [&](const auto& solid, Mask lanes) {
         Probe wall = probe_wall(solid, x);
@@ -61,16 +80,17 @@ GR_FN Real sigma_at_walls(const OwnClocks& a, const Point& x, Step& step) {
           allowed = min(allowed, max(least, distance_to_edge(solid, x) * per_sigma));
         }
         sigma = select(lanes, min(sigma, allowed), sigma);
-        corner.consider(wall, least, lanes);
+        corner.consider(wall, least, GR_THROATS ? solid.number(THROAT_LENGTH) : FAR, lanes);
       });
   step.clearance = min(corner.first.distance, others);
   if (PUSHED) sigma = min(sigma, max(corner.least_sigma, corner.distance(a.half, x) * per_sigma));
+  if (GR_THROATS && !PUSHED) sigma = min(sigma, corner.sigma_in_throat(a.half, x));
   return min(sigma, others * per_sigma);
 }
 
 // The edge of a patch lies both on its wall and on the surface of its region, so it is at least as
-// far away as either.
-GR_FN Real sigma_at_patches(const OwnClocks& a, const Point& x, const Step& step) {
+// far away as either. The distance to facets is not yet known, so their patches lower `cap`.
+GR_FN Real sigma_at_patches(const OwnClocks& a, const Point& x, const Step& step, Real& cap) {
   Real sigma = FAR, per_sigma = 1 / a.edge_sigmas;
   Real others =
       visit_near<GR_PATCHES_LISTED>(a.edges, x, step.moving, [&](const auto& patch, Mask lanes) {
@@ -82,9 +102,16 @@ GR_FN Real sigma_at_patches(const OwnClocks& a, const Point& x, const Step& step
           to_wall = select(wall == 2 * k, a.half[k] + x.x[k], to_wall);
           to_wall = select(wall == 2 * k + 1, a.half[k] - x.x[k], to_wall);
         }
-        Real distance = max(abs(probe<GR_PATCH_KINDS>(patch, x).distance), to_wall);
+        Real outside = probe<GR_PATCH_KINDS>(patch, x).distance, least = patch.number(LEAST_SIGMA);
+        if (FACETED) {
+          Mask on_facets = lanes & (patch.code(ON_FACETS) > 0);
+          Real allowed = min(max(least, abs(outside) * per_sigma),
+                             max(patch.number(LEAST_EDGE_SIGMA), outside * per_sigma));
+          cap = select(on_facets, min(cap, allowed), cap);
+          lanes = lanes & !on_facets;
+        }
         sigma =
-            select(lanes, min(sigma, max(patch.number(LEAST_SIGMA), distance * per_sigma)), sigma);
+            select(lanes, min(sigma, max(least, max(abs(outside), to_wall) * per_sigma)), sigma);
       });
   return min(sigma, others * per_sigma);
 }
@@ -92,9 +119,13 @@ GR_FN Real sigma_at_patches(const OwnClocks& a, const Point& x, const Step& step
 // Sets the step's duration to what the geometry and the clock allow.
 GR_FN void choose_duration(const OwnClocks& a, const Particle& p, Step& step) {
   Real longest = by_species(a, a.species.longest, p.species), sigma = 1e15_r;
-  step.clearance = 0;
-  if (CURVED) sigma = min(sigma, sigma_at_walls(a, p.x, step));
-  if (PATCHED) sigma = min(sigma, sigma_at_patches(a, p.x, step));
+  Real cap = FAR;
+  step.clearance = FACETED ? FAR : 0;
+  if (ANALYTIC) sigma = min(sigma, sigma_at_walls(a, p.x, step));
+  if (PATCHED) sigma = min(sigma, sigma_at_patches(a, p.x, step, cap));
+  if (FACETED) {
+    sigma_at_facets(a.faceted, p.x, cap, 1 / a.edge_sigmas, step.moving, sigma, step.clearance);
+  }
   if (CURVED || PATCHED) longest = min(longest, time_for(a, p, sigma));
   // Rounding must not leave a sliver of the leg for a step of its own.
   step.duration = select(p.clock.high <= longest * 1.00001_r, p.clock.high, longest);

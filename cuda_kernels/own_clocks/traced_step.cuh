@@ -3,11 +3,10 @@
 //
 // Mirroring is not exact under drift, gives only the mean of the local time, and errs at first
 // order for a particle that starts on a curved wall. So with PUSHED the walls first push the step
-// as a flat wall does, and tracing then meets whatever is still in its way. Sampled walls only
-// push.
+// as a flat wall does, and tracing then meets whatever is still in its way. Meshes and images
+// never push.
 #pragma once
 #include "own_clocks/encounter.cuh"
-#include "own_clocks/sampled_walls.cuh"
 #include "own_clocks/step_length.cuh"
 
 namespace gr {
@@ -39,6 +38,7 @@ GR_FN Encounter likeliest_solid(const OwnClocks& a, const Step& step, const Poin
   Point start = along(end, path, -1);
   Encounter at = {end, end, path, 0, FAR, 1, 0, -1};
   middle = end;
+  if (!ANALYTIC) return at;
   visit_near<GR_SOLIDS_LISTED>(a.solids, end, wanted, [&](const auto& solid, Mask lanes) {
     Real longest = (1.001_r * FLAT_UP_TO) * solid.number(LEAST_SIGMA);
     lanes = lanes & (!(skipped == solid.row)) & (step.variance() <= longest * longest);
@@ -93,7 +93,7 @@ GR_FN void push(const OwnClocks& a, Particle& p, const Step& step, Point& shift,
   Real variance = step.variance();
   Scheme::meet(contact, 1, at.to - at.from, bridge_term(step.words[word::CURVED_BRIDGE], variance));
   Mask touched = step.moving & (at.row >= 0) & (contact.local_time > 0);
-  if (any(touched)) {
+  if (ANALYTIC && any(touched)) {
     // Beyond a mirror the solid goes on, and so its point there is moved back in.
     Encounter inside = at;
     inside.point = mirrored_in(a.half, at.point);
@@ -137,6 +137,21 @@ GR_FN void first_face(const OwnClocks& a, const Point& x, const Point& direction
   }
 }
 
+// A mirror would reflect the drift along with the step. Taking the path for a parabola under a
+// constant force, which keeps Boltzmann's density at any wall, changes the rest of it like this.
+GR_FN void bend(const Step& step, const Point& normal, Mask lanes, Point& direction, Real& length,
+                Real& rest) {
+  if (!any(lanes)) return;
+  Real drift = 0, left = rest / max(length, TINY), height = dot(direction, normal) * rest;
+  for (int k = 0; k < DIM; ++k) drift = mad(step.motion.drift[k], normal.x[k], drift);
+  Real bent = abs(mad(2 * drift * step.duration, left * left, height));
+  Point chord = along(scaled(direction, rest), normal, bent - height);
+  Real distance = normalise(chord);
+  direction = select(lanes, chord, direction);
+  length = select(lanes, distance / max(left, TINY), length);
+  rest = select(lanes, distance, rest);
+}
+
 // Follows the step through its reflections, and returns where it ends.
 GR_FN Point trace(const OwnClocks& a, Particle& p, const Step& step, Point direction, Met& met,
                   Real& chance, Earliest& earliest) {
@@ -148,13 +163,13 @@ GR_FN Point trace(const OwnClocks& a, Particle& p, const Step& step, Point direc
   for (u32 bounce = 0; bounce < MOST_BOUNCES && any(flying); ++bounce) {
     Hit hit = {rest, direction, -1, -1};
     first_face(a, x, direction, hit);
-    if (any(flying & near)) first_hit(a.solids, a.margin, x, direction, -1, flying & near, hit);
+    if (any(flying & near)) first_hit(a, x, direction, -1, flying & near, hit);
     x = select(flying, along(x, direction, hit.distance), x);
     flying = flying & (hit.distance < rest);
     rest = rest - hit.distance;
 
     Mask hits = flying & (hit.boundary >= 0), tried = hits & (hit.row >= 0);
-    met.row = select(tried, hit.row, met.row);
+    met.row = select(tried & !on_facet(hit.row), hit.row, met.row);
     tried = tried & !(hit.row == pushed.row);
     GR_UNROLL
     for (int k = 0; k < DIM; ++k) {
@@ -177,15 +192,19 @@ GR_FN Point trace(const OwnClocks& a, Particle& p, const Step& step, Point direc
                       inwards * (length - rest),
                       inwards * rest,
                       hit.boundary,
-                      hit.row};
+                      hit.row,
+                      hit.label,
+                      hit.weight};
       if (KEEP_LOCAL_TIME) {
         Real sigma = max(sqrt(step.variance()), TINY);
         Real mean = ROOT_TWO_PI * sigma * erfcx(ROOT_HALF * inwards * length / sigma);
+        mean = select(on_facet(hit.row), mean * hit.weight, mean);
         keep_local_time(p, select(hit.row < 0, hit.boundary, Int(2 * DIM)), mean, tried);
       }
       try_adsorbing(a, p, step, at, false, FIRST_HIT + bounce, tried, chance, earliest);
     }
     direction = select(hits, along(direction, hit.normal, inwards + inwards), direction);
+    if (GR_DRIFTS) bend(step, hit.normal, hits & on_facet(hit.row), direction, length, rest);
   }
   return select(flying, p.x, x);
 }
@@ -232,7 +251,6 @@ GR_FN Capture traced_step(const OwnClocks& a, Particle& p, const Step& step) {
   if (PUSHED) push(a, p, step, shift, met, earliest);
   Point end = trace(a, p, step, shift, met, chance, earliest);
   if (!PUSHED) try_misses(a, p, step, end, met, chance, earliest);
-  if (SAMPLED) end = out_of_sampled_solids(a, p.x, step, end);
   Mask caught = earliest.capture.caught;
   // The place of a particle that is removed for good matters only if it is recorded.
   if ((DESORBS || FILLS || a.events.rows) && any(caught)) {

@@ -54,6 +54,20 @@ GR_FN Real max(Real a, Real b) {
 #endif
 }
 
+// The least of the lanes.
+GR_FN real least(Real x) {
+#if GR_AVX512
+  return GR_EITHER(_mm512_reduce_min_ps, _mm512_reduce_min_pd)(x.v);
+#else
+  _Pragma("GCC unroll 4") for (int half = LANES / 2; half > 0; half /= 2) {
+    Reals swapped;
+    _Pragma("GCC unroll 16") for (int l = 0; l < LANES; ++l) swapped[l] = x.v[l ^ half];
+    x = min(x, swapped);
+  }
+  return x.v[0];
+#endif
+}
+
 GR_FN Real abs(Real x) { return (Reals)((Ints)x.v & ~SIGN_BIT); }
 GR_FN Real copysign(Real size, Real sign) {
   return (Reals)((Ints)abs(size).v | ((Ints)sign.v & SIGN_BIT));

@@ -39,7 +39,8 @@ GR_FN void for_each_lane(Mask lanes, Body body) {
   for (u32 bits = lane_bits(lanes); bits; bits &= bits - 1) body(__builtin_ctz(bits));
 }
 
-GR_FN int first_lane(Mask lanes) { return __builtin_ctz(lane_bits(lanes)); }
+GR_FN int lowest_bit(u32 bits) { return __builtin_ctz(bits); }
+GR_FN int first_lane(Mask lanes) { return lowest_bit(lane_bits(lanes)); }
 GR_FN int lanes_set(Mask lanes) { return __builtin_popcount(lane_bits(lanes)); }
 
 // Running counts. They belong to the calling thread, and the host sums those of all threads.

@@ -26,6 +26,9 @@ GR_FN Int truncate(Real x) { return static_cast<i32>(x); }
 GR_FN Mask first_lanes(int) { return true; }
 GR_FN int first_lane(Mask) { return 0; }
 GR_FN int lanes_set(Mask m) { return m; }
+GR_FN u32 lane_bits(Mask m) { return m; }
+GR_FN int lowest_bit(u32 bits) { return __ffs(bits) - 1; }
+GR_FN real least(Real x) { return x; }
 GR_FN Mask no_lanes() { return false; }
 
 template <class T>

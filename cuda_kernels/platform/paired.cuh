@@ -74,6 +74,7 @@ GR_FN Real abs(Real x) { return {abs(x.a), abs(x.b)}; }
 GR_FN Real rint(Real x) { return {rint(x.a), rint(x.b)}; }
 GR_FN Real min(Real x, Real y) { return {min(x.a, y.a), min(x.b, y.b)}; }
 GR_FN Real max(Real x, Real y) { return {max(x.a, y.a), max(x.b, y.b)}; }
+GR_FN real least(Real x) { return least(min(x.a, x.b)); }
 GR_FN Real copysign(Real x, Real y) { return {copysign(x.a, y.a), copysign(x.b, y.b)}; }
 GR_FN Real minus_log(Real u, Real s) { return {minus_log(u.a, s.a), minus_log(u.b, s.b)}; }
 GR_FN void sincos_turns(Word w, Real& cosine, Real& sine) {

@@ -5,13 +5,14 @@
 
 namespace gr {
 
-constexpr int SOLID_NUMBERS = 10;
-constexpr int SOLID_CODES = 9;
+constexpr int SOLID_NUMBERS = 11;
+constexpr int SOLID_CODES = 10;
 
 // The numbers that follow the eight of the shape itself.
 enum Number {
   LEAST_SIGMA = 8,   // of a step at this wall, or at the edge of this patch
-  LEAST_EDGE_SIGMA,  // of a step at an edge of this wall
+  LEAST_EDGE_SIGMA,  // of a step at an edge of this wall, or within this patch on facets
+  THROAT_LENGTH,     // where another wall leaves a gap, sigma^2 is at most the gap times this
 };
 
 enum Code {
@@ -20,8 +21,10 @@ enum Code {
   BOUNDARY,
   LINK,      // for a wall, 1 if each face is a boundary; for a patch, the boundary that it lies on
   REACTIVE,  // whether any part of this wall can adsorb
-  FIELD_OFFSET,
-  FIELD_SHAPE,
+  ON_FACETS = REACTIVE,  // for a patch, whether it lies on a mesh or an image
+  FACETS_OFFSET,         // in rows of FAN numbers
+  VOXELS_OFFSET,         // or that of a mesh in the memo
+  LAYOUT,                // an image's shape; a mesh's first leaf, count of nodes, and bits of memo
 };
 
 // The signed distance to a surface, and the unit vector along which it grows.

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from scipy import optimize, special
 
 from gpurobin.analysis.case import Case
-from gpurobin.errors import ModelError
+from gpurobin.errors import ModelError, warn
 from gpurobin.model import Robin
 from gpurobin.model.boundaries import of_species
 from gpurobin.model.fields import named, probability, several, within
@@ -122,6 +122,10 @@ def _interval(
     return float(low * tries / runs), float(high * tries / runs)
 
 
+# A facet adds the mean local time of a hit. Up to this K σ / D, that takes under 4% off K.
+_RESOLVED = 0.3
+
+
 def survival(result: xr.Dataset | PathLike, K: ArrayLike | Mapping[str, float]) -> xr.DataArray:
     """The surviving fraction for any K, from one run that recorded `local_time`.
 
@@ -147,6 +151,13 @@ def survival(result: xr.Dataset | PathLike, K: ArrayLike | Mapping[str, float]) 
     mean, error = np.full((2, len(sweep), len(lengths), len(names)), np.nan)
     for s, name in enumerate(names):
         own, D = lengths[:, result.particle_species.values == name], model.species[name].D
+        sigma = result.attrs.get("local_time_sigma")
+        strongest = _RESOLVED * D / sigma if sigma else math.inf
+        if D and own.shape[1] and max(values[-1] for values in sweep) > strongest:
+            warn(
+                f"at a mesh or an image this run's local times serve K up to {strongest:.3g} for"
+                f" {name!r}, and above that too many survive; run with that K, or a lower tolerance"
+            )
         for k, values in enumerate(sweep if own.shape[1] else ()):
             weights = np.nan_to_num(
                 np.exp(-own @ np.minimum(values / D, 1e150) if D else 0 * own[..., 0])

@@ -18,6 +18,7 @@ from gpurobin.version import __version__
 
 @click.group(
     commands=[
+        runs.inspect,
         runs.run,
         runs.compare,
         runs.paper,

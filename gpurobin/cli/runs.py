@@ -1,4 +1,4 @@
-"""The commands that simulate."""
+"""The commands that take a model."""
 
 import contextlib
 import json
@@ -10,34 +10,37 @@ from typing import TYPE_CHECKING, Any
 import click
 
 import gpurobin as gr
-from gpurobin.cli.shared import BAD_INPUT, FAILED, FILE, given, lines_of, run_options
+from gpurobin.cli.shared import (
+    BAD_INPUT,
+    FAILED,
+    FILE,
+    check_inputs,
+    check_plot,
+    check_targets,
+    given,
+    lines_of,
+    run_options,
+    save_plot,
+)
 from gpurobin.model.spec import refuse
 from gpurobin.options import Options
-from gpurobin.results.files import check_writable, replacing
+from gpurobin.results.files import check_writable
 from gpurobin.results.storage import is_result_file
 
 if TYPE_CHECKING:
     import xarray as xr
 
 
-def _simulate(file: Path, flags: dict[str, Any], **extra: Any) -> "xr.Dataset":
+def _simulate(
+    file: Path, flags: dict[str, Any], plot: Path | None = None, **extra: Any
+) -> "xr.Dataset":
     Options(**given(**flags))  # so that a bad flag is not blamed on the file
     model, settings = gr.load(file)
+    check_inputs(model, plot)
     with lines_of(file):
         if "times" not in settings:
             refuse("missing; give the output times, as in times = [1.0] under [run]", "times")
         return gr.simulate(model, **settings | given(**flags), **extra)
-
-
-def _check_targets(source: Path, *targets: Path | None) -> None:
-    seen = [source.resolve()]
-    for target in filter(None, targets):
-        if target.resolve() in seen or target.suffix.lower() == ".toml":
-            raise gr.ModelError(
-                f"writing {target} would overwrite another file of the run; rename it"
-            )
-        seen.append(target.resolve())
-        check_writable(target)
 
 
 @click.command()
@@ -66,7 +69,7 @@ def run(
     """Simulate a model file, print a summary and save the result."""
     is_result_file(model)
     output = output or Path(f"{model.stem}.nc")
-    _check_targets(model, output, checkpoint)
+    check_targets(model, output, checkpoint)
     if checkpoint is None and (resume or checkpoint_every is not None):
         raise click.UsageError("--resume and --checkpoint-every need --checkpoint FILE")
     extra = {"checkpoint": checkpoint, "checkpoint_every": checkpoint_every, "resume": resume}
@@ -76,7 +79,7 @@ def run(
 
             extra["client"] = stack.enter_context(connect(scheduler))
         try:
-            result = _simulate(model, flags, **extra)
+            result = _simulate(model, flags, None, **extra)
         except gr.Interrupted as stop:
             if stop.result is not None:
                 # A part of a result must not take the place of a whole one.
@@ -95,6 +98,26 @@ def _save(result: "xr.Dataset", output: Path) -> None:
             gr.save_result(result, rescue)
         raise gr.ModelError(f"{error}{f'. The result is in {rescue}' * rescue.exists()}") from None
     click.echo(f"saved {output}", err=True)
+
+
+@click.command()
+@click.argument("model", type=FILE)
+@click.option("--plot", type=FILE, help="Save cuts through the geometry as .png, .pdf or .svg.")
+def inspect(model: Path, plot: Path | None) -> None:
+    """Show a model's volume, areas, connected pieces, steps and cost, without running it."""
+    from gpurobin.analysis.inspection import inspection
+    from gpurobin.plan import make_plan
+
+    check_plot(model, plot)
+    loaded, settings = gr.load(model)
+    check_inputs(loaded, plot)
+    with lines_of(model):
+        plan = make_plan(loaded, Options(**settings))
+        click.echo(inspection(plan))
+    if plot:
+        from gpurobin.plotting.sections import plot_sections
+
+        save_plot(plot_sections(plan), plot)
 
 
 @click.command()
@@ -119,11 +142,9 @@ def compare(
     file: Path, against: str, alpha: float, plot: Path | None, as_json: bool, **flags: Any
 ) -> int:
     """Judge a result against theory. Given a model file, run it first."""
-    _check_targets(file, plot)
-    if plot and plot.suffix.lower() not in (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps"):
-        raise click.UsageError(f"--plot needs a name that ends in .png, .pdf or .svg, got {plot}")
+    check_plot(file, plot)
     if not is_result_file(file):
-        result = _simulate(file, flags)
+        result = _simulate(file, flags, plot)
         click.echo(gr.summary(result), err=True)
     elif given(**flags):
         raise click.UsageError(
@@ -134,9 +155,7 @@ def compare(
     report = gr.compare(result, against=against, alpha=alpha)
     click.echo(json.dumps(report.to_dict(), indent=2) if as_json else report)
     if plot:
-        figure = gr.plot_density(result) if report.expected is None else report.plot()
-        with replacing(plot) as target:
-            figure.savefig(target, format=plot.suffix[1:].lower(), dpi=150)
+        save_plot(gr.plot_density(result) if report.expected is None else report.plot(), plot)
     return BAD_INPUT if report.expected is None else FAILED * (report.passed is False)
 
 

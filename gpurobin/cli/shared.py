@@ -3,13 +3,19 @@
 import contextlib
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
+from gpurobin.errors import ModelError
+from gpurobin.model import Image, Model
 from gpurobin.model.spec import InvalidField
 from gpurobin.modelfile import located
+from gpurobin.results.files import check_writable, replacing
 from gpurobin.results.storage import is_result_file
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 
@@ -45,3 +51,35 @@ def lines_of(file: Path) -> Iterator[None]:
         if is_result_file(file):
             raise
         raise located(error, file) from None
+
+
+def check_targets(source: Path, *targets: Path | None) -> None:
+    seen = [source.resolve()]
+    for target in filter(None, targets):
+        if target.resolve() in seen or target.suffix.lower() == ".toml":
+            raise ModelError(f"writing {target} would overwrite another file of the run; rename it")
+        seen.append(target.resolve())
+        check_writable(target)
+
+
+def check_plot(source: Path, plot: Path | None) -> None:
+    check_targets(source, plot)
+    if plot and plot.suffix.lower() not in (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps"):
+        raise click.UsageError(f"--plot needs a name that ends in .png, .pdf or .svg, got {plot}")
+
+
+def check_inputs(model: Model, plot: Path | None) -> None:
+    """A plot must neither replace one of the model's images, nor become a slice of one."""
+    for shape in (model.domain, *model.obstacles.values(), *(p.region for p in model.placed)):
+        path = (
+            Path(shape.path).resolve()
+            if isinstance(shape, Image) and isinstance(shape.path, str)
+            else None
+        )
+        if plot and path in (plot.resolve(), plot.resolve().parent):
+            raise ModelError(f"writing {plot} would change the image {path}; rename it")
+
+
+def save_plot(figure: "Figure", plot: Path) -> None:
+    with replacing(plot) as target:
+        figure.savefig(target, format=plot.suffix[1:].lower(), dpi=150)

@@ -9,7 +9,7 @@ import numpy as np
 
 from gpurobin.arrays import Array, DeviceArray
 from gpurobin.backends import Program, open_backend
-from gpurobin.backends.structs import dtype_of
+from gpurobin.backends.structs import dtype_of, members
 from gpurobin.errors import OutOfMemory
 from gpurobin.geometry.table import Table
 from gpurobin.philox import key_of
@@ -55,14 +55,14 @@ class DeviceContext:
 
     @functools.cached_property
     def shapes(self) -> dict[str, Any]:
-        """The tables of solids, patches, edges and regions."""
-        names = ("solids", "patches", "edges", "regions")
+        """The tables of solids, facets, patches, edges and regions."""
+        names = ("solids", "faceted", "patches", "edges", "regions")
         return {name: self._upload_table(getattr(self.plan.geometry, name)) for name in names}
 
     def _upload_table(self, table: Table) -> dict[str, Any] | None:
         if not table.codes.size:
             return None
         arguments = table.astype(self.plan.dtype).arguments()
-        for name in ("numbers", "codes", "field", "cell_start", "members", "clearance"):
+        for name in (m.name for m in members("Solids") if m.pointer and m.name != "memo"):
             arguments[name] = self.backend.upload(arguments[name])
-        return arguments
+        return arguments | {"memo": self.xp.zeros(table.memo, np.int64)}

@@ -60,7 +60,6 @@ class OwnClocks(Loop):
             "reactions": context.uploaded(tables.reaction_tables(plan)),
             "mirror": plan.mirror,
             "margin": plan.margin,
-            "thinnest": min(plan.geometry.thinnest, FAR),
             "edge_sigmas": plan.geometry.edge_sigmas,
         }
         self._frames: dict[str, Any] | None = None

@@ -54,7 +54,7 @@ def release(
 def place_newborn(
     context: DeviceContext, table: Particles, species: int, where: Placement, count: int
 ) -> None:
-    """The rate is that of the whole box, so a birth outside the region is simply removed."""
+    """The rate is that of all that is drawn from, so a birth outside the region is removed."""
     numbering = dict.fromkeys(("first_id", "ids", "first_replicate", "replicate_offset"), 0)
     table.removed += _place(context, table, species, where, count, 1, numbering)
 
@@ -70,7 +70,7 @@ def _place(
 ) -> int:
     """Fill the next `count` rows, and return how many found no place."""
     plan, half = context.plan, context.plan.frame.half
-    lower, extent = where.lower, where.upper - where.lower
+    lower, extent = where.lower, where.extent
     if not extent.any():
         # A point on the edge of a bin counts in the upper one, so it must not be rounded down.
         near = lower.astype(plan.dtype)
@@ -82,6 +82,11 @@ def _place(
         "particles": table.arguments(),
         "motion": vars(motion_of(plan, species, plan.scheme.fixed_step or 1.0)),
         "solids": context.shapes["solids"],
+        "faceted": context.shapes["faceted"],
+        "cover": None
+        if where.cover is None
+        else context.backend.upload(np.array(where.cover, plan.dtype, order="C")),
+        "boxes": where.corners.shape[1],
         "regions": context.shapes["regions"],
         "counters": counters,
         "offset": table.used,

@@ -7,6 +7,7 @@ import numpy as np
 from gpurobin.geometry.boundaries import boundary_indices
 from gpurobin.geometry.compiled import CompiledGeometry
 from gpurobin.geometry.distance import boundary_at
+from gpurobin.geometry.faceted import acting
 from gpurobin.geometry.surface import Surface
 from gpurobin.geometry.table import make_row
 from gpurobin.model import Ball, Box, Cylinder, Model
@@ -17,7 +18,7 @@ def open_area(geometry: CompiledGeometry, name: str) -> tuple[float, float]:
     """The uncovered area (unscaled) of one boundary, and a bound on its relative error."""
     walls = geometry.walls
     model, frame, indices = walls.model, walls.frame, boundary_indices(walls.model)
-    if (exact := _exact_area(model, name)) is not None:
+    if (exact := _exact_area(model, name, geometry.measures)) is not None:
         return exact, 1e-9
     patch = model.patches.get(name)
     windows = [(-frame.half, frame.half)]
@@ -26,13 +27,19 @@ def open_area(geometry: CompiledGeometry, name: str) -> tuple[float, float]:
         windows = [(row.lower, row.upper) for row in own]
     wall = indices[str(patch.on) if patch else name]
     parts = [walls.surface(wall, *window, 2**16) for window in windows]
-    surface = walls.exposed(geometry.solids, Surface.join(parts))
-    owner = boundary_at(geometry.patches, 1e-9, surface.points, surface.boundaries)
+    surface = Surface.join(parts)
+    if patch and not patch.region:
+        surface = surface[surface.boundaries == indices[name]]
+    if model.obstacles:
+        surface = surface.thinned(2**17)
+    surface = walls.exposed(geometry.solids, surface, geometry.faceted, wall)
+    owner = boundary_at(geometry.patches, 1e-9, surface.points, np.full(surface.areas.size, wall))
+    owner = acting(wall, owner, surface.boundaries)
     area = surface.areas[owner == indices[name]].sum() * frame.unit ** (model.dimension - 1)
     return float(area), 0.01
 
 
-def _exact_area(model: Model, name: str) -> float | None:
+def _exact_area(model: Model, name: str, measures: dict[str, dict[str, float]]) -> float | None:
     """For whole walls that nothing covers."""
     if name in model.patches or any(patch.on == name for patch in model.patches.values()):
         return None
@@ -45,6 +52,8 @@ def _exact_area(model: Model, name: str) -> float | None:
             clear = math.dist(ball.center, domain.center) + ball.radius < domain.radius
         if len(obstacles) > 1 or not clear:
             return None
+    if name in measures:
+        return measures[name]["area"]
     shape = model.obstacles.get(name, domain)
     if isinstance(shape, Ball):
         return shape.area

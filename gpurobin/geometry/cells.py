@@ -43,8 +43,10 @@ def listed_table(rows: Sequence[Row], half: Array, reach: float) -> Table:
         low = np.clip((row.lower - near - lower) // width, 0, cells - 1).astype(int)
         high = np.clip((row.upper + near - lower) // width, 0, cells - 1).astype(int)
         grid = np.indices(tuple(high - low + 1)).reshape(low.size, -1) + low[:, None]
-        distance = probe(table, index, lower[:, None] + (grid + 0.5) * width[:, None]).distance
-        cell = np.ravel_multi_index(tuple(grid[:, distance <= near + radius]), cells)
+        if not row.facets:
+            centers = lower[:, None] + (grid + 0.5) * width[:, None]
+            grid = grid[:, probe(table, index, centers).distance <= near + radius]
+        cell = np.ravel_multi_index(tuple(grid), cells)
         found.append((cell, np.full(cell.size, index, np.int32)))
     cell, member = map(np.concatenate, zip(*found, strict=True))
     lengths = np.bincount(cell, minlength=cells.prod())

@@ -7,11 +7,15 @@ import numpy as np
 
 from gpurobin.arrays import Array
 from gpurobin.geometry.distance import nearest_wall
+from gpurobin.geometry.facet_table import tabulate_facets
+from gpurobin.geometry.faceted import EXACTLY, blocking_wall
 from gpurobin.geometry.frame import Frame
 from gpurobin.geometry.patches import tabulate_patches
-from gpurobin.geometry.solids import USUAL_TOLERANCE, Limit, tabulate_solids
+from gpurobin.geometry.regions import region_table
+from gpurobin.geometry.resolution import USUAL_TOLERANCE, Demands
+from gpurobin.geometry.solids import tabulate_solids
 from gpurobin.geometry.step_length import allowed_sigma
-from gpurobin.geometry.table import LEAST_SIGMA, Table, make_row, make_table
+from gpurobin.geometry.table import LEAST_SIGMA, Table
 from gpurobin.geometry.walls import WallShapes
 from gpurobin.model import Model, Shape
 
@@ -25,6 +29,7 @@ class CompiledGeometry:
 
     walls: WallShapes
     solids: Table
+    faceted: Table
     patches: Table
     edges: Table
     regions: Table
@@ -34,54 +39,71 @@ class CompiledGeometry:
     limited_by: str
     edge_sigmas: float
     """How many σ a step keeps from the edge of a solid, a patch or a region."""
-    thinnest: float
-    """No solid is thinner than this."""
-    measures: dict[str, dict[str, float]]
-    """The volume and area (unscaled) of each mesh and image, as it was sampled."""
+    throats: bool
+    demands: Demands
+    near_facets: float
+    """About the longest σ that meshes and images allow near them."""
+
+    @property
+    def measures(self) -> dict[str, dict[str, float]]:
+        """The volume and area (unscaled) of each mesh and image."""
+        unit, dimension = self.walls.frame.unit, self.walls.frame.half.size
+        return {
+            name: {"volume": w.volume * unit**dimension, "area": w.area * unit ** (dimension - 1)}
+            for name, w in self.walls.faceted.items()
+        }
 
     @property
     def curved(self) -> bool:
         return bool(self.walls.rows)
 
-    def clearance(self, points: Array) -> Array:
-        """A lower bound on the distance to the curved walls. It is negative in a solid."""
-        return nearest_wall(self.solids, points).distance
+    def blocked_by(self, points: Array, margin: float = EXACTLY) -> Array:
+        """The curved wall that shuts each point out, or is within the margin of it; or -1."""
+        distance, _, wall = nearest_wall(self.solids, points)
+        free = distance >= margin
+        wall[free] = blocking_wall(self.faceted, points[:, free], margin)
+        return wall
+
+    def sigma_at(self, points: Array) -> Array:
+        """What walls and patches allow, but for corners and throats."""
+        tables, half = (self.solids, self.faceted, self.edges), self.walls.frame.half
+        return allowed_sigma(*tables, half, self.edge_sigmas, points)[0]
 
     def largest_sigma(self) -> float:
         """About the longest step that any point allows."""
         if math.isinf(self.least_sigma):
             return math.inf
-        half = self.walls.frame.half
-        points = np.random.default_rng(0).uniform(-1, 1, (half.size, 1024)) * half[:, None]
-        sigma, clearance = allowed_sigma(self.solids, self.edges, half, self.edge_sigmas, points)
+        half, model = self.walls.frame.half, self.walls.model
         at_walls = self.solids.numbers[:, LEAST_SIGMA].max(initial=self.least_sigma)
-        return float(sigma[clearance > 0].max(initial=at_walls))
+        if not self.walls.faceted.keys() <= model.obstacles.keys():
+            return float(max(at_walls, self.near_facets))
+        points = np.random.default_rng(0).uniform(-1, 1, (half.size, 1024)) * half[:, None]
+        free = nearest_wall(self.solids, points).distance > 0
+        return float(self.sigma_at(points[:, free]).max(initial=at_walls))
 
 
-def compile_geometry(
-    model: Model,
-    frame: Frame,
-    tolerance: float = USUAL_TOLERANCE,
-    wanted: dict[str, Limit] | None = None,
-) -> CompiledGeometry:
-    """`wanted` has further limits on σ, by curved wall."""
-    walls = WallShapes.of(model, frame)
-    solids = tabulate_solids(walls, tolerance, wanted or {})
-    patches = tabulate_patches(walls, tolerance)
-    regions = dict.fromkeys(part.region for part in model.placed if part.region)
-    least_sigma, limited_by = min(solids.least, patches.least)
+def compile_geometry(model: Model, frame: Frame, demands: Demands) -> CompiledGeometry:
     # The chance of crossing an edge falls as exp(-sigmas² / 2), and so follows the tolerance.
-    tighter = max(USUAL_TOLERANCE / tolerance, 1)
+    tighter = max(USUAL_TOLERANCE / demands.tolerance, 1)
+    edge_sigmas = math.sqrt(_EDGE_SIGMAS**2 + 2 * math.log(tighter))
+    walls = WallShapes.of(model, frame)
+    solids = tabulate_solids(walls, demands)
+    faceted = tabulate_facets(walls, solids.table, demands, edge_sigmas)
+    patches = tabulate_patches(walls, demands)
+    regions = dict.fromkeys(part.region for part in model.placed if part.region)
+    least_sigma, limited_by = min(solids.least, faceted.least, patches.least)
     return CompiledGeometry(
         walls=walls,
         solids=solids.table,
+        faceted=faceted.table,
         patches=patches.table,
         edges=patches.edges,
-        regions=make_table([make_row(shape, frame, "region") for shape in regions]),
+        regions=region_table(regions, frame),
         region_rows={shape: row for row, shape in enumerate(regions)},
         least_sigma=least_sigma,
         limited_by=limited_by,
-        edge_sigmas=math.sqrt(_EDGE_SIGMAS**2 + 2 * math.log(tighter)),
-        thinnest=solids.thinnest,
-        measures=solids.measures,
+        edge_sigmas=edge_sigmas,
+        demands=demands,
+        throats=solids.throats,
+        near_facets=faceted.largest,
     )

@@ -1,9 +1,8 @@
-"""Distances to the shapes of a table: the NumPy twin of cuda_kernels/geometry.cuh and shapes/.
+"""Distances to shapes with a formula: the NumPy twin of cuda_kernels/geometry.cuh and shapes/.
 
 Points are (dimension, n) arrays.
 """
 
-import itertools
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -11,16 +10,7 @@ import numpy as np
 
 from gpurobin.arrays import Array
 from gpurobin.codes import ShapeKind
-from gpurobin.geometry.table import (
-    BOUNDARY,
-    FAR,
-    FIELD_OFFSET,
-    FIELD_SHAPE,
-    KIND,
-    LINK,
-    OPEN_SIDE,
-    Table,
-)
+from gpurobin.geometry.table import BOUNDARY, FAR, KIND, LINK, OPEN_SIDE, Table
 
 
 class Probe(NamedTuple):
@@ -40,12 +30,12 @@ def _one_face(distance: Array, normal: Array) -> Probe:
     return Probe(distance, normal, np.zeros(distance.shape, np.int32))
 
 
-def _ball(v: Array, size: Array, codes: Array, field: Array) -> Probe:
+def _ball(v: Array, size: Array) -> Probe:
     length, outward = normalised(v)
     return _one_face(length - size[0], outward)
 
 
-def _box(v: Array, size: Array, codes: Array, field: Array) -> Probe:
+def _box(v: Array, size: Array) -> Probe:
     excess = np.abs(v) - size[: len(v)]
     most = excess.max(axis=0)
     toward = np.where(most > 0, np.maximum(excess, 0), excess >= most)
@@ -53,7 +43,7 @@ def _box(v: Array, size: Array, codes: Array, field: Array) -> Probe:
     return _one_face(np.where(most > 0, length, most), outward)
 
 
-def _cylinder(v: Array, size: Array, codes: Array, field: Array) -> Probe:
+def _cylinder(v: Array, size: Array) -> Probe:
     axis, radius, half_length = size[:3], size[3], size[4]
     height = (v * axis).sum(axis=0)
     from_axis, radial = normalised(v - height * axis)
@@ -66,35 +56,10 @@ def _cylinder(v: Array, size: Array, codes: Array, field: Array) -> Probe:
     return Probe(distance, radial * across + axis * np.copysign(up, height), face)
 
 
-def _field(v: Array, size: Array, codes: Array, field: Array) -> Probe:
-    density, counts = size[: len(v)], codes[FIELD_SHAPE : FIELD_SHAPE + len(v)]
-    last = (counts - 1).astype(v.dtype)
-    held = np.clip(v * density, 0, last)
-    cell = np.minimum(held, last - 1).astype(np.int32)
-    upper = held - cell.astype(v.dtype)
-    distance, gradient = np.zeros_like(v[0]), np.zeros_like(v)
-    for corner in itertools.product((0, 1), repeat=len(v)):
-        node = np.zeros_like(cell[0])
-        for axis, bit in enumerate(corner):
-            node = node * counts[axis] + cell[axis] + bit
-        value = field[codes[FIELD_OFFSET] + node]
-        weights = [upper[axis] if bit else 1 - upper[axis] for axis, bit in enumerate(corner)]
-        distance += value * np.prod(weights, axis=0)
-        for axis, bit in enumerate(corner):
-            others = np.prod(weights[:axis] + weights[axis + 1 :], axis=0)
-            gradient[axis] += (2 * bit - 1) * value * others * density[axis]
-    normal = normalised(gradient)[1]
-    beyond = (v * density - held) / density
-    off_grid = beyond.any(axis=0) & (distance > 0)
-    farther, outward = normalised(beyond + distance * normal)
-    return _one_face(np.where(off_grid, farther, distance), np.where(off_grid, outward, normal))
-
-
-_MEASURES: dict[int, Callable[[Array, Array, Array, Array], Probe]] = {
+_MEASURES: dict[int, Callable[[Array, Array], Probe]] = {
     ShapeKind.BALL: _ball,
     ShapeKind.BOX: _box,
     ShapeKind.CYLINDER: _cylinder,
-    ShapeKind.FIELD: _field,
 }
 
 
@@ -103,8 +68,8 @@ def probe(table: Table, rows: int | Array, p: Array) -> Probe:
     rows = np.atleast_1d(rows)
     kinds = table.codes[rows, KIND]
     if (kinds == kinds[0]).all():
-        numbers, codes = table.numbers[rows].T, table.codes[rows].T
-        return _MEASURES[kinds[0]](p - numbers[: len(p)], numbers[3:], codes, table.field)
+        numbers = table.numbers[rows].T
+        return _MEASURES[kinds[0]](p - numbers[: len(p)], numbers[3:])
     result = _one_face(np.empty_like(p[0]), np.empty_like(p))
     for kind in np.unique(kinds):
         same = kinds == kind

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from gpurobin.arrays import Array
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Frame:
     """Centres the domain and scales it to about [-1, 1].
 
@@ -18,6 +18,15 @@ class Frame:
     lower: Array
     upper: Array
     unit: float
+
+    def _key(self) -> tuple[float, ...]:
+        return *self.lower, *self.upper, self.unit
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Frame) and self._key() == other._key()
+
+    def __hash__(self) -> int:
+        return hash(self._key())
 
     @property
     def center(self) -> Array:

@@ -1,81 +1,286 @@
-"""A smooth wall through a segmented image.
+"""An image as a wall: its voxels, with the weight of each face and the gap in front of it.
 
-Voxel faces have up to 1.5 times the area of the surface that they stand for, at any resolution.
-The wall is instead the half-way level of the blurred image. Blurring would erase what is one voxel
-thin, so those voxels are put back.
+Voxel faces have up to √3 times the area of the surface that they stand for, at any resolution. So
+each counts as 1 / (|nx| + |ny| + |nz|) of itself, with n the normal of the smoothed surface. At a
+thin wall, whose two sides cancel, n comes from how many faces of each direction lie nearby.
 """
 
+import math
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy import ndimage, special
 
-from gpurobin.arrays import Array
-from gpurobin.geometry.field import PAD, Field, extend, interface
+from gpurobin.arrays import Array, components, slabs
+from gpurobin.codes import ShapeKind
+from gpurobin.geometry import morphology
+from gpurobin.geometry.frame import Frame
+from gpurobin.geometry.resolution import Demands
+from gpurobin.geometry.surface import Surface
+from gpurobin.geometry.table import MOST_VOXELS, Facets, Role, Row
+from gpurobin.geometry.voxels import (
+    SOLID,
+    WALL,
+    clearance_code,
+    sigma_code,
+    sigma_of,
+    weight_code,
+    weight_of,
+)
+from gpurobin.memory import require_memory
+from gpurobin.model import Boundary, Image
+from gpurobin.model.image_files import BYTES_PER_VOXEL
+from gpurobin.model.spec import refuse
 
-_BLUR = 1.4  # voxels
-
-
-def image_field(mask: Array, origin: Array, voxel: Array, beyond: list[dict[str, Any]]) -> Field:
-    """The distance to the True voxels. `beyond` has `numpy.pad` options for each axis."""
-    for axis, options in enumerate(beyond):
-        mask = np.pad(mask, [(PAD * (k == axis),) * 2 for k in range(mask.ndim)], **options)
-    first_node = origin + (0.5 - PAD) * voxel
-    level, thin = _level(mask)
-    inside = level < 0
-    seeds = interface(inside)
-    if not seeds.any():
-        far = np.float32(np.linalg.norm(voxel * mask.shape))
-        return Field(first_node, voxel, np.where(inside, -far, far))
-
-    nodes = np.array(np.nonzero(seeds))
-    slope = np.array([_slope(level, nodes, axis) / voxel[axis] for axis in range(mask.ndim)])
-    steepness = np.linalg.norm(slope, axis=0)
-    normals = slope / steepness
-    feet = nodes * voxel[:, None] - level[seeds] / steepness * normals
-    del level
-    thin_share = min(1.0, 3 * np.count_nonzero(thin) / nodes.shape[1])
-    return Field(first_node, voxel, extend(inside, seeds, feet, normals, voxel), thin_share)
-
-
-def _level(mask: Array) -> tuple[Array, Array]:
-    """A function that is negative inside and about linear across the wall, and the thin voxels."""
-    # A staircase is never far from its smooth wall. More than that is a small feature being lost.
-    sharp = _blurred_distance(mask, 0.7)
-    level = np.clip(_blurred_distance(mask, _BLUR), sharp - 0.35, sharp + 0.35)
-    del sharp
-    # Blurring moves a curved wall towards its centre. The volume that this costs, over the area
-    # nearby, says how far to move it back.
-    lost = ndimage.gaussian_filter(mask - np.clip(0.5 - level, 0, 1), 2 * _BLUR)
-    area = ndimage.gaussian_filter(np.maximum(1 - np.abs(level), 0), 2 * _BLUR)
-    level -= np.clip(lost / np.maximum(area, 1e-6), -0.4, 0.4)
-
-    # A voxel is thin unless it is in, or next to, a block of two of its kind along every axis.
-    block, around = np.ones((2,) * mask.ndim, bool), np.ones((3,) * mask.ndim, bool)
-    thin = np.zeros_like(mask)
-    for phase in (mask, ~mask):
-        thin |= phase & ~ndimage.binary_dilation(ndimage.binary_opening(phase, block), around)
-    side = np.where(mask, np.float32(-1), np.float32(1))
-    restored = ndimage.binary_dilation(thin, around) & (level * side < 0.35)
-    # What is wrong by half a voxel is no step of a staircase, but a feature that the blur lost.
-    restored |= level * side < -0.5
-    level[restored] = 0.5 * side[restored]
-    return level, thin
+# Of the binomial filter for normals, whose standard deviation is √(radius / 2) voxels.
+_SMOOTHING = 2
+# Faces belong to one side of a wall if this share of them is left when opposite ones cancel.
+_ONE_SIDED = 0.5
+# An edge of the image that is this near to a wall of the box, in voxels, lies in that wall.
+_FLUSH = 1e-4
+# Staircases are rough, so for uptake no wall counts as larger than this many voxels.
+_LARGEST = 64
+_MOST_LABELS = 255
 
 
-def _blurred_distance(mask: Array, width: float) -> Array:
-    """In voxels. It is exact near a flat wall, across which the blurred image is a normal CDF."""
-    blurred = ndimage.gaussian_filter(mask.astype(np.float32), width, mode="nearest")
-    return np.asarray(special.ndtri(np.clip(blurred, 1e-4, 1 - 1e-4)) * np.float32(-width))
+def _weights(solid: Array, wanted: Array, faces: Array) -> Array:
+    """Of the voxels with these flat indices, once a halo of _SMOOTHING + 1 is taken off."""
+    shares = (faces / faces.max()).astype(np.float32)[:, None]
+    normal = np.abs(morphology.slopes(morphology.blurred(solid, _SMOOTHING), wanted)) * shares
+    counts = (morphology.blurred(count, _SMOOTHING) for count in morphology.face_counts(solid))
+    unsigned = np.array([count.take(wanted) for count in counts]) * shares
+    normal = np.where(normal.sum(axis=0) > _ONE_SIDED * unsigned.sum(axis=0), normal, unsigned)
+    return np.asarray(np.sqrt((normal * normal).sum(axis=0)) / normal.sum(axis=0))
 
 
-def _slope(level: Array, nodes: Array, axis: int) -> Array:
-    """The central difference, or on a ridge the one-sided difference that crosses the wall."""
-    here = level[tuple(nodes)]
-    step = (np.arange(level.ndim) == axis)[:, None]
-    last = np.array(level.shape)[:, None] - 1
-    before = here - level[tuple(np.clip(nodes - step, 0, last))]
-    after = level[tuple(np.clip(nodes + step, 0, last))] - here
-    crosses = ((here - before < 0) != (here < 0)) | ((here + after < 0) != (here < 0))
-    steeper = np.where(np.abs(before) > np.abs(after), before, after)
-    return np.asarray(np.where(crosses & (before * after <= 0), steeper, (before + after) / 2))
+class ImageWall:
+    """All that depends on the image and the box alone, in scaled lengths.
+
+    Where an image ends inside the box it gets a layer of voxels, which are open round an obstacle.
+    Where it goes past a wall it is cropped, and where it spans a periodic axis it wraps round.
+    """
+
+    def __init__(
+        self,
+        shape: Image,
+        frame: Frame,
+        role: Role,
+        periodic: Sequence[bool] = (),
+        beside: Sequence[Image] = (),
+    ) -> None:
+        """The solids `beside` it lie on the same grid, and form one wall with its own."""
+        self.shape, self._voxel = shape, shape.voxel / frame.unit
+        corner, counts = frame.scaled(shape.bounds[0]), np.array(shape.values().shape)
+        if counts.prod() > MOST_VOXELS:
+            refuse(f"an image can have {MOST_VOXELS:.2g} voxels; crop or bin it")
+        require_memory((BYTES_PER_VOXEL - 1) * counts.prod(), "the image's wall", "crop or bin it")
+        box = (np.array([-frame.half, frame.half]) - corner) / self._voxel
+        flush = np.array([box[0] > -_FLUSH, box[1] < counts + _FLUSH])
+        cyclic = np.zeros(counts.size, bool) | (periodic or False)
+        self.wraps = cyclic & (np.abs(box - [0 * counts, counts]) < _FLUSH).all(axis=0)
+        self._ends = (flush & ~cyclic & (role != "region")).T
+        first = np.where(self._ends[:, 0], np.floor(box[0] + _FLUSH), 0).astype(int)
+        last = np.where(self._ends[:, 1], np.ceil(box[1] - _FLUSH), counts).astype(int)
+        self._crop, self._layers = (
+            tuple(map(slice, first, last)),
+            ~self._ends & ~self.wraps[:, None],
+        )
+        self._corner = corner + (first - self._layers[:, 0]) * self._voxel
+
+        solid = self._placed(shape.open_voxels(), role != "region")
+        solid = whole = np.logical_not(solid, out=solid)
+        for other in beside:
+            whole = whole | ~self._placed(other.open_voxels(), True)
+        filled = (
+            np.count_nonzero(solid) if role == "obstacle" else solid.size - np.count_nonzero(solid)
+        )
+        self.volume = float(filled * self._voxel.prod())
+        voxels, self.area = self._described(solid, whole)
+        least = min(np.count_nonzero(whole), whole.size - np.count_nonzero(whole))
+        self.size = (
+            2 * counts.size * least * self._voxel.prod() / self.area if self.area else math.inf
+        )
+        """The diameter of a ball with the ratio of volume to area of the scarcer phase."""
+        self._gaps = morphology.gaps_at_walls(whole, self._voxel, self.wraps, self._ends)
+        del solid, whole
+
+        self._words, padded = self._as_words(voxels)
+        self.voxels = padded[tuple(slice(1, -1) if wraps else slice(None) for wraps in self.wraps)]
+        numbers = np.zeros(8)
+        numbers[: counts.size] = self._corner - self.wraps * self._voxel
+        numbers[3 : 3 + counts.size] = self._voxel
+        lower, upper = corner + first * self._voxel, corner + last * self._voxel
+        facets = Facets(np.zeros(1), padded.shape, self._words, self._words)
+        side = 1 if role == "obstacle" else -1
+        self.row = Row(
+            ShapeKind.IMAGE, numbers, lower, upper, facets, side, wraps=tuple(self.wraps)
+        )
+
+    @property
+    def bend(self) -> float:
+        """The radius of curvature of a staircase."""
+        return float(self._voxel.max())
+
+    def _placed(self, values: Array, beyond: Any) -> Array:
+        values = values[self._crop]
+        if self._layers.any():
+            return np.pad(values, self._layers.astype(int), constant_values=beyond)
+        return np.ascontiguousarray(values)
+
+    def _as_words(self, values: Array) -> tuple[Array, Array]:
+        """The bytes as kernels read them, with a layer across each seam; and in their shape."""
+        shape = np.array(values.shape) + 2 * self.wraps
+        words = np.zeros(-(-shape.prod() // 4), np.int32)
+        padded = words.view(np.uint8)[: shape.prod()].reshape(shape)
+        padded[tuple(slice(1, -1) if wraps else slice(None) for wraps in self.wraps)] = values
+        for lines in (np.moveaxis(padded, axis, 0) for axis in np.flatnonzero(self.wraps)):
+            lines[0], lines[-1] = lines[-2], lines[1]
+        return words, padded
+
+    def _described(self, solid: Array, whole: Array) -> tuple[Array, float]:
+        """The first byte of each voxel, and the area of the faces that no other solid covers."""
+        faces, area = self._voxel.prod() / self._voxel, 0.0
+        seeds = np.empty(solid.shape, np.uint8)
+        for part in slabs(solid.shape):
+            counts = morphology.face_counts(morphology.with_halo(solid, part, 1, self.wraps))
+            seeds[part] = (sum(counts) == 0) * np.uint8(WALL - 1)
+        voxels = morphology.graded(seeds, clearance_code, self._voxel, self.wraps)
+        del seeds
+        for part in slabs(solid.shape, least=4 * _SMOOTHING):
+            own = morphology.face_counts(morphology.with_halo(solid, part, 1, self.wraps))
+            at_wall, out = sum(own) > 0, voxels[part]
+            out |= solid[part] * np.uint8(SOLID) | at_wall * np.uint8(WALL)
+            exposed = np.flatnonzero(at_wall & ~whole[part])
+            around = morphology.with_halo(whole, part, _SMOOTHING + 1, self.wraps)
+            sides = np.array([count.take(exposed) for count in own]) * faces[:, None]
+            codes = weight_code(_weights(around, exposed, faces))
+            out.put(exposed, codes | WALL)
+            area += weight_of(codes) @ sides.sum(axis=0)
+        return voxels, float(area)
+
+    def open_pieces(self) -> Array:
+        """How many voxels each connected piece of the open space has."""
+        from scipy import ndimage
+
+        require_memory(5 * self.voxels.size, "counting the image's pieces", "crop or bin it")
+        pieces, count = ndimage.label(self.voxels < SOLID)
+        sizes = sum(
+            np.bincount(pieces[p].ravel(), minlength=count + 1) for p in slabs(pieces.shape)
+        )
+        seams = [
+            pieces.take([0, -1], axis).swapaxes(0, axis).reshape(2, -1)
+            for axis in np.flatnonzero(self.wraps)
+        ]
+        links = np.concatenate([np.zeros((2, 0), int), *seams], axis=1)
+        joined = components(count + 1, *links[:, links.all(axis=0)])
+        return np.bincount(joined, sizes)[1:]
+
+    def labels(self, patches: dict[int, Boundary]) -> Array:
+        """For each voxel, 0 or the place of its patch among these, counted from 1."""
+        if len(patches) > _MOST_LABELS:
+            refuse(f"an image can have {_MOST_LABELS} patches by phase; join some", "boundaries")
+        if not patches:
+            return np.broadcast_to(np.uint8(0), self.voxels.shape)
+        values = self.shape.values()
+        labels = np.zeros(values.shape, np.uint8)
+        for part in slabs(values.shape):
+            for label, patch in reversed(list(enumerate(patches.values(), 1))):
+                labels[part][np.isin(values[part], patch.phase or ())] = label
+        return self._placed(labels, 0)
+
+    def _radii(self, labels: Array, count: int) -> Array:
+        """For each label, that of a disk with its patch's ratio of area to rim."""
+        area, rim = np.zeros((2, count))
+        for part in slabs(labels.shape) if count > 1 else ():
+            lining = morphology.with_halo(self.voxels, part, 1, self.wraps) >= SOLID + WALL
+            around = morphology.with_halo(labels, part, 1, self.wraps)
+            area += np.bincount(labels[part][morphology.shifted(lining, 0, 0)], minlength=count)
+            for axis, step in np.ndindex(labels.ndim, 2):
+                edge = morphology.shifted(around, axis, 2 * step - 1) != labels[part]
+                edge &= morphology.shifted(lining, 0, 0) & morphology.shifted(
+                    lining, axis, 2 * step - 1
+                )
+                rim += np.bincount(labels[part][edge], minlength=count)
+        radii = (labels.ndim - 1) * area * self._voxel.min() / np.maximum(rim, 1)
+        return np.where(rim > 0, radii, np.inf)
+
+    def finished(
+        self, wall: int, patches: dict[int, Boundary], demands: Demands, per_sigma: float
+    ) -> tuple[Row, float]:
+        """The row with each voxel's label or σ, and the largest σ that it allows."""
+        finest, labels, boundaries = (
+            self._voxel.min(),
+            self.labels(patches),
+            np.array([wall, *patches]),
+        )
+        by_gap = demands.at_voxels(np.arange(morphology.WIDE + 1.0))
+        narrowest = min(int((self._gaps[part] - np.uint8(1)).min()) for part in slabs(labels.shape))
+        level = demands.common_level(by_gap[min(narrowest + 1, morphology.WIDE)], order=1.5)
+        by_gap = sigma_code(
+            np.minimum(np.maximum(by_gap, level), demands.for_local_time(self.size) / finest)
+        )
+        by_gap[0] = 255
+        size = np.minimum(self._radii(labels, boundaries.size), min(self.size, _LARGEST * finest))
+        by_label = sigma_code(demands.for_uptake(boundaries, wall, size, self.bend) / finest)
+
+        seeds = np.empty(labels.shape, np.uint8)
+        for part in slabs(seeds.shape):
+            seeds[part] = by_gap.take(self._gaps[part])
+            lining = np.flatnonzero(self.voxels[part] >= SOLID + WALL)
+            seeds[part].put(
+                lining, by_label.take(labels[part].take(lining)) if patches else by_label[0]
+            )
+        least = float(sigma_of(seeds.min())) * finest
+        steps = morphology.graded(
+            seeds, lambda gap: int(sigma_code(gap * per_sigma)), self._voxel, self.wraps
+        )
+        del seeds
+        largest = np.uint8(1)
+        for part in slabs(steps.shape):
+            solid = self.voxels[part] >= SOLID
+            steps[part] *= ~solid
+            largest = max(largest, steps[part].max())
+            steps[part] += labels[part] * solid
+        assert self.row.facets
+        facets = replace(self.row.facets, numbers=boundaries, steps=self._as_words(steps)[0])
+        row = replace(self.row, facets=facets, least_sigma=least)
+        return row, max(float(sigma_of(largest)) * finest, least)
+
+    def surface(
+        self, wall: int, patches: dict[int, Boundary], lower: Array, upper: Array, samples: int
+    ) -> Surface:
+        """Points for the faces of the open voxels in [lower, upper], each with its label."""
+        voxel, shape = self._voxel[:, None], np.array(self.voxels.shape)
+        first = np.clip((lower - self._corner) // self._voxel - 1, 0, shape).astype(int)
+        last = np.clip((upper - self._corner) // self._voxel + 2, 0, shape).astype(int)
+        window, random = self.voxels[tuple(map(slice, first, last))], np.random.default_rng(0)
+        parts = list(slabs(window.shape))
+        total = sum(np.count_nonzero(window[part] // WALL == 1) for part in parts)
+        share, cells = min(4 * samples / max(total, 1), 1), [np.zeros((shape.size, 0), int)]
+        for part in parts:
+            found = np.flatnonzero(window[part] // WALL == 1)
+            found = found[random.random(found.size) < share] + part.start * window[0].size
+            cells.append(np.array(np.unravel_index(found, window.shape)) + first[:, None])
+        opens, labels = np.concatenate(cells, axis=1), self.labels(patches)
+        # Few faces get several points each.
+        cuts = int((samples / max(total, 1)) ** (1 / (shape.size - 1))) + 1
+        surfaces = []
+        for axis, side in np.ndindex(shape.size, 2):
+            normal = (np.arange(shape.size) == axis)[:, None] * (1 - 2 * side)
+            behind = opens - normal
+            behind = np.where(
+                self.wraps[:, None], behind % shape[:, None], behind.clip(0, shape[:, None] - 1)
+            )
+            faces = self.voxels[tuple(behind)] >= SOLID
+            counts = np.where(normal[:, 0], 1, cuts)
+            within = (np.indices(tuple(counts)).reshape(shape.size, -1) + 0.5) / counts[:, None]
+            points = opens[:, faces, None] + (within - normal / 2)[:, None]
+            points = self._corner[:, None] + voxel * points.reshape(shape.size, -1)
+            areas = weight_of(self.voxels[tuple(opens[:, faces])]) * voxel.prod() / voxel[axis]
+            owners = np.array([wall, *patches])[labels[tuple(behind[:, faces])]]
+            areas, owners = (
+                np.repeat(v, counts.prod()) for v in (areas / share / counts.prod(), owners)
+            )
+            surfaces.append(Surface(points, normal + 0 * points, areas, owners))
+        return Surface.join(surfaces)

@@ -1,81 +1,230 @@
-"""The signed distance to a closed triangle mesh."""
+"""A mesh as a wall: its triangles, each with the gap in front of it and its curvature."""
+
+from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
-from scipy import ndimage
-from scipy.spatial import KDTree
 
 from gpurobin.arrays import Array
-from gpurobin.geometry.field import PAD, Field, extend, interface
+from gpurobin.codes import ShapeKind
+from gpurobin.geometry.bodies import Bodies
+from gpurobin.geometry.faceted import EXACTLY
+from gpurobin.geometry.frame import Frame
+from gpurobin.geometry.mesh_gaps import (
+    OFF_WALL,
+    SHARP,
+    Pieces,
+    distances_to_edges,
+    edge_lengths,
+    gaps_along,
+    halves,
+    needed_by_necks,
+    rays_from,
+)
+from gpurobin.geometry.resolution import Demands
+from gpurobin.geometry.surface import Surface, quantile
+from gpurobin.geometry.table import Facets, Role, Row
+from gpurobin.geometry.tree import (
+    FAN,
+    MOST_TRIANGLES,
+    Tree,
+    spatial_order,
+    unit_normals,
+    vector_areas,
+)
+from gpurobin.geometry.triangles import first_triangle
+from gpurobin.model import Boundary, Mesh
+from gpurobin.model.mesh_files import loose_edges, read_mesh
+from gpurobin.model.spec import refuse
 
-# Keeps nodes off the faces, edges and corners that modelled meshes have at round coordinates.
-_OFF_ROUND = np.array([0.4871936, 0.5162477, 0.4937121])
-_CANDIDATES = 8
+# A triangle that is this many gaps long is cut up, while there are no more pieces than this.
+_LONGEST, _MOST_PIECES = 4, 2**16
+# A sharp fold that juts into the open gathers flux, and its gap counts as this much narrower.
+_AT_SHARP_FOLDS = 16
+# No gap counts as wider than this many times the size of its body.
+_WIDEST = 4
+# Fewer would not leave an entry of the memo room for the rest of its hash.
+_MEMO_BITS = 14, 22
 
-
-def mesh_field(triangles: Array, resolution: int) -> Field:
-    """Sample a mesh on `resolution` cubic cells along its longest side."""
-    lower, upper = triangles.min(axis=(0, 1)), triangles.max(axis=(0, 1))
-    cell = (upper - lower).max() / resolution
-    origin = lower - (PAD + _OFF_ROUND) * cell
-    shape = tuple(int(n) for n in np.ceil((upper - origin) / cell) + PAD + 1)
-    pieces = _split((triangles - origin) / cell, longest=2.0)
-
-    inside = _inside(pieces, shape)
-    seeds = interface(inside)
-    if not seeds.any():
-        return Field(origin, np.full(3, cell), np.ones(shape, np.float32), thin_share=1.0)
-    nodes = np.argwhere(seeds).astype(float)
-    feet = _nearest_points(pieces, nodes)
-    normals = (nodes - feet) / np.maximum(np.linalg.norm(nodes - feet, axis=1), 1e-12)[:, None]
-    values = extend(inside, seeds, feet.T, normals.T, np.ones(3))
-
-    # Where the grid has lost a feature, the mesh lies far from the sampled surface.
-    areas = np.linalg.norm(np.cross(*(pieces[:, 1:] - pieces[:, :1]).swapaxes(0, 1)), axis=1)
-    lost = np.abs(ndimage.map_coordinates(values, pieces.mean(axis=1).T, order=1)) > 0.3
-    thin_share = float(np.average(lost, weights=areas))
-    return Field(origin, np.full(3, cell), values * np.float32(cell), thin_share)
-
-
-def _split(triangles: Array, longest: float) -> Array:
-    """Halve triangles across their longest edge until no edge is longer than `longest`."""
-    done = []
-    while len(triangles):
-        lengths = np.linalg.norm(np.roll(triangles, -1, axis=1) - triangles, axis=2)
-        small = lengths.max(axis=1) <= longest
-        done.append(triangles[small])
-        order = (lengths[~small].argmax(axis=1)[:, None] + np.arange(3)) % 3
-        a, b, c = np.take_along_axis(triangles[~small], order[:, :, None], axis=1).swapaxes(0, 1)
-        middle = (a + b) / 2
-        triangles = np.concatenate([np.stack([a, middle, c], 1), np.stack([middle, b, c], 1)])
-    return np.concatenate(done)
-
-
-def _inside(pieces: Array, shape: tuple[int, ...]) -> Array:
-    """Nodes with an odd number of triangles below them along z, which no normal has a say in."""
-    flips = np.zeros(shape, np.uint8)
-    corner = np.ceil(pieces[:, :, :2].min(axis=1))
-    for step in np.ndindex(2, 2):
-        column = corner + step
-        x, y = np.moveaxis(pieces[:, :, :2] - column[:, None], 2, 0)
-        # Twice the area that the column makes with each edge: the weight of the opposite corner.
-        weights = np.roll(x, -1, 1) * np.roll(y, -2, 1) - np.roll(y, -1, 1) * np.roll(x, -2, 1)
-        hit = (weights > 0).all(axis=1) | (weights < 0).all(axis=1)
-        z = (weights[hit] * pieces[hit, :, 2]).sum(axis=1) / weights[hit].sum(axis=1)
-        np.add.at(flips, (*column[hit].T.astype(int), np.ceil(z).astype(int)), 1)
-    return np.asarray(np.cumsum(flips, axis=2, dtype=np.uint8) % 2 == 1)
+Gaps = Callable[[Array, Array], Array]
+"""From (3, n) points along directions, the distances to other walls."""
 
 
-def _nearest_points(pieces: Array, nodes: Array) -> Array:
-    from trimesh.triangles import closest_point
+def _spreads(vectors: Array, weights: Array, group: Array) -> Array:
+    """In each group, the root mean square distance of the vectors from their mean."""
+    total = np.bincount(group, weights)
+    means = np.column_stack([np.bincount(group, weights * v) / total for v in vectors.T])
+    return np.sqrt(
+        np.bincount(group, weights * ((vectors - means[group]) ** 2).sum(axis=1)) / total
+    )
 
-    tree = KDTree(pieces.mean(axis=1))
-    count = min(_CANDIDATES, len(pieces))
-    feet = []
-    for part in np.array_split(nodes, len(nodes) // 2**15 + 1):
-        near = tree.query(part, k=count)[1].ravel()
-        with np.errstate(divide="ignore", invalid="ignore"):  # slivers have no nearest point
-            found = closest_point(pieces[near], np.repeat(part, count, axis=0))
-        found = np.where(np.isfinite(found), found, pieces[near, 0]).reshape(-1, count, 3)
-        best = np.linalg.norm(found - part[:, None], axis=2).argmin(axis=1)
-        feet.append(found[np.arange(len(part)), best])
-    return np.concatenate(feet)
+
+def mesh_row(shape: Mesh, frame: Frame, tree: Tree, role: Role) -> Row:
+    lower, upper = map(frame.scaled, shape.bounds)
+    facets = Facets(tree.numbers, (tree.first_leaf, tree.node_count, 0))
+    numbers = np.array([0, 0, 0, 1, 1, 1, 0, 0], float)
+    return Row(ShapeKind.MESH, numbers, lower, upper, facets, 1 if role == "obstacle" else -1)
+
+
+def bodies_of(shape: Mesh, frame: Frame) -> Bodies:
+    mesh = read_mesh(shape.path)
+    if len(mesh.faces) > MOST_TRIANGLES - 2 * _MOST_PIECES:
+        refuse(f"a mesh can have about {MOST_TRIANGLES:,} triangles; decimate it")
+    return Bodies.of(frame.scaled(mesh.vertices * shape.scale), mesh.faces, frame)
+
+
+class MeshWall:
+    """All that depends on the mesh alone, in scaled lengths and in the order of its tree."""
+
+    def __init__(self, shape: Mesh, frame: Frame, role: Role) -> None:
+        self.shape, self._side = shape, 1 if role == "obstacle" else -1
+        bodies = bodies_of(shape, frame)
+        self.volumes = volumes = bodies.volumes
+        """Of each body. That of a cavity is negative."""
+        areas = np.bincount(bodies.body, np.linalg.norm(vector_areas(bodies.corners), axis=1))
+        self.volume, self.area = float(volumes.sum()), float(areas.sum())
+        self.crosses_itself = bodies.place_of_crossing(frame)
+        sizes = (6 * np.abs(volumes) / areas)[bodies.body]
+        angles, heights = bodies.folds()
+        pieces, gaps = self._measured(bodies, self._side * angles, _WIDEST * sizes)
+        corners, tree = pieces.corners(bodies.corners), bodies.tree
+        if len(gaps) > len(sizes):
+            order = spatial_order(corners.mean(axis=1))
+            pieces, gaps, corners = pieces[order], gaps[order], corners[order]
+            tree = Tree.over(corners)
+        self._corners, self._tree, self._gaps = corners, tree, gaps
+        self._source, self._sizes = bodies.source[pieces.parent], sizes[pieces.parent]
+        self._angles, self._heights = self._side * angles[pieces.parent], heights[pieces.parent]
+        normals = self._side * unit_normals(bodies.corners)
+        self._rays = rays_from(pieces, bodies.corners, normals, self._side * angles)
+        self._to_edges = distances_to_edges(pieces, bodies.corners)
+        self.row = mesh_row(shape, frame, self._tree, role)
+
+    @property
+    def size(self) -> float:
+        """The diameter of a ball with the same ratio of volume to area."""
+        return 6 * abs(self.volume) / self.area
+
+    @property
+    def bend(self) -> float:
+        """A typical radius of curvature."""
+        turning = (np.abs(self._angles) / (2 * self._heights)).sum(axis=1)
+        return float(1 / max(np.median(turning), 1 / self.size))
+
+    def _measured(self, bodies: Bodies, angles: Array, widest: Array) -> tuple[Pieces, Array]:
+        """Pieces that are not much longer than the gap in front of them, and those gaps."""
+        triangles, normals = bodies.corners, self._side * unit_normals(bodies.corners)
+
+        def own_gaps(starts: Array, directions: Array, limit: Array) -> Array:
+            starts = starts + OFF_WALL * directions
+            return first_triangle(bodies.tree, starts, directions, EXACTLY, limit)[0]
+
+        count = len(triangles)
+        pieces = Pieces(np.arange(count), np.broadcast_to(np.eye(3), (count, 3, 3)))
+        done: list[tuple[Pieces, Array]] = []
+        room = _MOST_PIECES
+        while True:
+            corners, parent = pieces.corners(triangles), pieces.parent
+            gaps = gaps_along(
+                rays_from(pieces, triangles, normals, angles), widest[parent], own_gaps
+            )
+            folded = (np.abs(angles[parent]) > 1e-6) & (
+                distances_to_edges(pieces, triangles) < gaps[:, None]
+            )
+            long = folded.any(axis=1) & (edge_lengths(corners).max(axis=1) > _LONGEST * gaps)
+            room -= 4 * int(long.sum())
+            if room < 0 or not long.any():
+                done.append((pieces, gaps))
+                return Pieces.join([p for p, _ in done]), np.concatenate([g for _, g in done])
+            done.append((pieces[~long], gaps[~long]))
+            pieces = pieces[long].halved(triangles).halved(triangles)
+
+    def labels(self, wall: int, patches: dict[int, Boundary]) -> Array:
+        """The boundary of each triangle."""
+        labels = np.full(len(self._source), wall)
+        for index, patch in reversed(patches.items()):
+            assert patch.faces
+            labels[read_mesh(self.shape.path).select(patch.faces)[self._source]] = index
+        return labels
+
+    def _radius(self, patch: Boundary, unit: float) -> float:
+        """That of a disk with the patch's ratio of area to rim."""
+        assert patch.faces
+        mesh = read_mesh(self.shape.path)
+        faces = mesh.faces[mesh.select(patch.faces)]
+        area = np.linalg.norm(vector_areas(mesh.vertices[faces]), axis=1).sum()
+        rim = np.linalg.norm(np.diff(mesh.vertices[loose_edges(faces)], axis=1), axis=2).sum()
+        return float(2 * area / rim * self.shape.scale / unit) if rim else np.inf
+
+    def finished(
+        self, wall: int, patches: dict[int, Boundary], demands: Demands, others: Gaps, unit: float
+    ) -> tuple[Row, float]:
+        """The row with each triangle's boundary and least σ, and about its largest σ."""
+        corners, areas = self._corners, np.linalg.norm(vector_areas(self._corners), axis=1)
+        normals = self._rays[0].directions
+        gaps = gaps_along(
+            self._rays, self._gaps, lambda starts, directions, _: others(starts, directions)
+        )
+
+        angles = np.where(self._to_edges < gaps[:, None] / 2, self._angles, 0)
+        widths = gaps[:, None] / np.where(angles > SHARP, _AT_SHARP_FOLDS, 1)
+        curvature = (np.abs(angles) / (2 * np.minimum(self._heights, widths))).sum(axis=1)
+        sigma, felt = demands.at_triangles(gaps, curvature, self._sizes), curvature
+        lengths = edge_lengths(corners).max(axis=1)
+        # A step does not feel wrinkles that are smaller than it, one by one.
+        for count in (FAN // 4, FAN, 4 * FAN, FAN**2):
+            starts, group = np.arange(0, len(gaps), count), np.arange(len(gaps)) // count
+            extent, turning = (_spreads(v, areas, group) for v in (corners.mean(axis=1), normals))
+            mean = np.bincount(group, curvature * areas) / np.bincount(group, areas)
+            bend = (
+                np.minimum(mean, turning / np.maximum(extent, OFF_WALL)) if count >= FAN else mean
+            )
+            narrowest, size = (np.minimum.reduceat(v, starts) for v in (gaps, self._sizes))
+            shared = demands.at_triangles(narrowest, bend, size)
+            longest = np.maximum.reduceat(lengths, starts)
+            small = (np.maximum(extent, longest / 2) < shared)[group]
+            sigma = np.where(small, shared[group], sigma)
+            felt = np.where(small, bend[group], felt)
+        sigma = np.minimum(sigma, _WIDEST * self._sizes)
+        radius = 1 / np.maximum(felt, 1e-9)
+        if demands.looseness > 1:
+            needed = needed_by_necks(self._tree, corners, sigma, areas, normals, gaps)
+            sigma = np.maximum(sigma, demands.common_level(needed))
+            radius = np.maximum(radius, quantile(radius, areas, 0.5) * (1 - demands.looseness**-2))
+        sigma = np.minimum(sigma, demands.for_local_time(self.size))
+        # Each size of the memo's cells serves σ down to an eighth of it. There are at most six.
+        side = 2.2 * quantile(sigma, areas, 0.15)
+        sides = side, np.clip(1.5 * sigma.min(), side / 4**5.5, side), 1
+        bits = np.clip(np.log2(8 * (areas / np.minimum(sigma, side) ** 2).sum()), *_MEMO_BITS)
+
+        labels, radii = self.labels(wall, patches), np.full(max([wall, *patches]) + 1, np.inf)
+        radii[list(patches)] = [self._radius(patch, unit) for patch in patches.values()]
+        size = np.minimum(np.clip(gaps, self._sizes / 16, self._sizes), radii[labels])
+        sigma = np.minimum(sigma, demands.for_uptake(labels, wall, size, radius))
+        # Searches end early among equals, so there are only three values to a doubling.
+        typical = np.median(sigma)
+        sigma = 0.89 * typical * 2 ** (np.rint(3 * np.log2(sigma / typical)) / 3)
+        assert self.row.facets
+        layout = *self.row.facets.layout[:2], int(bits)
+        facets, numbers = Facets(self._tree.marked(sigma, labels).numbers, layout), np.zeros(8)
+        numbers[3:6] = sides
+        row = replace(self.row, numbers=numbers, facets=facets, least_sigma=float(sigma.min()))
+        return row, float(np.maximum(np.minimum(sigma, gaps), gaps / 8).max())
+
+    def surface(
+        self, wall: int, patches: dict[int, Boundary], lower: Array, upper: Array, samples: int
+    ) -> Surface:
+        """Points for the triangles that reach into [lower, upper], each with its label."""
+        corners, labels = self._corners, self.labels(wall, patches)
+        while True:
+            meets = ((corners.max(axis=1) >= lower) & (corners.min(axis=1) <= upper)).all(axis=1)
+            corners, labels = corners[meets], labels[meets]
+            lengths = edge_lengths(corners)
+            if not 0 < len(corners) < samples or lengths.max() < OFF_WALL:
+                break
+            long = lengths.max(axis=1) > lengths.max() / 2
+            corners = np.concatenate([corners[~long], halves(corners[long], lengths[long])])
+            labels = np.concatenate([labels[~long], labels[long], labels[long]])
+        areas = np.linalg.norm(vector_areas(corners), axis=1)
+        normals = self._side * unit_normals(corners)
+        return Surface(corners.mean(axis=1).T, normals.T, areas, labels)

@@ -11,9 +11,10 @@ from gpurobin.codes import ShapeKind
 from gpurobin.geometry.boundaries import boundary_indices
 from gpurobin.geometry.cells import listed_table
 from gpurobin.geometry.distance import probe
+from gpurobin.geometry.resolution import Demands
 from gpurobin.geometry.solids import Limit
 from gpurobin.geometry.surface import Surface
-from gpurobin.geometry.table import Row, Table, make_row, make_table, numbers_of
+from gpurobin.geometry.table import FAR, Row, Table, make_row, make_table, numbers_of
 from gpurobin.geometry.walls import WallShapes
 from gpurobin.model.spec import refuse
 
@@ -33,16 +34,23 @@ class Patches:
     least: Limit
 
 
-def tabulate_patches(walls: WallShapes, tolerance: float) -> Patches:
+def tabulate_patches(walls: WallShapes, demands: Demands) -> Patches:
     indices, rows, edges, least = boundary_indices(walls.model), [], [], (math.inf, "")
     for name, patch in walls.model.patches.items():
-        assert patch.region is not None
+        if patch.region is None:
+            continue
         row = make_row(patch.region, walls.frame, "region")
         row = replace(row, boundary=indices[name], link=indices[str(patch.on)])
         covered = _covered(walls, row)
         if covered is None:
             refuse(f"covers no part of the wall {patch.on}", "boundaries", name, "region")
-        sigma = min(_OF_RADIUS * tolerance, _COARSEST) * covered.width()
+        sigma = min(_OF_RADIUS * demands.tolerance, _COARSEST) * covered.width()
+        if patch.on in walls.faceted:
+            within = demands.for_uptake(
+                row.boundary, row.link, covered.width(), walls.faceted[patch.on].bend
+            )
+            row = replace(row, reactive=True, least_edge_sigma=min(float(within), FAR))
+            least = min(least, (row.least_edge_sigma, f"the patch {name}"))
         rows.append(replace(row, least_sigma=sigma))
         edges.append(_without_flush_faces(walls, rows[-1], covered))
         least = min(least, (sigma, f"the edge of the patch {name}"))

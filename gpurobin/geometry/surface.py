@@ -1,5 +1,6 @@
 """Measuring walls by sampling them: areas, curvature, gaps and the size of patches."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Self
 
@@ -67,27 +68,31 @@ def flat_surface(wall: int, half: Array, lower: Array, upper: Array, samples: in
     return Surface(points, normals, np.full(size, area / size), np.full(size, wall))
 
 
-def curved_surface(row: Row, lower: Array, upper: Array, samples: int | None) -> Surface:
+def _crossings(values: Array, origin: Array, spacing: Array) -> Iterator[tuple[int, Array]]:
+    """For each axis, the (dimension, n) points where the surface cuts grid edges along it."""
+    for axis in range(values.ndim):
+        low, high = (values[(*(slice(None),) * axis, end)] for end in (slice(-1), slice(1, None)))
+        index = np.nonzero((low < 0) != (high < 0))
+        points = np.array(index, float)
+        points[axis] += low[index] / (low[index] - high[index])
+        yield axis, origin[:, None] + points * spacing[:, None]
+
+
+def curved_surface(row: Row, lower: Array, upper: Array, samples: int) -> Surface:
     """A row's wall around [lower, upper], from where it cuts the edges of a grid.
 
     A cut along an axis stands for the cell's face across that axis times that part of the normal,
-    and these sum to the area. A sampled shape uses its own grid if `samples` is None.
+    and these sum to the area.
     """
-    from gpurobin.geometry.field import crossings
-
     table = make_table([row])
-    if samples is None:
-        assert row.field is not None
-        origin, spacing, values = row.field.origin, row.field.spacing, row.field.values
-    else:
-        side = max(4, round(min(samples, 4096 * lower.size**2) ** (1 / max(lower.size - 1, 1)) / 2))
-        side = min(side, 2048 if lower.size < 3 else 96)
-        spacing = (upper - lower) / side
-        lower, upper, counts = lower - spacing, upper + spacing, np.full(lower.size, side + 2)
-        origin = lower + spacing / 2
-        values = probe(table, 0, grid_points(lower, upper, counts)).distance.reshape(counts)
+    side = max(4, round(min(samples, 4096 * lower.size**2) ** (1 / max(lower.size - 1, 1)) / 2))
+    side = min(side, 2048 if lower.size < 3 else 96)
+    spacing = (upper - lower) / side
+    lower, upper, counts = lower - spacing, upper + spacing, np.full(lower.size, side + 2)
+    origin = lower + spacing / 2
+    values = probe(table, 0, grid_points(lower, upper, counts)).distance.reshape(counts)
     parts = []
-    for axis, cuts in crossings(values, origin, spacing):
+    for axis, cuts in _crossings(values, origin, spacing):
         cut = Surface(cuts, cuts, np.full(cuts.shape[1], spacing.prod() / spacing[axis]), cuts[0])
         cut = cut.thinned(2**18)
         wall = nearest_wall(table, cut.points)
@@ -111,17 +116,17 @@ class Gaps:
         """
         widths, areas = self.widths[which], self.areas[which]
         slits = np.where(self.parallel[which], widths, np.inf)
-        return min(_quantile(widths, areas, 0.5), _quantile(slits, areas, 0.005))
+        return min(quantile(widths, areas, 0.5), quantile(slits, areas, 0.005))
 
 
-def _quantile(values: Array, weights: Array, share: float) -> float:
+def quantile(values: Array, weights: Array, share: float) -> float:
     order = np.argsort(values)
     index = np.searchsorted(np.cumsum(weights[order]), share * weights.sum())
     return float(values[order[min(index, order.size - 1)]])
 
 
-def measure_gaps(table: Table, surface: Surface, half: Array, side: int, ranges: Array) -> Gaps:
-    """Across the open space (side 1) or the solid (side -1), up to a range for each point.
+def measure_gaps(table: Table, surface: Surface, half: Array, ranges: Array) -> Gaps:
+    """Across the open space, up to a range for each point.
 
     `half` is inf where the box has no walls.
     """
@@ -131,28 +136,15 @@ def measure_gaps(table: Table, surface: Surface, half: Array, side: int, ranges:
         if not (left := np.flatnonzero(np.isinf(gaps) & (ranges > 0))).size:
             break
         distance = share * ranges[left]
-        points = surface.points[:, left] + side * distance * surface.normals[:, left]
+        points = surface.points[:, left] + distance * surface.normals[:, left]
         wall = nearest_wall(table, points)
-        clearance, normal = side * wall.distance, wall.normal
-        if side > 0:
-            to_box = half[:, None] - np.abs(points)
-            box_normal = -np.sign(points) * (to_box == to_box.min(axis=0))
-            normal = np.where(to_box.min(axis=0) < clearance, box_normal, normal)
-            clearance = np.minimum(clearance, to_box.min(axis=0))
+        clearance, normal = wall.distance, wall.normal
+        to_box = half[:, None] - np.abs(points)
+        box_normal = -np.sign(points) * (to_box == to_box.min(axis=0))
+        normal = np.where(to_box.min(axis=0) < clearance, box_normal, normal)
+        clearance = np.minimum(clearance, to_box.min(axis=0))
         facing = (normal * surface.normals[:, left]).sum(axis=0)
         met = (clearance < 0.7 * distance) & (facing < -0.3) & (distance + clearance > 1e-6)
         gaps[left[met]] = (distance + clearance)[met]
         parallel[left[met]] = facing[met] < -0.9999
     return Gaps(gaps, parallel, surface.areas)
-
-
-def typical_radius(row: Row, surface: Surface) -> float:
-    """A sampled wall's radius of curvature, from how it leaves its tangents over three cells."""
-    assert row.field is not None
-    table, step = make_table([row]), 3 * float(row.field.spacing.max())
-    tangents = np.random.default_rng(0).normal(size=surface.points.shape)
-    tangents -= (tangents * surface.normals).sum(axis=0) * surface.normals
-    tangents *= step / np.linalg.norm(tangents, axis=0)
-    sag = sum(probe(table, 0, surface.points + k * tangents).distance for k in (-1, 1))
-    curvature = np.sqrt(np.average(np.square(sag), weights=surface.areas)) / step**2
-    return float(1 / max(curvature, 1e-9))

@@ -1,33 +1,42 @@
 """Shapes as the rows of numbers that kernels read: `struct Solids` of the CUDA source."""
 
-import functools
 from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
-from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from gpurobin.arrays import Array
-from gpurobin.codes import ShapeKind
+from gpurobin.codes import Layout, ShapeKind
 from gpurobin.geometry.frame import Frame
-from gpurobin.memory import require_memory
-from gpurobin.model import Ball, Box, Cylinder, Image, Mesh, Shape
+from gpurobin.model import Ball, Box, Cylinder, Shape
+from gpurobin.model.spec import refuse
 
-if TYPE_CHECKING:
-    from gpurobin.geometry.field import Field
-
-KIND, OPEN_SIDE, BOUNDARY, LINK, REACTIVE, FIELD_OFFSET, FIELD_SHAPE = range(7)
+KIND, OPEN_SIDE, BOUNDARY, LINK, REACTIVE, FACETS_OFFSET, VOXELS_OFFSET, LAYOUT = range(8)
 """The columns of `codes`, as in cuda_kernels/shapes/solid.cuh."""
+ON_FACETS = REACTIVE
 
-LEAST_SIGMA, LEAST_EDGE_SIGMA = 8, 9
+LEAST_SIGMA, LEAST_EDGE_SIGMA, THROAT_LENGTH = 8, 9, 10
 """The columns of `numbers` that follow those of the shape itself."""
+
+MOST_VOXELS = 2_100_000_000
+"""Kernels number the voxels of a table in 31 bits."""
 
 FAR = 1e30
 """Stands for an infinite length in float32."""
 
 Role = Literal["domain", "obstacle", "region"]
+
+
+@dataclass(frozen=True, eq=False)
+class Facets:
+    """What a mesh or an image adds to the table's long arrays."""
+
+    numbers: Array
+    layout: tuple[int, ...]
+    voxels: Array = field(default_factory=lambda: np.zeros(0, np.int32))
+    steps: Array = field(default_factory=lambda: np.zeros(0, np.int32))
 
 
 @dataclass(frozen=True)
@@ -38,13 +47,16 @@ class Row:
     numbers: Array
     lower: Array
     upper: Array
-    field: "Field | None" = None
+    facets: Facets | None = None
     open_side: int = 1
     boundary: int = 0
     link: int = 0
     reactive: bool = False
     least_sigma: float = FAR
     least_edge_sigma: float = FAR
+    throat_length: float = FAR
+    wraps: tuple[bool, ...] = ()
+    """By axis, whether it is an image that joins itself across the seam, and needs no copies."""
 
     def moved(self, shift: Array) -> "Row":
         numbers = self.numbers + np.pad(shift, (0, 8 - shift.size))
@@ -55,7 +67,11 @@ class Row:
 class Table:
     numbers: Array
     codes: Array
-    field: Array
+    facets: Array
+    voxels: Array
+    voxel_steps: Array
+    memo: int
+    """How many entries the kernels keep about the steps that meshes allow."""
     cell_start: Array
     members: Array
     clearance: Array
@@ -74,93 +90,83 @@ class Table:
         return self.everywhere < len(self.codes)
 
     def astype(self, dtype: DTypeLike) -> "Table":
-        reals = ("numbers", "field", "clearance", "origin", "cells_per_length")
-        return replace(self, **{k: getattr(self, k).astype(dtype, copy=False) for k in reals})
+        # Rows of facets are loaded as whole vectors, which must not straddle cache lines.
+        memory = np.empty(self.facets.size + 16, dtype)
+        facets = memory[-memory.ctypes.data % 64 // memory.itemsize :][: self.facets.size]
+        facets[:] = self.facets
+        names = ("numbers", "clearance", "origin", "cells_per_length")
+        reals = {name: getattr(self, name).astype(dtype, copy=False) for name in names}
+        return replace(self, facets=facets, **reals)
+
+    def only(self, row: int) -> "Table":
+        return replace(self, numbers=self.numbers[[row]], codes=self.codes[[row]], everywhere=1)
 
     def arguments(self) -> dict[str, Any]:
-        return {field.name: getattr(self, field.name) for field in fields(self)}
+        return {column.name: getattr(self, column.name) for column in fields(self)}
 
 
-def make_row(shape: Shape, frame: Frame, role: Role, periodic: Sequence[bool] = ()) -> Row:
+def make_row(shape: Shape, frame: Frame, role: Role) -> Row:
+    """Of a shape with a formula."""
     lower, upper = map(frame.scaled, shape.bounds)
-    field = None
     rest: Any
     if isinstance(shape, Ball):
         kind, point, rest = ShapeKind.BALL, frame.scaled(shape.center), [shape.radius / frame.unit]
     elif isinstance(shape, Box):
         kind, point, rest = ShapeKind.BOX, (lower + upper) / 2, (upper - lower) / 2
-    elif isinstance(shape, Cylinder):
+    else:
+        assert isinstance(shape, Cylinder)
         kind, point = ShapeKind.CYLINDER, (lower + upper) / 2
         rest = [*shape.axis, shape.radius / frame.unit, shape.length / 2 / frame.unit]
-    else:
-        assert isinstance(shape, Mesh | Image)
-        field = sample(shape, role, tuple(periodic))
-        field = replace(
-            field,
-            origin=frame.scaled(field.origin),
-            spacing=field.spacing / frame.unit,
-            values=field.values / np.float32(frame.unit),
-        )
-        kind, point, rest = ShapeKind.FIELD, field.origin, 1 / field.spacing
     numbers = np.zeros(8)
     numbers[: point.size], numbers[3 : 3 + len(rest)] = point, rest
-    return Row(kind, numbers, lower, upper, field, open_side=-1 if role == "domain" else 1)
-
-
-def sample(shape: Mesh | Image, role: Role, periodic: tuple[bool, ...]) -> "Field":
-    """The grid of a mesh or an image, kept for the next run while its file stays the same."""
-    status = Path(shape.path).stat() if isinstance(shape.path, str) else None
-    return _sample(shape, role, periodic, status and (status.st_mtime_ns, status.st_size))
-
-
-@functools.lru_cache(maxsize=2)
-def _sample(shape: Mesh | Image, role: Role, periodic: tuple[bool, ...], _: object) -> "Field":
-    from gpurobin.geometry.image import image_field
-    from gpurobin.geometry.mesh import mesh_field
-
-    lower, upper = shape.bounds
-    if isinstance(shape, Mesh):
-        nodes = np.prod((upper - lower) / (upper - lower).max() * shape.resolution + 8)
-        require_memory(60 * nodes, "the mesh's grid", "lower its resolution")
-        return mesh_field(shape.triangles(), shape.resolution)
-    mask = shape.open_voxels()
-    require_memory(60 * mask.size, "the image's grid", "crop or bin the image")
-    beyond: list[dict[str, Any]] = [{"mode": "constant"}] * mask.ndim
-    if role == "domain":
-        beyond = [{"mode": "wrap" if wraps else "edge"} for wraps in periodic]
-    return image_field(~mask if role == "obstacle" else mask, lower, shape.voxel, beyond)
+    return Row(kind, numbers, lower, upper, open_side=-1 if role == "domain" else 1)
 
 
 def make_table(rows: Sequence[Row], reach: float = FAR) -> Table:
     """A table in which every row is tested everywhere."""
-    codes = np.zeros((len(rows), FIELD_SHAPE + 3), np.int32)
-    offsets: dict[int, int] = {}
-    grids: list[Array] = []
+    codes = np.zeros((len(rows), LAYOUT + 3), np.int32)
+    offsets: dict[Facets, tuple[int, int]] = {}  # periodic copies share theirs
+    numbers, lines, voxels, memo = [], 0, 0, 0
     for code, row in zip(codes, rows, strict=True):
-        code[:FIELD_OFFSET] = row.kind, row.open_side, row.boundary, row.link, row.reactive
-        if row.field is not None:
-            values = row.field.values
-            if id(values) not in offsets:  # periodic copies share their grid
-                offsets[id(values)] = sum(grid.size for grid in grids)
-                grids.append(values.ravel())
-            code[FIELD_OFFSET : FIELD_SHAPE + values.ndim] = offsets[id(values)], *values.shape
-    field = grids[0] if len(grids) == 1 else np.concatenate([np.zeros(0, np.float32), *grids])
+        code[:FACETS_OFFSET] = row.kind, row.open_side, row.boundary, row.link, row.reactive
+        if (own := row.facets) is None:
+            continue
+        if own not in offsets:
+            is_mesh, spare = row.kind == ShapeKind.MESH, -own.numbers.size % Layout.FAN
+            offsets[own] = lines, memo if is_mesh else voxels
+            memo += 2 ** own.layout[2] if is_mesh else 0
+            numbers.append(np.pad(own.numbers, (0, spare)) if spare else own.numbers)
+            lines, voxels = lines + numbers[-1].size // Layout.FAN, voxels + own.voxels.nbytes
+            if voxels > MOST_VOXELS:
+                refuse(
+                    f"a model's images can have {MOST_VOXELS:.2g} voxels in all; crop or bin them"
+                )
+        code[FACETS_OFFSET : LAYOUT + len(own.layout)] = *offsets[own], *own.layout
     nothing, zeros = np.zeros(1, np.int32), np.zeros(3)
     return Table(
-        numbers_of(rows),
-        codes,
-        field,
-        nothing,
-        nothing,
-        zeros,
-        zeros,
-        zeros,
-        reach,
-        nothing,
-        len(rows),
+        numbers=numbers_of(rows),
+        codes=codes,
+        facets=_joined(numbers, float),
+        voxels=_joined([own.voxels for own in offsets], np.int32),
+        voxel_steps=_joined([own.steps for own in offsets], np.int32),
+        memo=max(memo, 1),
+        cell_start=nothing,
+        members=nothing,
+        clearance=zeros,
+        origin=zeros,
+        cells_per_length=zeros,
+        reach=reach,
+        cells=nothing,
+        everywhere=len(rows),
     )
 
 
+def _joined(parts: list[Array], dtype: DTypeLike) -> Array:
+    """Without copying one that is alone, and never empty."""
+    parts = [part.astype(dtype, copy=False) for part in parts if part.size] or [np.zeros(1, dtype)]
+    return np.concatenate(parts) if parts[1:] else parts[0]
+
+
 def numbers_of(rows: Sequence[Row]) -> Array:
-    numbers = [(*row.numbers, row.least_sigma, row.least_edge_sigma) for row in rows]
-    return np.array(numbers).reshape(-1, LEAST_EDGE_SIGMA + 1)
+    numbers = [(*r.numbers, r.least_sigma, r.least_edge_sigma, r.throat_length) for r in rows]
+    return np.array(numbers).reshape(-1, THROAT_LENGTH + 1)

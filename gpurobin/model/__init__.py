@@ -9,8 +9,9 @@ from gpurobin.model.boundaries import (
     Robin,
 )
 from gpurobin.model.contents import Reaction, Release, Species
+from gpurobin.model.image import Image
+from gpurobin.model.imported import Mesh
 from gpurobin.model.model import Model
-from gpurobin.model.sampled import Image, Mesh
 from gpurobin.model.schedule import Schedule
 from gpurobin.model.shapes import Ball, Box, Cylinder, Shape
 

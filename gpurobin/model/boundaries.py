@@ -1,6 +1,7 @@
 """What a wall does to the particles that reach it."""
 
 import math
+import numbers
 from collections.abc import Mapping
 from typing import Annotated, Any, Self, TypeVar
 
@@ -13,9 +14,13 @@ from gpurobin.model.fields import (
     optional,
     per_species,
     probability,
+    several,
     text,
+    whole,
 )
-from gpurobin.model.sampled import MaybeShape
+from gpurobin.model.image import voxel_value
+from gpurobin.model.imported import MaybeShape
+from gpurobin.model.mesh_files import Faces
 from gpurobin.model.schedule import Schedule, reactivity
 from gpurobin.model.spec import Spec, one_of, refuse
 
@@ -46,17 +51,43 @@ def _reactivities(value: Any) -> float | Schedule | dict[str, float | Schedule]:
     return _one_reactivity(value)
 
 
+def _faces(value: Any) -> Faces:
+    if isinstance(value, numbers.Integral) and not isinstance(value, bool):
+        return (str(value),)
+    given = several(lambda item: item)(list(value) if isinstance(value, set | range) else value)
+    if not given:
+        refuse("is empty; give a group's name, or a list of face numbers")
+    return several(text)(given) if isinstance(given[0], str) else several(whole(0))(given)
+
+
 class Boundary(Spec):
-    """A whole wall, or with `on` and `region`, the part of the wall `on` that lies in `region`."""
+    """A whole wall, or a patch: the part of the wall `on` that one of these marks out.
+
+    region: a box, ball or cylinder.
+    faces: of a mesh. The name of a group or a material, a tag, a list of those in quotes, or a list
+        of face numbers, counted from 0 in the file's order.
+    phase: of an image. The value, or the list of values, of the voxels behind the wall.
+    """
 
     on: Annotated[str | None, PlainValidator(optional(text))] = None
     region: MaybeShape = None
+    faces: Annotated[Faces | None, PlainValidator(optional(_faces))] = None
+    phase: Annotated[tuple[float, ...] | None, PlainValidator(optional(several(voxel_value)))] = (
+        None
+    )
 
     @model_validator(mode="after")
     def _check_patch(self) -> Self:
-        if (self.on is None) != (self.region is None):
-            missing = "on" if self.on is None else "region"
-            refuse("missing; a patch needs both on (a wall) and region (a shape)", missing)
+        marks = [name for name in ("region", "faces", "phase") if getattr(self, name) is not None]
+        if (self.on is None) == bool(marks):
+            refuse(
+                "missing; a patch needs both on (a wall) and region (a shape), faces or phase",
+                "on" if marks else "region",
+            )
+        if marks[1:]:
+            refuse(f"cannot go with {marks[0]}; mark a patch out with one of them", marks[1])
+        if self.phase == ():
+            refuse("is empty; give the value of the solid voxels", "phase")
         return self
 
 

@@ -9,7 +9,7 @@ from typing import Annotated, Self
 from pydantic import PlainValidator, model_validator
 
 from gpurobin.model.fields import Flag, MaybeVector, Name, NonNegative, whole
-from gpurobin.model.sampled import MaybeShape
+from gpurobin.model.imported import MaybeShape
 from gpurobin.model.spec import Spec, refuse, suggest
 
 _ARROW = re.compile("->|→")

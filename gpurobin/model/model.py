@@ -9,9 +9,11 @@ from pydantic import PlainValidator, model_validator
 from gpurobin.model.boundaries import Boundary, Periodic, Reflecting, Robin, any_boundary
 from gpurobin.model.contents import Reaction, Release, Species, Stoichiometry
 from gpurobin.model.fields import named, several, within
-from gpurobin.model.sampled import AnyShape, any_shape
+from gpurobin.model.image import Image
+from gpurobin.model.imported import AnyShape, Mesh, any_shape
+from gpurobin.model.mesh_files import read_mesh
 from gpurobin.model.shapes import BOX_WALLS, Ball, Box, Cylinder, Shape
-from gpurobin.model.spec import FrozenDict, Spec, one_of, refuse, suggest
+from gpurobin.model.spec import FrozenDict, InvalidField, Spec, one_of, refuse, suggest
 
 _MOST_ROWS_SHOWN = 8
 
@@ -130,7 +132,7 @@ class Model(Spec):
 
     def _check_boundary(self, name: str, boundary: Boundary, walls: dict[str, None]) -> None:
         where = ("boundaries", name)
-        if boundary.region is not None:
+        if boundary.on is not None:
             if name in walls:
                 refuse("is a whole wall; give the patch a name of its own", *where)
             if boundary.on not in walls:
@@ -141,9 +143,7 @@ class Model(Spec):
                 refuse("a wall in 1D is a point and has no patches; name the wall itself", *where)
             if isinstance(self.boundaries.get(str(boundary.on)), Periodic):
                 refuse(f"{boundary.on} is periodic, so it cannot carry a patch", *where, "on")
-            if not isinstance(boundary.region, Box | Ball | Cylinder):
-                refuse("a patch is marked out by a box, a ball or a cylinder", *where, "region")
-            self._check_dimension(boundary.region.dimension, *where, "region")
+            self._check_mark(boundary, *where)
         elif name not in walls:
             refuse(f"there is no such wall; {suggest(name, walls)}", *where)
         if isinstance(boundary, Periodic):
@@ -158,6 +158,25 @@ class Model(Spec):
         flat = self.dimension > 1 and (boundary.on or name) in self.domain.box_walls
         if isinstance(boundary, Robin) and boundary.footprint and not flat:
             refuse("needs a wall of a 2D or 3D box; elsewhere use capacity", *where, "footprint")
+
+    def _check_mark(self, patch: Boundary, *where: str) -> None:
+        shape = None if patch.on in BOX_WALLS else self.obstacles.get(str(patch.on), self.domain)
+        try:
+            if patch.faces:
+                if not isinstance(shape, Mesh):
+                    refuse(f"only a mesh has faces, and {patch.on} is none; use region")
+                read_mesh(shape.path).select(patch.faces)
+            elif patch.phase:
+                if not isinstance(shape, Image):
+                    refuse(f"only an image's surface has phases, not {patch.on}; use region")
+                shape.check_phase(patch.phase)
+            elif isinstance(patch.region, Box | Ball | Cylinder):
+                self._check_dimension(patch.region.dimension)
+            else:
+                refuse("a patch is marked out by a box, a ball or a cylinder")
+        except InvalidField as error:
+            mark = "faces" if patch.faces else "phase" if patch.phase else "region"
+            refuse(error.problems[0][1], *where, mark)
 
     def _rows(self) -> list[tuple[str, str]]:
         rows = [("domain", repr(self.domain))]

@@ -7,10 +7,12 @@ from scipy import sparse
 
 from gpurobin.arrays import Array
 from gpurobin.geometry.distance import probe
+from gpurobin.geometry.faceted import EXACTLY, distance_bound, in_region
 from gpurobin.geometry.frame import Frame
+from gpurobin.geometry.regions import region_table
 from gpurobin.geometry.surface import grid_points
-from gpurobin.geometry.table import make_row, make_table
-from gpurobin.model import Box, Release, Shape
+from gpurobin.geometry.table import Table
+from gpurobin.model import Box, Image, Mesh, Release, Shape
 from gpurobin.model.spec import refuse
 
 # Chances below this in one step are left out of a transition matrix.
@@ -34,8 +36,10 @@ def coverage(region: Shape | None, lower: Array, upper: Array, shape: tuple[int,
         edges = [np.linspace(a, b, n + 1) for a, b, n in zip(lower, upper, shape, strict=True)]
         return outer([overlap(*parts) for parts in zip(edges, *region.bounds, strict=True)])
     frame = Frame(lower, upper, float((upper - lower).max() / 2))
-    table, width = make_table([make_row(region, frame, "region")]), 2 * frame.half / shape
+    table, width = region_table([region], frame), 2 * frame.half / shape
     centers = grid_points(-frame.half, frame.half, np.array(shape))
+    if isinstance(region, Mesh | Image):
+        return _faceted_coverage(table, centers, width).reshape(shape)
     distance = probe(table, 0, centers).distance
     shares = (distance < 0).astype(float)
     cut = np.flatnonzero(np.abs(distance) < np.linalg.norm(width) / 2)
@@ -48,6 +52,21 @@ def coverage(region: Shape | None, lower: Array, upper: Array, shape: tuple[int,
         inside = np.clip(0.5 - found.distance / np.maximum(depth, 1e-30), 0, 1)
         shares[cut] = inside.reshape(cut.size, -1).mean(axis=1)
     return shares.reshape(shape)
+
+
+def _faceted_coverage(table: Table, centers: Array, width: Array) -> Array:
+    from scipy.stats import qmc
+
+    shares = in_region(table, 0, centers, EXACTLY).astype(float)
+    cut = np.flatnonzero(distance_bound(table, 0, centers) < np.linalg.norm(width) / 2)
+    if cut.size:
+        # Each cell has its own block of the sequence, so errors do not add up along a flat wall.
+        each = 1 << max(18 - cut.size.bit_length(), 2)
+        fractions = qmc.Sobol(width.size, seed=0).random_base2((cut.size * each - 1).bit_length())
+        points = np.repeat(centers[:, cut], each, axis=1)
+        points += ((fractions[: cut.size * each] - 0.5) * width).T
+        shares[cut] = in_region(table, 0, points, EXACTLY).reshape(-1, each).mean(axis=1)
+    return shares
 
 
 def release_weights(release: Release, lower: Array, upper: Array, shape: tuple[int, ...]) -> Array:

@@ -1,20 +1,30 @@
 """Where releases and sources put their particles."""
 
-from dataclasses import dataclass
+import itertools
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from gpurobin.arrays import Array
+from gpurobin.geometry import faceted
 from gpurobin.geometry.boundaries import boundary_names
 from gpurobin.geometry.compiled import CompiledGeometry
-from gpurobin.geometry.distance import nearest_wall, probe
+from gpurobin.geometry.distance import nearest_wall
+from gpurobin.geometry.image import ImageWall
+from gpurobin.geometry.regions import far_from_region
 from gpurobin.model import Box, Release, Shape
 from gpurobin.model.spec import InvalidField, refuse
 from gpurobin.schemes import Scheme
 
-# Placement by rejection gives up on a region that fills less of its bounding box than this.
-_LEAST_FRACTION = 1e-4
+# Placement is by rejection, from a box or from smaller ones that cover what is open. They are cut
+# up until this much of them is, and if there are too many for that, this much must be.
+_GOOD_FRACTION, _LEAST_FRACTION = 1 / 16, 1e-4
+_MOST_BOXES = 2**18
 MOST_ATTEMPTS = 2**20
+
+# A start may miss a wall with a formula by rounding, a mesh by this share of its size, and an image
+# by this many voxels. The facets stand for a smooth wall, on which the start may be meant to lie.
+_SLACK, _MESH_SLACK, _IMAGE_SLACK = 1e-7, 0.005, 0.9
 
 
 @dataclass(frozen=True)
@@ -24,27 +34,71 @@ class Placement:
     lower: Array
     upper: Array
     region: int = -1
+    cover: Array | None = None
+    """The (dimension, n) lower corners of equal boxes, outside which nothing of it is open."""
+    box: Array | None = None
+    """Their size."""
+
+    @property
+    def extent(self) -> Array:
+        return np.asarray(self.upper - self.lower) if self.box is None else self.box
+
+    @property
+    def corners(self) -> Array:
+        return self.lower[:, None] if self.cover is None else self.cover
+
+    @property
+    def volume(self) -> float:
+        """Of all that is drawn from."""
+        return float(self.extent.prod() * self.corners.shape[1])
 
 
-def in_region(geometry: CompiledGeometry, region: Shape | None, *where: str | int) -> Placement:
+def open_points(geometry: CompiledGeometry, where: Placement, trials: int) -> Array:
+    """Those of so many uniform points that a particle could start at."""
+    random, corners = np.random.default_rng(0), where.corners
+    points = random.random((len(corners), trials)) * where.extent[:, None]
+    points += corners[:, random.integers(corners.shape[1], size=trials)]
+    if where.region >= 0:
+        points = points[
+            :, faceted.in_region(geometry.regions, where.region, points, faceted.EXACTLY)
+        ]
+    return np.asarray(points[:, geometry.blocked_by(points) < 0])
+
+
+def _refined(geometry: CompiledGeometry, where: Placement) -> Placement:
+    """With the boxes halved across their longer sides, and those that are all shut left out."""
+    halves = 1 + (where.extent > where.extent.max() / 1.5)
+    box = where.extent / halves
+    offsets = np.array([*itertools.product(*map(range, halves))]).T * box[:, None]
+    centers = (where.corners[:, :, None] + offsets[:, None]).reshape(box.size, -1) + box[
+        :, None
+    ] / 2
+    radius = 0.501 * float(np.linalg.norm(box))
+    centers = centers[:, nearest_wall(geometry.solids, centers).distance > -radius]
+    if where.region >= 0:
+        centers = centers[:, ~far_from_region(geometry.regions, where.region, centers, radius)]
+    centers = centers[:, ~faceted.deep_in_facets(geometry.faceted, centers, radius)]
+    return replace(where, cover=centers - box[:, None] / 2, box=box)
+
+
+def in_region(geometry: CompiledGeometry, region: Shape | None, *field: str | int) -> Placement:
     half = geometry.walls.frame.half
-    placement = Placement(-half, half)
+    where = Placement(-half, half)
     if region is not None:
         lower, upper = (np.clip(geometry.walls.frame.scaled(c), -half, half) for c in region.bounds)
-        placement = Placement(lower, upper, geometry.region_rows[region])
-    if geometry.curved or not isinstance(region, Box | None):
-        for count in (256, 400_000):
-            fractions = np.random.default_rng(0).random((half.size, count))
-            points = (
-                placement.lower[:, None] + fractions * (placement.upper - placement.lower)[:, None]
-            )
-            good = geometry.clearance(points) > 0
-            if region is not None:
-                good &= probe(geometry.regions, placement.region, points).distance <= 0
-            if good.sum() >= max(8, _LEAST_FRACTION * count):
-                return placement
-        refuse("has next to no open space to put particles in; choose another region", *where)
-    return placement
+        where = Placement(lower, upper, geometry.region_rows[region])
+    if not geometry.curved and isinstance(region, Box | None):
+        return where
+    while 0 < where.corners.shape[1] <= _MOST_BOXES // 8 and where.extent.max() > _SLACK:
+        if open_points(geometry, where, 256).shape[1] >= _GOOD_FRACTION * 256:
+            return where
+        where = _refined(geometry, where)
+    trials = (2**10, round(20 / _LEAST_FRACTION)) if where.corners.size else ()
+    if not any(open_points(geometry, where, count).shape[1] >= 20 for count in trials):
+        if region is None:
+            refuse("has next to no open space to put particles in", "domain")
+        refuse("has next to no open space to put particles in; choose another region", *field)
+    return where
 
 
 def of_release(
@@ -52,24 +106,54 @@ def of_release(
 ) -> Placement:
     if release.at is None:
         placement = in_region(geometry, release.region, "initial", index, "region")
-        return (
-            Placement(placement.lower, placement.upper)
-            if isinstance(release.region, Box)
-            else placement
-        )
-    frame = geometry.walls.frame
+        return replace(placement, region=-1) if isinstance(release.region, Box) else placement
+    frame, model = geometry.walls.frame, geometry.walls.model
     point = np.clip(frame.scaled(release.at), -frame.half, frame.half)[:, None]
-    # A point on a curved wall, or on a sampled wall to within its accuracy, is moved just off it.
-    slack = 1e-7 + 0.5 * geometry.thinnest if geometry.measures else 1e-7
-    for _ in range(20):
-        wall = nearest_wall(geometry.solids, point)
-        if wall.distance[0] >= 2 * margin:
-            return Placement(*scheme.start_box(point[:, 0], frame.half, frame.unit))
-        if wall.distance[0] < -slack:
-            break
-        point = point + (3 * margin - wall.distance) * wall.normal
-        point = np.clip(point, -frame.half[:, None], frame.half[:, None])
-    model = geometry.walls.model
-    name = boundary_names(model)[wall.face[0]]
+    moved, wall = off_the_walls(geometry, point, margin)
+    if wall[0] < 0:
+        return Placement(*scheme.start_box(moved[:, 0], frame.half, frame.unit))
+    name = boundary_names(model)[wall[0]]
     place = "inside the obstacle" if name in model.obstacles else "outside the domain, beyond"
     raise InvalidField([(("initial", index, "at"), f"{list(release.at)} is {place} {name}")])
+
+
+def off_the_walls(
+    geometry: CompiledGeometry, points: Array, margin: float, farther: float = 1
+) -> tuple[Array, Array]:
+    """Points on curved walls moved just off them, and the wall that each is still in, or -1.
+
+    They may lie `farther` times as deep in a mesh or an image as a start may.
+    """
+    half, points = geometry.walls.frame.half[:, None], points.copy()
+    for _ in range(20):
+        wall = nearest_wall(geometry.solids, points)
+        if not (close := (wall.distance < 2 * margin) & (wall.distance >= -_SLACK)).any():
+            break
+        points = np.clip(points + close * (3 * margin - wall.distance) * wall.normal, -half, half)
+    blocked = geometry.blocked_by(points, 2 * margin)
+    for name, own in geometry.walls.faceted.items():
+        row, stuck = (
+            geometry.walls.rows[name],
+            np.flatnonzero(blocked == geometry.walls.rows[name].boundary),
+        )
+        slack = (
+            _IMAGE_SLACK * own.bend
+            if isinstance(own, ImageWall)
+            else _MESH_SLACK * (row.upper - row.lower).max()
+        )
+        steps = np.array([*itertools.product((0, -1, 1), repeat=len(half))]).T[:, 1:]
+        steps = steps[:, np.argsort(np.abs(steps).sum(axis=0), kind="stable")]
+        steps, distance = steps / np.linalg.norm(steps, axis=0), 2 * margin
+        while stuck.size and distance < slack * farther:
+            distance = min(distance * (1.2 if distance > slack / 16 else 4), slack * farther)
+            trials = np.clip(
+                points[:, stuck, None] + distance * steps[:, None],
+                -half[..., None],
+                half[..., None],
+            )
+            free = geometry.blocked_by(trials.reshape(len(half), -1), 2 * margin) < 0
+            free = free.reshape(stuck.size, -1)
+            found = np.flatnonzero(free.any(axis=1))
+            points[:, stuck[found]] = trials[:, found, free[found].argmax(axis=1)]
+            blocked[stuck[found]], stuck = -1, np.delete(stuck, found)
+    return points, blocked

@@ -70,7 +70,7 @@ class Plan:
 
     @property
     def margin(self) -> float:
-        return precision.margin(self.dtype)
+        return precision.margin(self.dtype, self.geometry)
 
     def on_machine(self, **settings: Any) -> "Plan":
         """With other settings of those that no result depends on, such as `threads`."""
@@ -107,7 +107,8 @@ def make_plan(model: Model, options: Options) -> Plan:
     bins = Bins.of(model, options.bins, scheme)
 
     frame = Frame(*model.domain.bounds, scheme.length_unit(widths(model).max() / 2))
-    geometry = compile_geometry(model, frame, scheme.error_target)
+    demands = walls.demands(scheme.error_target, frame.unit, "local_time" in options.record)
+    geometry = compile_geometry(model, frame, demands)
     reactions = Reactions() if scheme.on_grid else particle_reactions(model, geometry)
     sites, axes = filling_walls(walls, geometry), axis_kinds(model, options)
     own_clocks = bool(reactions.channels or sites or walls.k_off.any() or not model.is_plain_box)
@@ -116,6 +117,7 @@ def make_plan(model: Model, options: Options) -> Plan:
     timeline = Timeline(steps.longest, scheme.fixed_step is not None, walls.stairs)
     dtype = np.dtype("float64" if scheme.on_grid else options.precision)
     dtype = precision.for_footprints(dtype, sites)
+    dtype = precision.for_facets(dtype, geometry, scheme.error_target)
     placements = _placements(scheme, geometry, dtype)
     plan = Plan(
         model,
@@ -141,6 +143,6 @@ def _placements(
 ) -> tuple[Placement, ...]:
     releases = () if scheme.on_grid else geometry.walls.model.initial
     return tuple(
-        placement.of_release(geometry, scheme, index, release, precision.margin(dtype))
+        placement.of_release(geometry, scheme, index, release, precision.margin(dtype, geometry))
         for index, release in enumerate(releases)
     )

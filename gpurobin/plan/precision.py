@@ -22,9 +22,20 @@ _LEAST_DIAMETER = 1e-4
 _FLOAT64 = np.dtype(np.float64)
 
 
-def margin(dtype: np.dtype[Any]) -> float:
+def margin(dtype: np.dtype[Any], geometry: CompiledGeometry) -> float:
     """How far, in scaled lengths, particles keep from a solid so that rounding cannot show."""
-    return 4e-7 if dtype == np.float32 else 1e-9
+    if dtype != np.float32:
+        return 1e-9
+    return 1e-6 if geometry.walls.faceted else 4e-7  # the height above a facet is a longer sum
+
+
+def for_facets(dtype: np.dtype[Any], geometry: CompiledGeometry, tolerance: float) -> np.dtype[Any]:
+    """The margin takes 6 margin / size of a body's volume."""
+    for name, wall in geometry.walls.faceted.items():
+        if dtype == np.float32 and 6 * margin(dtype, geometry) > tolerance / 2 * wall.size:
+            warn(f"{name} is too fine for float32 in this domain, so this run uses float64")
+            return _FLOAT64
+    return dtype
 
 
 def for_footprints(dtype: np.dtype[Any], sites: Sequence[FillingWall]) -> np.dtype[Any]:

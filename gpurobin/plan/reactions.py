@@ -20,7 +20,7 @@ class Channel:
     reactant: int
     """A species, or -1 for order 0."""
     rate: float
-    """For order 0, events per time in the whole box of `where`."""
+    """For order 0, events per time in the whole volume of `where`."""
     products: tuple[int, ...]
     """The species of each particle that it leaves."""
     change: Array
@@ -73,7 +73,7 @@ def particle_reactions(model: Model, geometry: CompiledGeometry) -> Reactions:
         names = sorted(parts.products.elements(), key=lambda name: name not in parts.reactants)
         products = tuple(index[name] for name in names)
         if reaction.rate > 0 and parts.order == 0:
-            volume = float(((where.upper - where.lower) * geometry.walls.frame.unit).prod())
+            volume = where.volume * geometry.walls.frame.unit**model.dimension
             births.append(Channel(-1, reaction.rate * volume, products, change, where))
         elif reaction.rate > 0:
             reactant = index[next(iter(parts.reactants))]

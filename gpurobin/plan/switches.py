@@ -27,6 +27,8 @@ def kernel_switches(plan: Plan) -> tuple[str, dict[str, int | str]]:
         "KEEP_LOCAL_TIME": keeps_local_time,
         "SOLID_KINDS": geometry.solids.kinds,
         "SOLIDS_LISTED": geometry.solids.listed,
+        "FACETED_KINDS": geometry.faceted.kinds,
+        "FACETED_LISTED": geometry.faceted.listed,
         "PATCH_KINDS": geometry.patches.kinds,
         "PATCHES_LISTED": geometry.patches.listed,
         # Boxes cost next to nothing, and adding one as a region then needs no compiling.
@@ -39,6 +41,7 @@ def kernel_switches(plan: Plan) -> tuple[str, dict[str, int | str]]:
     return "own_clocks", switches | {
         "DRIFTS": drifts,
         "PUSHED": geometry.curved and (drifts or keeps_local_time or _mirroring_errs(plan)),
+        "THROATS": geometry.throats,
         "REACTS": bool(reactions.channels),
         "REGIONAL": any(channel.regional for channel in reactions.first_order),
         "SPLITS": reactions.most_products > 1,
@@ -48,17 +51,16 @@ def kernel_switches(plan: Plan) -> tuple[str, dict[str, int | str]]:
 
 
 def _mirroring_errs(plan: Plan) -> bool:
-    """Whether a wall is sampled, or particles start on a curved wall that may adsorb them.
+    """Whether particles start on a curved wall with a formula that may adsorb them.
 
     A ray that starts on a concave wall skims along it in hit after hit, which would make a
     desorbed particle some 2% too likely to bind again.
     """
     geometry, walls = plan.geometry, plan.walls
-    if geometry.solids.kinds & ShapeKind.FIELD:
-        return True
+    flat = {*plan.model.domain.box_walls, *geometry.walls.faceted}
     restarting = {*np.flatnonzero(walls.k_off.any(axis=0)), *walls.filling}
     for name in (str(walls.names[index]) for index in restarting):
-        if (plan.model.boundaries[name].on or name) not in plan.model.domain.box_walls:
+        if (plan.model.boundaries[name].on or name) not in flat:
             return True
     points = [where.lower for where in plan.placements if np.all(where.lower == where.upper)]
     solids, starts = geometry.solids, np.reshape(points, (-1, plan.model.dimension)).T

@@ -6,6 +6,7 @@ import numpy as np
 
 from gpurobin.arrays import Array
 from gpurobin.geometry.boundaries import boundary_names
+from gpurobin.geometry.resolution import Demands
 from gpurobin.model import Absorbing, Boundary, Model, PerHit, Robin, Schedule
 from gpurobin.model.boundaries import of_species
 from gpurobin.model.spec import InvalidField, refuse
@@ -88,6 +89,19 @@ class Walls:
         for s, index, schedule in self._scheduled:
             K[s, index] = max(filter(math.isfinite, schedule.values), default=math.inf)
         return K
+
+    def demands(self, tolerance: float, unit: float, keeps_local_time: bool) -> Demands:
+        K = self._constant.copy()
+        for s, index, schedule in self._scheduled:
+            K[s, index] = max(schedule.values)
+        D = np.array([[species.D or 1] for species in self.model.species.values()])
+        restarts = self.k_off.any(axis=0) | np.isin(np.arange(len(self)), self.filling)
+        return Demands(
+            tolerance,
+            (np.minimum(K, CERTAIN * D / unit) * unit / D).max(axis=0),
+            restarts,
+            keeps_local_time,
+        )
 
     def probability(self, K: Array) -> Array:
         """The scheme's probability per hit for these reactivities, by species and boundary."""

@@ -12,7 +12,9 @@ from matplotlib.figure import Figure
 from gpurobin.arrays import Array
 from gpurobin.errors import ModelError, ModelWarning
 from gpurobin.geometry.compiled import compile_geometry
+from gpurobin.geometry.distance import nearest_wall
 from gpurobin.geometry.frame import Frame
+from gpurobin.geometry.resolution import Demands
 from gpurobin.model import Ball, Model
 from gpurobin.model.shapes import AXES, BOX_WALLS
 from gpurobin.model.spec import refuse, suggest
@@ -34,7 +36,8 @@ def plot_density(
     """Particles per volume at one output time, by default the last.
 
     In 1D and in radial bins each species is a curve. In 2D it is a map of one species or of their
-    sum, with solids in grey, and in 3D the same for the middle layer of bins along z.
+    sum, with solids in grey, and in 3D the same for the middle layer of bins along z. A bin that a
+    wall cuts counts with all of its volume.
     """
     result = as_result(result)
     model, options = origin_of(result)
@@ -86,13 +89,15 @@ def _draw_solids(ax: Axes, model: Model, height: float | None) -> None:
         points = np.column_stack([x.ravel(), y.ravel(), np.full(x.size, height or 0)])
         bare = model.replace(boundaries={k: b for k, b in model.boundaries.items() if b.on is None})
         with warnings.catch_warnings(action="ignore", category=ModelWarning):  # the run gave them
-            geometry = compile_geometry(bare, frame)
-        clearance = geometry.clearance(frame.scaled(points[:, : model.dimension]).T).reshape(
-            x.shape
-        )
-        if clearance.min() < 0 < clearance.max():
-            ax.contourf(x, y, clearance, [-1e30, 0], colors="0.85")
-            ax.contour(x, y, clearance, [0], colors=style.THEORY, linewidths=0.8)
+            geometry = compile_geometry(bare, frame, Demands())
+        points = frame.scaled(points[:, : model.dimension]).T
+        # Distances make a smooth outline, where there are any.
+        side = nearest_wall(geometry.solids, points).distance
+        if geometry.walls.faceted:
+            side = np.where(geometry.blocked_by(points) < 0, 1.0, -1.0)
+        if side.min() < 0 < side.max():
+            ax.contourf(x, y, side.reshape(x.shape), [-1e30, 0], colors="0.85")
+            ax.contour(x, y, side.reshape(x.shape), [0], colors=style.THEORY, linewidths=0.8)
 
 
 def plot_hits(result: xr.Dataset, *, wall: str | None = None, ax: Axes | None = None) -> Figure:

@@ -8,9 +8,9 @@ from scipy import interpolate, sparse, special
 
 from gpurobin.arrays import Array
 from gpurobin.geometry.boundaries import boundary_names
-from gpurobin.geometry.distance import probe
+from gpurobin.geometry.faceted import EXACTLY, in_region
 from gpurobin.geometry.frame import Frame
-from gpurobin.geometry.table import make_row, make_table
+from gpurobin.geometry.regions import region_table
 from gpurobin.model import Ball, Model, Release, Shape
 from gpurobin.plan.bins import Bins
 from gpurobin.plan.grid import coverage, outer
@@ -105,8 +105,8 @@ class Cells:
         lower, upper = np.clip(region.bounds, *self.model.domain.bounds)
         frame = Frame(lower, upper, float((upper - lower).max()))
         points = lower + qmc.Sobol(dimension, seed=0).random_base2(20) * (upper - lower)
-        inside = probe(make_table([make_row(region, frame, "region")]), 0, frame.scaled(points).T)
-        radii = np.linalg.norm(points[inside.distance <= 0] - self.bins.center, axis=1)
+        inside = in_region(region_table([region], frame), 0, frame.scaled(points).T, EXACTLY)
+        radii = np.linalg.norm(points[inside] - self.bins.center, axis=1)
         return np.asarray(
             np.histogram(radii, edges)[0] * (upper - lower).prod() / 2**20 / self.volume
         )

@@ -12,9 +12,16 @@ if TYPE_CHECKING:
 _MOST_LINES = 8
 
 
-def _cut(lines: list[str]) -> list[str]:
-    more = len(lines) - _MOST_LINES
-    return [*lines[:_MOST_LINES], f"... and {more} more"] if more > 1 else lines
+def labelled_lines(rows: dict[str, list[str]], most: int = _MOST_LINES) -> str:
+    def cut(lines: list[str]) -> list[str]:
+        more = len(lines) - most
+        return [*lines[:most], f"... and {more} more"] if more > 1 else lines
+
+    return "\n".join(
+        f"{'' if i else label:<12} {line}"
+        for label, lines in rows.items()
+        for i, line in enumerate(cut(lines))
+    )
 
 
 def _step(attrs: dict[Any, Any]) -> str:
@@ -62,7 +69,7 @@ def summary(result: "xr.Dataset") -> str:
         "speed": [f"{work / max(seconds, 1e-9):.3g} {unit}/s ({work:.3g} in {seconds:.3g} s)"],
         "probability": _probabilities(attrs),
         "geometry": [
-            f"{name} has volume {size['volume']:.5g} and area {size['area']:.5g} as sampled"
+            f"{name} has volume {size['volume']:.5g} and area {size['area']:.5g}"
             for name, size in json.loads(attrs.get("geometry", "{}")).items()
         ],
     }
@@ -79,8 +86,4 @@ def summary(result: "xr.Dataset") -> str:
         totals.append(
             f"{name}: {', '.join(parts)}" + f" (surviving {share:.6f})" * (share == share)
         )
-    return "\n".join(
-        f"{'' if i else label:<12} {line}"
-        for label, lines in rows.items()
-        for i, line in enumerate(_cut(lines))
-    )
+    return labelled_lines(rows)

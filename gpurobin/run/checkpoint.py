@@ -12,6 +12,7 @@ import numpy as np
 from gpurobin.arrays import Array
 from gpurobin.errors import ModelError
 from gpurobin.model import Model
+from gpurobin.model.readers import files_of
 from gpurobin.model.spec import Location, describe
 from gpurobin.options import Options
 from gpurobin.results.files import PathLike, replacing
@@ -31,8 +32,10 @@ def identity(model: Model, options: Options) -> Any:
         if not isinstance(node, dict):
             return node
         if node.get("shape") in ("mesh", "image") and (path := node.get("path")):
-            data = Path(path).read_bytes() if isinstance(path, str) else json.dumps(path).encode()
-            return node | {"path": f"contents {hashlib.sha256(data).hexdigest()[:16]}"}
+            digest = hashlib.sha256(b"" if isinstance(path, str) else json.dumps(path).encode())
+            for file in files_of(Path(path)) if isinstance(path, str) else ():
+                digest.update(file.read_bytes())
+            return node | {"path": f"contents {digest.hexdigest()[:16]}"}
         return {key: by_contents(item) for key, item in node.items()}
 
     described = by_contents(model.to_dict()) | {"run": options.defining()}

@@ -53,6 +53,9 @@ def _attributes(plan: Plan, times: Sequence[float], outputs: Outputs) -> dict[st
         attrs["probability"] = json.dumps(dict(zip(plan.model.boundaries, by_species, strict=True)))
     if plan.geometry.measures:
         attrs["geometry"] = json.dumps(plan.geometry.measures)
+        if "local_time" in plan.options.record:
+            size = max(min(wall.size, 2) for wall in plan.geometry.walls.faceted.values())
+            attrs["local_time_sigma"] = plan.geometry.demands.for_local_time(size) * plan.frame.unit
     return attrs
 
 

@@ -2,7 +2,8 @@
 
 Format 1 kept an engine for each replicate, pools of particles for each species, and the times of
 each particle's next reaction or release. Those waits are memoryless and are drawn anew, as are the
-births that lay ahead, so the run goes on with the right law.
+births that lay ahead, so the run goes on with the right law. Its meshes and images were smoothed,
+and a particle that is on the wrong side of a facet moves to the nearest open place.
 """
 
 import math
@@ -16,12 +17,16 @@ from gpurobin.engines.engine import Batch
 from gpurobin.engines.particles import column_types
 from gpurobin.engines.sites import initial_sites
 from gpurobin.engines.sweep import ledger_width
+from gpurobin.errors import ModelError
 from gpurobin.philox import replicate_bits
 from gpurobin.plan import Plan
+from gpurobin.plan.placement import off_the_walls
 from gpurobin.run.partition import Partition
 
 # Format 1 numbered random blocks by groups of four steps, and by attempts below this number.
 _USED_ATTEMPTS = 4096
+# Blurring moved a wall by up to this many times what a start may miss it by.
+_DEEPEST = 30
 _FREE = 0  # a positive state was 1 + the boundary that had adsorbed the particle
 
 
@@ -99,7 +104,7 @@ def _population(plan: Plan, replicate: int, saved: dict[str, Any]) -> dict[str, 
     totals[0, : adsorbed.size] = adsorbed.ravel()
     released = saved["unreleased"][0] == saved["unreleased"][1]
     return {
-        "tables": [_joined(parts) for parts in tables] if released else [],
+        "tables": [_in_the_open(plan, _joined(parts)) for parts in tables] if released else [],
         "totals": totals,
         "carried": {name: ledger[name] for name in ("produced", "consumed")},
         "sweep": None,
@@ -121,6 +126,18 @@ def _rows(plan: Plan, species: int, given: dict[str, Any]) -> Columns:
 def _joined(parts: list[Columns]) -> Columns:
     parts = parts[1:] or parts
     return {name: np.concatenate([part[name] for part in parts], axis=-1) for name in parts[0]}
+
+
+def _in_the_open(plan: Plan, table: Columns) -> Columns:
+    if not plan.geometry.walls.faceted:
+        return table
+    x, blocked = off_the_walls(plan.geometry, table["x"].astype(float), plan.margin, _DEEPEST)
+    if (blocked >= 0).any():
+        raise ModelError(
+            "the checkpoint has particles far inside a mesh or an image, whose wall was blurred"
+            " when it was written; start afresh with another checkpoint file"
+        )
+    return table | {"x": x.astype(table["x"].dtype)}
 
 
 def _lasting_footprints(plan: Plan, held: list[Array]) -> list[Columns]:

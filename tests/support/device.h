@@ -25,6 +25,7 @@ T atomicAdd(T* where, T amount) {
   static_assert(std::is_unsigned<T>::value, "CUDA has no atomicAdd for long long");
   return (*where += amount) - amount;
 }
+inline int __ffs(int bits) { return __builtin_ffs(bits); }
 inline int atomicExch(int* where, int value) {
   int before = *where;
   *where = value;

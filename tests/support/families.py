@@ -1,5 +1,7 @@
 """A model for each family of kernel."""
 
+from pathlib import Path
+
 import numpy as np
 
 import gpurobin as gr
@@ -31,6 +33,30 @@ def kinetic_families():
     filling = {"y_min": gr.Robin(3, k_off=60, footprint=0.003), "y_max": gr.Robin(2, capacity=60)}
     found["sites-float64"] = box(2, filling), {"record": ["events"], "precision": "float64"}
     return found
+
+
+def faceted_families():
+    """Meshes and images. The mesh is a dented ball in a file that stays with the tests."""
+    mesh = gr.Mesh(Path(__file__).parents[1] / "data/dented.obj")
+    boundaries = {
+        "surface": gr.Robin(2),
+        "cap": gr.Robin(60, k_off=100, on="surface", faces="cap"),
+        "spot": gr.Absorbing(on="surface", region=gr.Ball([0.5, 0.5, 0], 0.25)),
+    }
+    species = {"A": gr.Species(1, [3, 0, -2])}
+    dented = box(3).replace(domain=mesh, boundaries=boundaries, species=species)
+    phases = np.random.default_rng(0).choice([0, 0, 0, 0, 1, 2], (5, 4)).repeat(2, 0).repeat(3, 1)
+    boundaries = walls(1, gr.Periodic()) | {"y_min": gr.Robin(3), "surface": gr.Robin(2)}
+    boundaries["second"] = gr.Absorbing(on="surface", phase=2)
+    rock = box(2).replace(domain=gr.Image(phases, [0.1, 1 / 12], 0), boundaries=boundaries)
+    loose = gr.LocalTime(dt=2e-4, tolerance=0.03)
+    return {
+        "mesh": (dented, {"record": ["events"]}),
+        "image-float64": (
+            rock,
+            {"record": ["events", "local_time"], "precision": "float64", "scheme": loose},
+        ),
+    }
 
 
 def families():
@@ -99,6 +125,8 @@ def families():
     decay = gr.Reaction("A ->", 1, region=gr.Ball([0.5] * 3, 0.3))
     curved = {"rod": gr.Absorbing(), "blob": gr.Robin(K=3, k_off=9)}
     found["everything"] = box(3, mixed | spots | curved, obstacles=obstacles, reactions=[decay]), {}
+
+    found |= faceted_families()
 
     pair = [gr.Reaction("-> A", 100), gr.Reaction("2 A -> A", 1e-3)]
     for dimension in (1, 3):

@@ -78,6 +78,7 @@ def test_raw_kernels(tools, architectures, family):
         "box1-telegraph",
         "box1-langevin",
         "ball-float64",
+        "mesh",
         "everything",
     ],
 )

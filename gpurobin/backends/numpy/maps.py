@@ -9,7 +9,8 @@ from gpurobin.backends.numpy.box import Box
 from gpurobin.backends.numpy.schemes import Motion
 from gpurobin.backends.program import Program
 from gpurobin.codes import Counter, State
-from gpurobin.geometry.distance import nearest_wall, probe
+from gpurobin.geometry.distance import nearest_wall
+from gpurobin.geometry.faceted import blocking_wall, in_region
 from gpurobin.philox import Purpose, random_bits, replicate_bits
 
 _CHUNK = 2**15
@@ -67,11 +68,16 @@ def _scatter(box: Box, streams: Array) -> tuple[Array, Array]:
     for attempt in range(a.attempts):
         if not pending.size:
             break
-        fractions = random.uniform(random.words(streams[pending], attempt, Purpose.PLACE))
-        x[:, pending] = trial = np.clip(lower + fractions[: len(x)] * extent, -half, half)
+        words = random.words(streams[pending], attempt, Purpose.PLACE)
+        if a.cover is not None:
+            lower = a.cover[:, words[3].astype(np.int64) * a.boxes >> 32]
+        x[:, pending] = trial = np.clip(
+            lower + random.uniform(words)[: len(x)] * extent, -half, half
+        )
         good = nearest_wall(a.solids, trial).distance >= a.margin
         if a.region >= 0:
-            good &= probe(a.regions, a.region, trial).distance <= 0
+            good &= in_region(a.regions, a.region, trial, a.margin)
+        good[good] = blocking_wall(a.faceted, trial[:, good], a.margin) < 0
         pending = pending[~good]
     return x, pending
 

@@ -2,7 +2,7 @@
 
 An encounter has the `point` of the wall and its `normal`; the step's `path`, the fraction at which
 it `passes` that point, and the distances to the wall of its `start` and `end`; the `wall`, and the
-`row` of the solid or -1.
+`row` of the solid, or FACET, or -1.
 """
 
 import math
@@ -15,7 +15,9 @@ from gpurobin.backends.numpy.box import Lanes
 from gpurobin.backends.numpy.capture import drawn_fraction
 from gpurobin.backends.numpy.own_clocks.rays import TINY, across, dot, first_hit, no_hit
 from gpurobin.backends.numpy.own_clocks.step import Launch, no_capture
+from gpurobin.codes import AxisKind
 from gpurobin.geometry.distance import Probe, nearest_wall, normalised, probe_wall
+from gpurobin.geometry.faceted import FACET, acting
 from gpurobin.philox import Purpose
 
 _SAME_WAY = 0.7
@@ -48,19 +50,18 @@ def reachable(launch: Launch, start: Array, points: Array, rows: Array) -> Array
     """Whether particles at `start` can go straight to these points of the walls in `rows`."""
     a, clear, at = launch.a, launch.within_walls(points), start.copy()
     rest, direction = normalised(points - start)
+    # An image that wraps round knows nothing beyond the seam.
+    for axis in launch.of_kind(AxisKind.PERIODIC) if launch.faceted else ():
+        clear &= np.maximum(np.abs(start[axis]), np.abs(points[axis])) <= launch.half[axis]
     going = np.flatnonzero(clear)
     while going.size:
         heading = direction[:, going]
-        hit = first_hit(
-            a.solids, a.margin, at[:, going], heading, rows[going], no_hit(rest[going], heading)
-        )
+        hit = first_hit(a, at[:, going], heading, rows[going], no_hit(rest[going], heading))
         clear[going] = hit.boundary < 0
         more = clear[going] & (hit.distance < rest[going])
         at[:, going] += hit.distance * heading
         rest[going] -= hit.distance
         going = going[more]
-    if launch.sampled:
-        clear &= nearest_wall(a.solids, points, rows).distance >= a.margin / 2
     return clear
 
 
@@ -86,7 +87,10 @@ def try_adsorbing(
     """Try hits, or misses whose bridge touched, against `step.chance`, which stays uniform."""
     own, boundary = step[who], launch.boundary_at(at.point, at.wall)
     sigma = np.maximum(np.sqrt(own.variance), TINY)
-    s = np.minimum(launch.wall_rate(own, boundary) * sigma, 1e15)
+    weight = 1
+    if not missed:
+        boundary, weight = acting(at.wall, boundary, at.label), at.weight
+    s = np.minimum(launch.wall_rate(own, boundary) * weight * sigma, 1e15)
     m = s + (at.start + at.end) / sigma
     chance = np.clip(hit_probability(s, m) - missed, 0, 1)
     caught = (chance > 0) & (own.chance <= chance)
@@ -94,9 +98,9 @@ def try_adsorbing(
     step.chance[who] = left / np.maximum(np.where(caught, chance, 1 - chance), TINY)
 
     kept = np.flatnonzero(caught)
-    if missed or launch.sampled:  # the point may be hidden
+    if missed:  # the point may be hidden
         seen = at[kept]
-        above = seen.point + missed * np.minimum(seen.start, seen.end) * seen.normal
+        above = seen.point + np.minimum(seen.start, seen.end) * seen.normal
         kept = kept[reachable(launch, above, seen.point, seen.row)]
     if kept.size:
         own, at = own[kept], at[kept]
@@ -112,32 +116,31 @@ def try_adsorbing(
 
 def _settle_on_wall(launch: Launch, rows: Array, points: Array) -> tuple[Array, Probe]:
     """Points moved along the normal to just off the walls in `rows`."""
-    solids, margin, moving = launch.a.solids, launch.a.margin, True
-    wall = probe_wall(solids, rows, points)
-    for _ in range(4 if launch.sampled else 1):
-        gap = 1.5 * margin - wall.distance
-        gap = np.where(gap > 0, 1.25 * gap, gap) if launch.sampled else gap
-        points = np.where(moving, points + gap * wall.normal, points)
-        wall = probe_wall(solids, rows, points)
-        moving &= wall.distance < margin
-    return points, wall
+    wall = probe_wall(launch.a.solids, rows, points)
+    points = points + (1.5 * launch.a.margin - wall.distance) * wall.normal
+    return points, probe_wall(launch.a.solids, rows, points)
 
 
 def capture_place(launch: Launch, step: Lanes, at: Lanes, end: Array) -> Array:
-    """Along the wall a particle follows the bridge between the step's ends, if it can."""
+    """Along the wall a particle follows the bridge between the step's ends, if it can.
+
+    On a facet it stays at the point of the hit.
+    """
     a, words = launch.a, launch.random.words(step.stream, step.draws, Purpose.REST)
     sigma = np.sqrt(step.variance * at.fraction * (1 - at.fraction))
     offset = at.offset + sigma * launch.random.normals(words)[: len(end)]
     place, fallback = launch.mirrored_in(at.point + across(offset, at.normal)), at.point.copy()
-    good = np.ones(at.row.size, bool)
-    if (curved := np.flatnonzero(at.row >= 0)).size:
+    good = at.row != FACET
+    if (curved := np.flatnonzero(good & (at.row >= 0))).size:
         own = at[curved]
         place[:, curved], wall = _settle_on_wall(launch, own.row, place[:, curved])
         same_face = (dot(wall.normal, own.normal) >= _SAME_WAY) & (wall.face == own.wall)
         good[curved] = same_face & (wall.distance >= a.margin / 2)
     good[good] = reachable(launch, at.point[:, good], place[:, good], at.row[good])
     good &= launch.boundary_at(launch.wrapped(place), at.wall) == at.boundary
-    hidden = np.flatnonzero(~good & launch.pushed)
+    hidden = np.flatnonzero(
+        ~good & (at.row != FACET) & (launch.pushed and bool(a.solids.codes.size))
+    )
     for _ in range(2):
         if not hidden.size:
             break

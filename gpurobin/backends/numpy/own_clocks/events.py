@@ -7,7 +7,7 @@ from gpurobin.backends.numpy import ledger
 from gpurobin.backends.numpy.box import Lanes
 from gpurobin.backends.numpy.own_clocks.step import Launch, less_time
 from gpurobin.codes import Counter, State
-from gpurobin.geometry.distance import probe
+from gpurobin.geometry.faceted import in_region
 from gpurobin.geometry.table import FAR
 from gpurobin.philox import Purpose, hashed_streams
 
@@ -74,9 +74,9 @@ def choose_reaction(launch: Launch, step: Lanes, rate: Array) -> None:
     while (more := (chosen < last) & (reactions.cumulative[chosen] < level)).any():
         chosen = chosen + more
     region, happens = reactions.region[chosen], np.ones(chosen.size, bool)
-    if (confined := region >= 0).any():
-        x = table.x[:, step.row[confined]]
-        happens[confined] = probe(launch.a.regions, region[confined], x).distance <= 0
+    for row in np.unique(region[region >= 0]):
+        x = table.x[:, step.row[region == row]]
+        happens[region == row] = in_region(launch.a.regions, row, x, launch.a.margin)
     table.subject[step.row[happens]], table.state[step.row[happens]] = (
         chosen[happens],
         State.REACTING,

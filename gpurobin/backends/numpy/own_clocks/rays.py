@@ -8,6 +8,7 @@ from gpurobin.arrays import Array
 from gpurobin.backends.numpy.box import Lanes
 from gpurobin.codes import ShapeKind
 from gpurobin.geometry.distance import distance_to_others, near, probe_wall
+from gpurobin.geometry.faceted import FACET, first_facet
 from gpurobin.geometry.table import FAR, KIND, OPEN_SIDE, Table
 
 TINY = 1e-18
@@ -44,7 +45,7 @@ def _overlap(chords: list[Array]) -> Array:
 
 
 def chords(table: Table, rows: int | Array, p: Array, direction: Array, swell: Array) -> Array:
-    """The distances at which rays enter and leave shapes. They miss a sampled one."""
+    """The distances at which rays enter and leave shapes."""
     numbers, kinds = table.numbers[np.atleast_1d(rows)].T, table.codes[rows, KIND]
     v, size, found = p - numbers[: len(p)], numbers[3:], np.full((2, p.shape[1]), FAR, p.dtype)
     for kind in np.unique(kinds):
@@ -52,7 +53,7 @@ def chords(table: Table, rows: int | Array, p: Array, direction: Array, swell: A
             chord = _through_ball(v, direction, 1, size[0] + swell)
         elif kind == ShapeKind.BOX:
             chord = _overlap([*map(_through_slab, v, direction, size[: len(p)] + swell)])
-        elif kind == ShapeKind.CYLINDER:
+        else:
             axis = size[:3] * (kinds == kind)
             sideways = across(direction, axis)
             per_speed_squared = 1 / np.maximum(dot(sideways, sideways), TINY)
@@ -60,22 +61,34 @@ def chords(table: Table, rows: int | Array, p: Array, direction: Array, swell: A
             chord = _overlap(
                 [side, _through_slab(dot(v, axis), dot(direction, axis), size[4] + swell)]
             )
-        else:
-            continue
         found = np.where(kinds == kind, chord, found)
     return found
 
 
 def no_hit(distance: Array, direction: Array) -> Lanes:
-    """Where rays stop: the `distance`, and the `normal`, `boundary` and `row` of any wall there."""
+    """Where rays stop: the `distance`, and the `normal`, `boundary` and `row` of any wall there.
+
+    A facet also has a `label`, and a `weight` on its K.
+    """
     none = np.full(distance.size, -1, np.int32)
-    return Lanes(distance=distance.copy(), normal=direction.copy(), boundary=none, row=none.copy())
+    hit = Lanes(distance=distance.copy(), normal=direction.copy(), weight=np.ones_like(distance))
+    hit.boundary, hit.row, hit.label = none, none.copy(), none.copy()
+    return hit
 
 
-def first_hit(
+def first_hit(a: Any, p: Array, direction: Array, skipped: Any, hit: Lanes) -> Lanes:
+    """`hit`, shortened to the first solid or facet, or to where a list of those near p ends."""
+    hit = _first_solid(a.solids, a.margin, p, direction, skipped, hit)
+    if a.faceted.codes.size:
+        facet = first_facet(a.faceted, a.margin, p, direction, hit.distance)
+        nearer = np.flatnonzero(facet.distance < hit.distance)
+        hit[nearer] = Lanes(row=FACET, **facet._asdict())[nearer]
+    return hit
+
+
+def _first_solid(
     solids: Table, margin: float, p: Array, direction: Array, skipped: Any, hit: Lanes
 ) -> Lanes:
-    """`hit`, shortened to the first solid, or to where the list of solids near p ends."""
     skipped = np.broadcast_to(skipped, hit.row.shape)
     for points, listed in near(solids, p):
         side = solids.codes[listed, OPEN_SIDE].astype(p.dtype)
@@ -90,7 +103,7 @@ def first_hit(
         # A ray that does not lead into a convex obstacle here never will.
         met = (solids.codes[rows, OPEN_SIDE] < 0) | (dot(direction[:, points], wall.normal) < 0)
         hit[points[met]] = Lanes(
-            distance=distance, normal=wall.normal, boundary=wall.face, row=rows
+            distance=distance, normal=wall.normal, boundary=wall.face, row=rows, label=-1, weight=1
         )[met]
     known = distance_to_others(solids, p)
     hit.boundary[known < hit.distance] = -1

@@ -13,7 +13,6 @@ from gpurobin.arrays import Array
 from gpurobin.backends.numpy.box import Box, Lanes
 from gpurobin.backends.numpy.ledger import replicates_of
 from gpurobin.backends.program import Program
-from gpurobin.codes import ShapeKind
 from gpurobin.geometry.distance import boundary_at
 from gpurobin.philox import Purpose
 
@@ -26,8 +25,8 @@ class Launch(Box):
     def __init__(self, program: Program, a: Any) -> None:
         super().__init__(program, a)
         self.table, on = a.particles, program.switches
-        self.curved, self.pushed = bool(on["SOLID_KINDS"]), bool(on["PUSHED"])
-        self.sampled = bool(int(on["SOLID_KINDS"]) & ShapeKind.FIELD)
+        self.faceted, self.pushed = bool(on["FACETED_KINDS"]), bool(on["PUSHED"])
+        self.curved = self.faceted or bool(on["SOLID_KINDS"])
         walled = len(self.walled) * self.scheme.local_time
         sizes = {
             "normals": 4 if len(self.axes) == 3 and self.scheme.local_time else 2,

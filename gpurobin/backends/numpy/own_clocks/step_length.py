@@ -6,7 +6,7 @@ from gpurobin.arrays import Array
 from gpurobin.backends.numpy.box import Lanes
 from gpurobin.backends.numpy.own_clocks.step import Launch
 from gpurobin.codes import AxisKind
-from gpurobin.geometry.step_length import allowed_sigma, sigma_at_corners
+from gpurobin.geometry.step_length import allowed_sigma, sigma_at_corners, sigma_in_throats
 from gpurobin.geometry.table import FAR
 
 
@@ -22,11 +22,14 @@ def choose_duration(launch: Launch, step: Lanes, left: Array) -> None:
     a = launch.a
     longest = a.species.longest[0, step.species]
     if launch.curved or a.edges.codes.size:
-        sigma, step.clearance = allowed_sigma(a.solids, a.edges, a.half, a.edge_sigmas, step.x)
+        tables, half = (a.solids, a.faceted, a.edges), np.full_like(a.half, FAR)
+        sigma, step.clearance = allowed_sigma(*tables, a.half, a.edge_sigmas, step.x)
+        walled = list(launch.of_kind(AxisKind.WALLED, AxisKind.MIRRORED))
+        half[walled] = a.half[walled]
         if launch.pushed:
-            axes = list(launch.of_kind(AxisKind.WALLED, AxisKind.MIRRORED))
-            to_box = (a.half[axes, None] - np.abs(step.x[axes])).min(axis=0, initial=FAR)
-            sigma = np.minimum(sigma, sigma_at_corners(a.solids, to_box, a.edge_sigmas, step.x))
+            sigma = np.minimum(sigma, sigma_at_corners(a.solids, half, a.edge_sigmas, step.x))
+        elif launch.switches["THROATS"]:
+            sigma = np.minimum(sigma, sigma_in_throats(a.solids, half, step.x))
         longest = np.minimum(longest, _time_for(launch, step, sigma))
     # Rounding must not leave a sliver of the leg for a step of its own.
     step.duration = np.where(left <= longest * 1.00001, left, longest)

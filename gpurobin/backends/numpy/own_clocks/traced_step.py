@@ -13,10 +13,10 @@ from gpurobin.backends.numpy.box import Lanes
 from gpurobin.backends.numpy.capture import drawn_fraction, levels
 from gpurobin.backends.numpy.own_clocks import encounter
 from gpurobin.backends.numpy.own_clocks.rays import TINY, dot, first_hit, no_hit, safe_inverse
-from gpurobin.backends.numpy.own_clocks.sampled_walls import out_of_sampled_solids
 from gpurobin.backends.numpy.own_clocks.step import Launch
 from gpurobin.codes import AxisKind
 from gpurobin.geometry.distance import near, normalised, probe_wall
+from gpurobin.geometry.faceted import FACET
 from gpurobin.geometry.step_length import FLAT_UP_TO
 from gpurobin.geometry.table import FAR, LEAST_SIGMA, REACTIVE
 
@@ -38,8 +38,6 @@ def traced_step(launch: Launch, step: Lanes) -> Lanes:
     end = _trace(launch, step, shift, met, earliest)
     if not launch.pushed:
         _try_misses(launch, step, end, met, earliest)
-    if launch.sampled:
-        end = out_of_sampled_solids(launch, step, end)
     if (who := np.flatnonzero(earliest.caught)).size:
         end[:, who] = encounter.capture_place(launch, step[who], earliest[who], end[:, who])
     launch.table.x[:, step.row] = end
@@ -175,15 +173,14 @@ def _trace(launch: Launch, step: Lanes, shift: Array, met: Lanes, earliest: Lane
             break
         hit = _first_face(launch, ray.x, ray.direction, no_hit(ray.rest, ray.direction))
         close = np.flatnonzero(ray.near)
-        hit[close] = first_hit(
-            a.solids, a.margin, ray.x[:, close], ray.direction[:, close], -1, hit[close]
-        )
+        hit[close] = first_hit(a, ray.x[:, close], ray.direction[:, close], -1, hit[close])
         ray.x = ray.x + hit.distance * ray.direction
         flying, ray.rest = hit.distance < ray.rest, ray.rest - hit.distance
 
         hits = flying & (hit.boundary >= 0)
         tried = hits & (hit.row >= 0)
-        met.row[ray.who[tried]] = hit.row[tried]
+        facets = hits & (hit.row == FACET)
+        met.row[ray.who[tried & ~facets]] = hit.row[tried & ~facets]
         tried &= hit.row != ray.pushed.row
         for axis in launch.of_kind(*_FACED):
             here, half = hits & (hit.boundary >> 1 == axis), launch.half[axis]
@@ -198,21 +195,35 @@ def _trace(launch: Launch, step: Lanes, shift: Array, met: Lanes, earliest: Lane
         if tried.any():
             _try_hits(launch, step, ray[tried], hit[tried], _FIRST_HIT + bounce, earliest)
         ray.direction = ray.direction + 2 * hit.inwards * hit.normal
+        if launch.switches["DRIFTS"] and facets.any():
+            _bend(step, ray, hit.normal, np.flatnonzero(facets))
         end[:, ray.who[~flying]] = ray.x[:, ~flying]
         ray = ray[flying]
     return np.asarray(end)
+
+
+def _bend(step: Lanes, ray: Lanes, normal: Array, which: Array) -> None:
+    """Under drift a path is a parabola, which a mirror does not turn into another."""
+    who, normal, chord = ray.who[which], normal[:, which], (ray.direction * ray.rest)[:, which]
+    left, height = ray.rest[which] / np.maximum(ray.length[which], TINY), dot(chord, normal)
+    drift = dot(step.motion.drift[:, who], normal) * step.duration[who]
+    chord += (np.abs(height + 2 * drift * left * left) - height) * normal
+    ray.length, ray.rest = ray.length.copy(), ray.rest.copy()
+    ray.rest[which], ray.direction[:, which] = normalised(chord)
+    ray.length[which] = ray.rest[which] / np.maximum(left, TINY)
 
 
 def _try_hits(
     launch: Launch, step: Lanes, ray: Lanes, hit: Lanes, serial: int, earliest: Lanes
 ) -> None:
     at = Lanes(point=ray.x, normal=hit.normal, wall=hit.boundary, row=hit.row)
+    at.label, at.weight = hit.label, hit.weight
     at.path, at.passes = ray.direction * ray.length, 1 - ray.rest / ray.length
     at.start, at.end = hit.inwards * (ray.length - ray.rest), hit.inwards * ray.rest
     if launch.table.local_time is not None:
         sigma = np.maximum(np.sqrt(step.variance[ray.who]), TINY)
         mean = encounter.hit_probability(sigma, hit.inwards * ray.length / sigma)
-        launch.keep_local_time(step.row[ray.who], at.wall, mean)
+        launch.keep_local_time(step.row[ray.who], at.wall, mean * hit.weight)
     encounter.try_adsorbing(launch, step, ray.who, at, False, serial, earliest)
 
 

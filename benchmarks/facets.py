@@ -1,0 +1,119 @@
+"""Meshes and images: speed beside the peers, and the time and memory that large ones take."""
+
+import functools
+import json
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import peers
+import trimesh
+from cases import Row, ball
+from workloads import WORKLOADS, is_right, porous_image
+
+import gpurobin as gr
+
+_READY = """
+import json, pathlib, re, sys, time
+import gpurobin as gr
+began, path = time.perf_counter(), sys.argv[1]
+domain = gr.Mesh(path) if path.endswith(".ply") else gr.Image(path, 1)
+model = gr.Model(domain=domain, species={"A": gr.Species(1)}, initial=[gr.Release("A", 1000)])
+gr.simulate(model.replace(boundaries={"surface": gr.Robin(0.01)}), times=1e-6, backend="cpu")
+peak = re.search(r"VmHWM:\\s*(\\d+)", pathlib.Path("/proc/self/status").read_text())[1]
+print(json.dumps([time.perf_counter() - began, 1024 * int(peak)]))
+"""
+
+
+def dendrite(rings: int = 400, sections: int = 64) -> trimesh.Trimesh:
+    """12 long and about 0.5 in radius, bent and beaded, with 24 stubby spines."""
+    z = np.linspace(0, 12, rings)
+    mesh = trimesh.creation.revolve([(0, 0), *((1, h) for h in z), (0, 12)], sections=sections)
+    x, y, z = np.array(mesh.vertices).T
+    angle, radius = np.arctan2(y, x), 0.5 + 0.06 * np.sin(2.1 * z)
+    for k in range(24):
+        around = 0.5 * np.angle(np.exp(1j * (angle - 2.4 * k)))
+        radius += 0.5 * np.exp(-(around**2 + (z - 0.7 - 0.46 * k) ** 2) / 0.045)
+    mesh.vertices = np.column_stack([radius * x + 0.4 * np.sin(z / 2), radius * y, z])
+    return mesh
+
+
+def _seconds(model: gr.Model, **run: object) -> tuple[float, int]:
+    began = time.perf_counter()
+    result = gr.simulate(model, backend="cpu", threads=1, progress=False, bins=1, **run)
+    return time.perf_counter() - began, int(result.free.sum())
+
+
+def in_a_dendrite(folder: Path) -> Iterator[Row]:
+    """Uptake with K = 1. Each program gets the longest step at which its answer is right.
+
+    Right means as five times the particles give at a quarter of the tolerance.
+    Neither time includes reading and sorting the triangles.
+    """
+    mesh, count, end = dendrite(), 200_000, 0.25
+    mesh.export(folder / "dendrite.ply")
+    model = ball(count).replace(domain=gr.Mesh(folder / "dendrite.ply"))
+    many, fine = model.replace(initial=[gr.Release("A", 5 * count)]), gr.LocalTime(tolerance=2.5e-4)
+    surviving = gr.simulate(many, times=end, scheme=fine, seed=2).free.item() / (5 * count)
+    starts = gr.Simulation(model, backend="cpu", seed=1).positions()
+    for dt in (0.01, 0.005, 0.0025, 0.001, 0.0005):
+        theirs = peers.smoldyn_in_a_mesh(model.domain.triangles(), starts, 1, end, dt, 0.12)
+        if is_right(theirs.counts[0], count, surviving):
+            break
+    else:
+        raise SystemExit("Smoldyn gave no right answer in the dendrite")
+    for tolerance in (1e-3, 1e-2, 3e-2, 1e-1):
+        run = functools.partial(
+            _seconds, model, times=end, scheme=gr.LocalTime(tolerance=tolerance)
+        )
+        if is_right(run(seed=1)[1], count, surviving):
+            mine = statistics.median(run(seed=1)[0] for _ in range(3))
+            yield (
+                f"A dendrite of {len(mesh.faces):,} triangles, tolerance {tolerance:g}",
+                f"{mine:.3g} s",
+                f"Smoldyn at dt = {dt:g}: {theirs.seconds:.3g} s",
+                f"{theirs.seconds / mine:.3g} ×",
+            )
+
+
+def in_a_rock() -> Iterator[Row]:
+    """pytrax hops between voxels and has no reactions, so it only walks as many for as long."""
+    work = WORKLOADS["rock"]
+    mine = statistics.median(work.timed()[0] for _ in range(3))
+    walk = functools.partial(peers.pytrax_walk, porous_image(200), work.count, work.end)
+    theirs = statistics.median(walk() for _ in range(3))
+    yield work.title, f"{mine:.3g} s", f"pytrax: {theirs:.3g} s", f"{theirs / mine:.3g} ×"
+
+
+def sizes(folder: Path) -> Iterator[Row]:
+    """From the file to the first step, in a process of its own."""
+    cases = {
+        "a million triangles": ("large.ply", lambda path: dendrite(1960, 256).export(path)),
+        "a 512³ image": (
+            "512.npy",
+            lambda path: np.save(path, np.tile(porous_image(128), [4] * 3)),
+        ),
+        "a 1000³ image": (
+            "1000.npy",
+            lambda path: np.save(path, np.tile(porous_image(200), [5] * 3)),
+        ),
+    }
+    for title, (name, write) in cases.items():
+        write(folder / name)
+        seconds, peak = json.loads(
+            subprocess.check_output([sys.executable, "-c", _READY, folder / name])
+        )
+        (folder / name).unlink()
+        yield f"Ready to run: {title}", f"{seconds:.0f} s, {peak / 1e9:.1f} GB", "", ""
+
+
+def facets() -> Iterator[Row]:
+    with tempfile.TemporaryDirectory() as folder:
+        yield from in_a_rock()
+        yield from in_a_dendrite(Path(folder))
+        yield from sizes(Path(folder))

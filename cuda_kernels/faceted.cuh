@@ -1,0 +1,115 @@
+// Questions about meshes and images, whose walls are made of flat facets: what step do they allow,
+// where does a ray first meet one, and is a point open?
+#pragma once
+#include "geometry.cuh"
+#include "shapes/image.cuh"
+#include "shapes/mesh_sigma.cuh"
+
+namespace gr {
+
+// What a Hit has for the row of a solid, if it met a facet.
+constexpr i32 FACET = 1 << 30;
+
+template <int KINDS, class S>
+GR_FN Mask of_kind(int kind, const S& solid, Mask lanes) {
+  return KINDS == kind ? lanes : Mask(lanes & (solid.code(KIND) == kind));
+}
+
+// Whether p is on the open side of a mesh or an image, and clear of its wall.
+template <int KINDS, class S>
+GR_FN Mask on_open_side(const S& solid, const Point& p, real margin, Mask wanted) {
+  Mask open = no_lanes();
+  if constexpr ((KINDS & GR_IMAGE) != 0) {
+    open = open_in_image(solid, p, margin, of_kind<KINDS>(GR_IMAGE, solid, wanted));
+  }
+  if constexpr ((KINDS & GR_MESH) != 0) {
+    Int side = 0;
+    for_each_lane(of_kind<KINDS>(GR_MESH, solid, wanted),
+                  [&](int l) { set_lane(side, l, side_of_mesh(tree_of(solid, p, l), margin)); });
+    open = open | (side * solid.code(OPEN_SIDE) < 0);
+  }
+  return open;
+}
+
+GR_FN Mask clear_of_facets(const Solids& table, const Point& p, real margin, Mask wanted) {
+  visit_near<GR_FACETED_LISTED>(table, p, wanted, [&](const auto& solid, Mask lanes) {
+    wanted = (wanted & !lanes) | on_open_side<GR_FACETED_KINDS>(solid, p, margin, lanes & wanted);
+  });
+  return wanted;
+}
+
+GR_FN Mask in_region(const Solids& regions, i32 row, const Point& p, real margin, Mask wanted) {
+  Solid<i32> region = {regions, row};
+  if (GR_REGION_KINDS == GR_BOX) return in_box(region, p);  // which needs no root
+  if ((GR_REGION_KINDS & (GR_MESH | GR_IMAGE)) && any(region.code(KIND) >= GR_MESH)) {
+    return on_open_side<GR_REGION_KINDS>(region, p, margin, wanted);
+  }
+  return probe<GR_REGION_KINDS>(region, p).distance <= 0;
+}
+
+// Lowers `sigma` to what the facets allow, and `clearance` to a bound on the distance to them.
+// `cap` lowers the least sigma of every facet.
+GR_FN void sigma_at_facets(const Solids& table, const Point& p, Real cap, real per_sigma,
+                           Mask wanted, Real& sigma, Real& clearance) {
+  Real others = visit_near<GR_FACETED_LISTED>(table, p, wanted, [&](const auto& solid, Mask lanes) {
+    auto lower = [&](int kind, auto measure) {
+      Mask own = of_kind<GR_FACETED_KINDS>(kind, solid, lanes);
+      Real distance, allowed = measure(own, distance);
+      sigma = select(own, min(sigma, allowed), sigma);
+      clearance = select(own, min(clearance, distance), clearance);
+    };
+    if constexpr ((GR_FACETED_KINDS & GR_IMAGE) != 0) {
+      lower(GR_IMAGE,
+            [&](Mask own, Real& d) { return image_sigma(solid, p, cap, per_sigma, own, d); });
+    }
+    if constexpr ((GR_FACETED_KINDS & GR_MESH) != 0) {
+      lower(GR_MESH,
+            [&](Mask own, Real& d) { return mesh_sigma(solid, p, cap, per_sigma, own, d); });
+    }
+  });
+  sigma = min(sigma, others * per_sigma);
+  clearance = min(clearance, others);
+}
+
+// Shortens `hit` to the first facet, or to where the list of meshes and images near p ends.
+GR_FN void first_facet(const Solids& table, real margin, const Point& p, const Point& direction,
+                       Mask wanted, Hit& hit) {
+  Real range = visit_near<GR_FACETED_LISTED>(table, p, wanted, [&](const auto& solid, Mask lanes) {
+    Real before = hit.distance;
+    if constexpr ((GR_FACETED_KINDS & GR_IMAGE) != 0) {
+      Mask images = of_kind<GR_FACETED_KINDS>(GR_IMAGE, solid, lanes);
+      Face face = first_voxel_face(solid, p, direction, margin, hit.distance, images);
+      if (any(face.met)) {
+        Int label =
+            solid.code(FACETS_OFFSET) * FAN + byte_of(table.voxel_steps, face.solid, face.met);
+        label = truncate(fetch(table.facets, select(face.met, label, Int(0))));
+        hit.distance = face.distance;
+        hit.normal = select(face.met, face.normal, hit.normal);
+        hit.label = select(face.met, label, hit.label);
+        hit.weight = select(face.met, weight_of(table, face), hit.weight);
+      }
+    }
+    if constexpr ((GR_FACETED_KINDS & GR_MESH) != 0) {
+      for_each_lane(of_kind<GR_FACETED_KINDS>(GR_MESH, solid, lanes), [&](int l) {
+        real distance = lane(hit.distance, l), speed = 0;
+        const real* met =
+            first_triangle(tree_of(solid, p, l), of_lane(direction, l), margin, distance);
+        if (!met) return;
+        for (int k = 0; k < DIM; ++k) speed += met[k * FAN] * lane(direction.x[k], l);
+        GR_UNROLL
+        for (int k = 0; k < DIM; ++k) {
+          set_lane(hit.normal.x[k], l, speed < 0 ? met[k * FAN] : -met[k * FAN]);
+        }
+        set_lane(hit.distance, l, distance);
+        set_lane(hit.label, l, met[LABEL * FAN]);
+        set_lane(hit.weight, l, 1);
+      });
+    }
+    Mask met = hit.distance < before;
+    hit.boundary = select(met, solid.code(BOUNDARY), hit.boundary);
+    hit.row = select(met, Int(FACET), hit.row);
+  });
+  end_at(range, wanted, hit);
+}
+
+}  // namespace gr

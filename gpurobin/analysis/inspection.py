@@ -1,0 +1,110 @@
+"""What was loaded, and what a run would take, without running it."""
+
+import math
+
+import numpy as np
+
+from gpurobin.arrays import Array
+from gpurobin.geometry.areas import open_area
+from gpurobin.geometry.image import ImageWall
+from gpurobin.model import Ball, Box, Cylinder, Image, Mesh, Shape
+from gpurobin.model.image_files import read_image
+from gpurobin.model.mesh_files import read_mesh
+from gpurobin.plan import Plan
+from gpurobin.plan.placement import in_region, open_points
+from gpurobin.results.summary import labelled_lines
+from gpurobin.schemes.base import mobile
+
+_MOST_AREAS, _MOST_NAMES, _MOST_PIECES = 24, 12, 4
+_TRIALS = 2**15
+
+
+def inspection(plan: Plan) -> str:
+    model, where = plan.model, in_region(plan.geometry, None)
+    points = open_points(plan.geometry, where, _TRIALS)
+    share = points.shape[1] / _TRIALS
+    sampled = share * where.volume * plan.frame.unit**model.dimension
+    volume = f"{sampled:.3g} ± {sampled * math.sqrt((1 - share) / points.shape[1]):.1g}"
+    if exact := _exact_volume(plan):
+        volume = f"{exact:.6g}"
+    names = [*dict.fromkeys([*model.domain.curved_walls, *model.boundaries, *model.walls])]
+    areas = [f"{name}: {_area(plan, name)}" for name in names[:_MOST_AREAS]]
+    areas += [f"... and {len(names) - _MOST_AREAS} more"] * (len(names) > _MOST_AREAS)
+    shapes = {name: model.obstacles.get(name, model.domain) for name in plan.geometry.walls.faceted}
+    lower, upper = model.domain.bounds
+    rows = {
+        "extent": [", ".join(f"{a:.6g} to {b:.6g}" for a, b in zip(lower, upper, strict=True))],
+        "loaded": [f"{name}: {_contents(shape)}" for name, shape in shapes.items()],
+        "volume": [volume],
+        "area": areas,
+        "pieces": [f"{name}: {_pieces(plan, name)}" for name in shapes],
+    }
+    return labelled_lines(rows | _steps_and_cost(plan, points), most=_MOST_AREAS)
+
+
+def _exact_volume(plan: Plan) -> float | None:
+    model, measures = plan.model, plan.geometry.measures
+    if model.obstacles:
+        return None
+    if isinstance(domain := model.domain, Box):
+        return float(np.subtract(domain.upper, domain.lower).prod())
+    if isinstance(domain, Ball):
+        return domain.area * domain.radius / domain.dimension
+    if isinstance(domain, Cylinder):
+        return math.pi * domain.radius**2 * domain.length
+    return measures["surface"]["volume"]
+
+
+def _area(plan: Plan, name: str) -> str:
+    area, error = open_area(plan.geometry, name)
+    return f"{area:.6g}" if error < 1e-6 else f"about {area:.3g}"
+
+
+def _contents(shape: Shape) -> str:
+    if isinstance(shape, Mesh):
+        mesh = read_mesh(shape.path)
+        names = [name for name in mesh.groups if "=" not in name]
+        listing = ", ".join(names[:_MOST_NAMES]) + ", ..." * (len(names) > _MOST_NAMES)
+        return f"{len(mesh.faces):,} triangles" + f", with the groups {listing}" * bool(names)
+    assert isinstance(shape, Image)
+    counts = " × ".join(map(str, shape.values().shape))
+    unit = "" if shape.spacing else f" {read_image(str(shape.path)).unit}"
+    return f"{counts} voxels of {' × '.join(f'{size:.6g}' for size in shape.voxel)}{unit}"
+
+
+def _pieces(plan: Plan, name: str) -> str:
+    """Of the open space that this wall alone would leave."""
+    wall = plan.geometry.walls.faceted[name]
+    if not isinstance(wall, ImageWall) and name in plan.model.obstacles:
+        cavities = int((wall.volumes < 0).sum())
+        return f"{np.count_nonzero(wall.volumes > 0)} solid, with {cavities} cavities"
+    volumes = wall.open_pieces() if isinstance(wall, ImageWall) else wall.volumes[wall.volumes > 0]
+    shares = np.sort(volumes)[::-1][:_MOST_PIECES] / volumes.sum()
+    listing = ", ".join(f"{100 * share:.3g}%" for share in shares)
+    text = f"{volumes.size:,} open" + f", the largest with {listing}" * (volumes.size > 1)
+    cavities = 0 if isinstance(wall, ImageWall) else int((wall.volumes < 0).sum())
+    return text + f", round {cavities} solid" * bool(cavities)
+
+
+def _steps_and_cost(plan: Plan, points: Array) -> dict[str, list[str]]:
+    steps, geometry, times = plan.steps, plan.geometry, plan.options.times
+    fastest = max((D for _, D, _ in mobile(plan.model)), default=0)
+    if not fastest or math.isinf(steps.longest) or plan.scheme.on_grid:
+        return {"step": [f"{steps.longest:.3g}" if math.isfinite(steps.longest) else "none"]}
+    durations = np.full(1, steps.longest)
+    step = f"{steps.longest:.3g}, limited by {steps.limited_by}"
+    if steps.shortest < steps.longest:
+        sigma = np.minimum(geometry.sigma_at(points), 1e3) * plan.frame.unit
+        durations = np.minimum(sigma**2 / (2 * fastest), steps.longest)
+        step = (
+            f"from {steps.shortest:.3g} at {geometry.limited_by}, up to {steps.longest:.3g};"
+            f" typically {np.median(durations):.3g}"
+        )
+    rate = float(np.mean(1 / durations))
+    cost = f"about {rate:.2g} steps for each particle and unit of time, at a uniform density"
+    lines = [cost]
+    if times:
+        born = plan.reactions.birth_rate * times[-1] / 2
+        work = (plan.initial_count + born) * plan.replicates * max(rate * times[-1], len(times))
+        lines.append(f"{work:.2g} particle-steps to t = {times[-1]:g}, if none is taken up")
+    return {"step": [step], "precision": [plan.dtype.name], "cost": lines}

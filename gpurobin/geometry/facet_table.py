@@ -1,0 +1,60 @@
+"""The table of meshes and images, each facet with its boundary and the least σ that it needs."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gpurobin.arrays import Array
+from gpurobin.errors import warn
+from gpurobin.geometry.cells import listed_table
+from gpurobin.geometry.distance import nearest_wall
+from gpurobin.geometry.image import ImageWall
+from gpurobin.geometry.resolution import Demands
+from gpurobin.geometry.solids import FACING, Limit
+from gpurobin.geometry.table import Table, make_table
+from gpurobin.geometry.walls import WallShapes
+
+
+@dataclass(frozen=True)
+class FacetedWalls:
+    table: Table
+    least: Limit
+    largest: float
+    """About the longest σ that they allow near them."""
+
+
+def tabulate_facets(
+    walls: WallShapes, solids: Table, demands: Demands, edge_sigmas: float
+) -> FacetedWalls:
+    rows, least, largest, half = [], (math.inf, ""), 0.0, walls.frame.half
+    for name, wall in walls.faceted.items():
+        index, patches = walls.rows[name].boundary, walls.labelled(name)
+
+        def others(points: Array, directions: Array, name: str = name) -> Array:
+            gaps = walls.gaps_to_facets(points, directions, skipped=name)
+            if walls.model.domain.box_walls:
+                ahead = half[:, None] - np.sign(directions) * points
+                faces = (np.abs(directions) > FACING) & (ahead > 0)
+                gaps = np.minimum(gaps, np.where(faces, 2 * ahead, np.inf).min(axis=0))
+            distance, normal, _ = nearest_wall(solids, points)
+            faces = ((normal * directions).sum(axis=0) < -FACING) & (distance > 0)
+            return np.minimum(gaps, np.where(faces, distance, np.inf))
+
+        if isinstance(wall, ImageWall):
+            row, longest = wall.finished(index, patches, demands, 1 / edge_sigmas)
+        else:
+            row, longest = wall.finished(index, patches, demands, others, walls.frame.unit)
+            if wall.crosses_itself:
+                warn(
+                    f"the mesh of {name!r} passes through itself near ({wall.crosses_itself})."
+                    " Particles reflect at every triangle, so what it encloses twice is shut off,"
+                    " and its volume is misreported; remesh it, or unite it with itself"
+                )
+        rows.append(replace(row, boundary=index, least_sigma=min(row.least_sigma, half.max())))
+        least = min(least, (rows[-1].least_sigma, f"the finest part of {name}"))
+        largest = max(largest, longest)
+    if not rows:
+        return FacetedWalls(make_table([]), least, largest)
+    reach = walls.reach(rows)
+    return FacetedWalls(listed_table(walls.with_copies(rows, reach), half, reach), least, largest)

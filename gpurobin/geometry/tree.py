@@ -1,0 +1,135 @@
+"""A bounding volume hierarchy over triangles, in the layout that shapes/mesh.cuh walks.
+
+Triangles are sorted so that each run of FAN, FAN² and so on lies close together. The tree then
+needs no pointers: node n has the children FAN n + 1 to FAN n + FAN, and leaves are equally deep.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from gpurobin.arrays import Array
+from gpurobin.codes import Layout
+
+FAN = int(Layout.FAN)
+MOST_TRIANGLES = FAN**6
+"""The kernel keeps its place in all but the last level of nodes in 64 bits."""
+
+LOWER, UPPER, NODE_SIGMA, DIAGONAL, NODE_ROWS = slice(0, 3), slice(3, 6), 6, 7, 8
+PLANES, LEAF_SIGMA, LABEL, LEAF_ROWS = slice(0, 16), 16, 17, 18
+
+# Where the boxes and triangles lie that only fill up a node or a leaf.
+_AWAY = 1e9
+_CHUNK = 2**11
+
+
+@dataclass(frozen=True, eq=False)
+class Tree:
+    numbers: Array
+    """The nodes and then the leaves, each as rows of FAN."""
+    first_leaf: int
+    node_count: int
+
+    @property
+    def nodes(self) -> Array:
+        return self.numbers[: self.node_count * NODE_ROWS * FAN].reshape(-1, NODE_ROWS, FAN)
+
+    @property
+    def leaves(self) -> Array:
+        rest = self.numbers[self.node_count * NODE_ROWS * FAN :]
+        return rest[: rest.size - rest.size % (LEAF_ROWS * FAN)].reshape(-1, LEAF_ROWS, FAN)
+
+    @classmethod
+    def over(cls, corners: Array) -> Self:
+        """For triangles that have an area, and are in `spatial_order`."""
+        lower, upper = least_below(corners.min(axis=1)), -least_below(-corners.max(axis=1))
+        leaves = -(-len(corners) // FAN)
+        first_leaf = len(lower) - -(-leaves // FAN)
+        numbers = np.zeros((len(lower) * NODE_ROWS + leaves * LEAF_ROWS) * FAN)
+        tree = cls(numbers, FAN * first_leaf + 1, len(lower))
+        empty = np.isinf(lower)
+        tree.nodes[:, LOWER], tree.nodes[:, UPPER] = (
+            np.where(empty, _AWAY, b) for b in (lower, upper)
+        )
+        tree.nodes[:, DIAGONAL] = np.linalg.norm(
+            tree.nodes[:, UPPER] - tree.nodes[:, LOWER], axis=1
+        )
+        normal = unit_normals(corners)
+        for plane in range(4):
+            through = corners[:, max(plane - 1, 0)]
+            across = _unit(np.cross(corners[:, plane % 3] - through, normal)) if plane else normal
+            tree.leaves[:, 4 * plane : 4 * plane + 3] = _in_blocks(across, 0)
+            tree.leaves[:, 4 * plane + 3] = _in_blocks(-(across * through).sum(axis=1), _AWAY)
+        return tree
+
+    def marked(self, sigma: Array, label: Array) -> Self:
+        """A copy in which each triangle has its least σ and the boundary that it belongs to."""
+        tree = type(self)(self.numbers.copy(), self.first_leaf, self.node_count)
+        tree.nodes[:, NODE_SIGMA] = np.minimum(least_below(sigma), _AWAY)
+        tree.leaves[:, LEAF_SIGMA] = _in_blocks(sigma, _AWAY)
+        tree.leaves[:, LABEL] = _in_blocks(label, 0)
+        return tree
+
+    def descend(
+        self, count: int, enter: Callable[[Array, Array], Array]
+    ) -> Iterator[tuple[Array, Array]]:
+        """Pairs of a query and a leaf. `enter(queries, nodes)` says which children to enter."""
+        waiting = [(np.arange(count), np.zeros(count, int))]
+        while waiting:
+            who, node = waiting.pop()
+            if who.size > _CHUNK:
+                waiting += zip(np.array_split(who, 2), np.array_split(node, 2), strict=True)
+            elif who.size and node[0] >= self.first_leaf:
+                yield who, node - self.first_leaf
+            elif who.size:
+                pair, child = np.nonzero(enter(who, node))
+                waiting.append((who[pair], FAN * node[pair] + 1 + child))
+
+
+def _unit(vectors: Array) -> Array:
+    return np.asarray(vectors / np.linalg.norm(vectors, axis=1, keepdims=True))
+
+
+def vector_areas(corners: Array) -> Array:
+    return np.asarray(np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0]) / 2)
+
+
+def unit_normals(corners: Array) -> Array:
+    return _unit(vector_areas(corners))
+
+
+def _in_blocks(values: Array, filler: float) -> Array:
+    """From (n, ...) to (n / FAN, ..., FAN)."""
+    padded = np.full((-(-len(values) // FAN) * FAN, *values.shape[1:]), filler, float)
+    padded[: len(values)] = values
+    return np.moveaxis(padded.reshape(-1, FAN, *values.shape[1:]), 1, -1)
+
+
+def least_below(values: Array) -> Array:
+    """For each child of each node, the least of the values of its triangles, or inf."""
+    levels = [_in_blocks(_in_blocks(values, np.inf).min(axis=-1), np.inf)]
+    while len(levels[0]) > 1:
+        levels.insert(0, _in_blocks(levels[0].min(axis=-1), np.inf))
+    for depth, level in enumerate(levels[:-1]):
+        missing = np.full((FAN**depth - len(level), *level.shape[1:]), np.inf)
+        levels[depth] = np.concatenate([level, missing])
+    return np.concatenate(levels)
+
+
+def spatial_order(centers: Array) -> Array:
+    """Halves runs of ever smaller powers of two across their longest side."""
+    order, points = np.arange(len(centers)), centers.T.astype(np.float32)
+    size = 1 << (len(centers) - 1).bit_length()
+    while size > FAN // 4:
+        whole = len(order) - len(order) % size
+        for part, length in ((slice(whole), size), (slice(whole, None), len(order) - whole)):
+            if length > size // 2 and order[part].size:
+                runs = points[:, part].reshape(3, -1, length)
+                keys = runs[np.ptp(runs, axis=2).argmax(axis=0), np.arange(runs.shape[1])]
+                within = np.argpartition(keys, size // 2, axis=1)
+                moves = (within + length * np.arange(len(keys))[:, None]).ravel()
+                order[part], points[:, part] = order[part][moves], points[:, part][:, moves]
+        size //= 2
+    return order

@@ -1,0 +1,259 @@
+"""A shape that comes from a segmented or a grey image."""
+
+import base64
+import functools
+import hashlib
+import math
+import os
+import zlib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any, Self
+
+import numpy as np
+from pydantic import PlainValidator, model_validator
+
+from gpurobin.arrays import Array, slabs
+from gpurobin.errors import warn
+from gpurobin.memory import require_memory
+from gpurobin.model.fields import (
+    MaybeVector,
+    keyword,
+    named,
+    number,
+    optional,
+    positive,
+    several,
+)
+from gpurobin.model.image_files import BYTES_PER_VOXEL, ImageFile, read_image
+from gpurobin.model.readers import existing_path
+from gpurobin.model.shapes import BOX_WALLS, Shape
+from gpurobin.model.spec import refuse, suggest
+
+# An image is grey if it has more values than this, and this share of neighbours differ.
+_MOST_LABELS, _SPECKLED = 16, 0.2
+
+
+class Voxels:
+    """A private, read-only copy of an image that was given as an array."""
+
+    def __init__(self, values: Any) -> None:
+        size = np.size(values) * BYTES_PER_VOXEL + getattr(values, "nbytes", 0)
+        require_memory(size, "the image", "crop or bin it")
+        self.values: Array = np.array(values, order="C")
+        if self.values.dtype.kind not in "biuf":
+            refuse(f"expected a path or an array of numbers, got {type(values).__name__}")
+        self.values.flags.writeable = False
+        self._identity = (
+            self.values.shape,
+            hashlib.sha256(self.values.reshape(-1).view(np.uint8).data).digest(),
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        packed = base64.b64encode(zlib.compress(self.values.data, 1)).decode()
+        return {"dimensions": self.values.shape, "dtype": self.values.dtype.str, "zlib": packed}
+
+    @classmethod
+    def from_dict(cls, data: Mapping[str, Any]) -> Self:
+        try:
+            raw = zlib.decompress(base64.b64decode(data["zlib"]))
+            return cls(np.frombuffer(raw, data["dtype"]).reshape(data["dimensions"]))
+        except (KeyError, TypeError, ValueError, zlib.error):
+            refuse("expected a path or an array, got a table that does not hold an image")
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Voxels) and self._identity == other._identity
+
+    def __hash__(self) -> int:
+        return hash(self._identity)
+
+    def __repr__(self) -> str:
+        return f"<{' × '.join(map(str, self.values.shape))} array>"
+
+
+def _file_or_array(value: Any) -> str | Voxels:
+    if isinstance(value, str | os.PathLike):
+        return existing_path(value, or_folder=True)
+    if isinstance(value, Mapping):
+        return Voxels.from_dict(value)
+    return value if isinstance(value, Voxels) else Voxels(value)
+
+
+def voxel_value(value: Any) -> float:
+    return float(value) if isinstance(value, bool | np.bool_) else number(value)
+
+
+def _open_values(value: Any) -> tuple[float, ...] | dict[str, float]:
+    if not isinstance(value, Mapping):
+        return several(voxel_value)(value)
+    for key in value:
+        if key not in ("below", "above"):
+            refuse(f"unknown key; {suggest(key, ('below', 'above'))}", str(key))
+    return named(number)(value)
+
+
+class Image(Shape):
+    """The open voxels of a 2D or 3D image, exactly as they are.
+
+    path: an array; a TIFF, PNG, .npy or .npz file; or a folder of slices.
+    spacing: the voxel's size (length), one number or one each for x, y and z. Without it, the size
+        and the order of the axes are those in an ImageJ or OME TIFF, in that file's unit.
+    open: the value, or the list of values, of the voxels that particles can enter, or for a grey
+        image a strict threshold: {"below": 90}, {"above": 90} or both. An image with only 0 and one
+        other value may leave it out, and then that other value is open.
+    origin: the lower corner of the first voxel.
+    axes: with `spacing`, the array is indexed [x, y, z] unless this is "zyx", as microscopes and
+        ImageJ write it, with z as the page and x as the column.
+
+    Its boundaries are `surface`, the faces of the other voxels, and the walls of its box.
+    """
+
+    tag = ("shape", "image")
+    positional = ("path", "spacing", "open")
+
+    path: Annotated[str | Voxels, PlainValidator(_file_or_array)]
+    spacing: Annotated[tuple[float, ...] | None, PlainValidator(optional(several(positive)))] = None
+    open: Annotated[
+        tuple[float, ...] | dict[str, float] | None, PlainValidator(optional(_open_values))
+    ] = None
+    origin: MaybeVector = None
+    axes: Annotated[str, PlainValidator(keyword("xyz", "zyx", "xy", "yx"))] = "xyz"
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        image = self._contents()
+        values = image.values
+        if values.ndim not in (2, 3) or min(values.shape) < 2:
+            refuse(f"expected a 2D or 3D image, got the shape {values.shape}", "path")
+        if self.spacing is None and image.spacing is None:
+            refuse("missing; the image does not say what size its voxels are", "spacing")
+        if self.spacing is None and "axes" in self.model_fields_set and self.axes[0] == "x":
+            refuse("cannot differ from the file's own unless spacing is given too", "axes")
+        for name in ("spacing", "origin"):
+            given = getattr(self, name)
+            if given is not None and len(given) not in (values.ndim, name == "spacing"):
+                refuse(f"has {len(given)} numbers but the image has {values.ndim} axes", name)
+        if self.spacing is not None:
+            self._compare_with(image)
+        self._check_open(values)
+        return self
+
+    def replace(self, **changes: Any) -> Self:
+        given = {name: value for name, value in self if name in self.model_fields_set}
+        return type(self)(**given | changes)
+
+    def _compare_with(self, image: ImageFile) -> None:
+        name, ratios = Path(str(self.path)).name, self.voxel / (image.spacing or self.voxel)
+        if image.doubt:
+            warn(f"{name!r} {image.doubt}")
+        differences = []
+        if image.says_zyx and self.axes.startswith("x"):
+            differences.append('its axes are "zyx"')
+        # Another power of ten is only another unit.
+        if image.spacing and not np.allclose(ratios, 10.0 ** round(math.log10(ratios[0])), 0.01, 0):
+            size = " × ".join(f"{length:g}" for length in image.spacing)
+            differences.append(f"its voxels are {size} {image.unit}")
+        if differences:
+            remedy = "leave out spacing" if image.spacing else 'give axes="zyx"'
+            warn(f"{name!r} says that {' and '.join(differences)}; to follow it, {remedy}")
+
+    def _check_open(self, values: Array) -> None:
+        found = np.array(self._found)
+        if np.isnan(found).any():
+            refuse("the image contains NaN; segment it first", "path")
+        if self.open is not None and not self.open:
+            refuse("is empty; give the value of the open voxels", "open")
+        middle = np.atleast_2d(values[len(values) // 2] if values.ndim == 3 else values)
+        grey = found.size > _MOST_LABELS and np.mean(middle[1:] != middle[:-1]) > _SPECKLED
+        threshold = f'{{"below": {np.median(middle.astype(float)):g}}}'
+        hint = f"; for a grey image give a threshold, as in open={threshold}" * bool(grey)
+        if self.open is None and np.count_nonzero(found) != 1:
+            refuse(
+                f"missing; the image has the values {self._listing}, so say which are open{hint}",
+                "open",
+            )
+        if isinstance(self.open, dict):
+            if not self._is_open(found).any():
+                span = f"{found[0]:g} to {found[-1]:g}"
+                refuse(f"leaves no voxel open; the image's values run from {span}", "open")
+            return
+        for value in self.open or ():
+            if value not in found:
+                refuse(
+                    f"no voxel has the value {value:g}; the image has {self._listing}{hint}", "open"
+                )
+        if grey and len(self.open or ()) <= _MOST_LABELS:
+            warn(f"open lists single values, not a range, of an image that has {found.size}{hint}")
+
+    def check_phase(self, phase: tuple[float, ...]) -> None:
+        """Refuse values that no solid voxel has."""
+        for value in phase:
+            if value not in self._found:
+                refuse(f"no voxel has the value {value:g}; the image has {self._listing}")
+            if self._is_open(np.array(value)):
+                refuse(f"the voxels of value {value:g} are open; name those that form the wall")
+
+    @functools.cached_property
+    def _found(self) -> tuple[float, ...]:
+        """The values that occur, in order. An array here would break comparisons of models."""
+        values = self._contents().values
+        parts = [values[part].ravel() for part in slabs(values.shape)]
+        if values.dtype.kind in "bu" and values.itemsize <= 2:
+            counts = sum(np.bincount(part, minlength=2**16) for part in parts)
+            return tuple(np.flatnonzero(counts).astype(float).tolist())
+        # A grey image in floats has about as many values as voxels, and then its range will do.
+        found = (np.unique(part) for part in parts)
+        some = [v if v.size <= 2**16 else v[np.r_[: v.size : v.size // 2**10, -1]] for v in found]
+        return tuple(np.unique(np.concatenate(some)).astype(float).tolist())
+
+    @property
+    def _listing(self) -> str:
+        return ", ".join(f"{v:g}" for v in self._found[:8]) + ", ..." * (len(self._found) > 8)
+
+    def _contents(self) -> ImageFile:
+        return (
+            ImageFile(self.path.values) if isinstance(self.path, Voxels) else read_image(self.path)
+        )
+
+    def _is_open(self, values: Array) -> Array:
+        if self.open is None:
+            return np.asarray(values != 0)
+        if isinstance(self.open, dict):
+            above, below = self.open.get("above", -math.inf), self.open.get("below", math.inf)
+            return np.asarray((values > np.float64(above)) & (values < np.float64(below)))
+        return np.isin(values, self.open)
+
+    def values(self) -> Array:
+        """The image, indexed [x, y, z]."""
+        values = self._contents().values
+        return values if self.spacing and self.axes.startswith("x") else values.T
+
+    def open_voxels(self) -> Array:
+        """A boolean array indexed [x, y, z]."""
+        values = self.values()
+        mask = np.empty(values.shape, bool)
+        for part in slabs(values.shape):
+            mask[part] = self._is_open(values[part])
+        return mask
+
+    @functools.cached_property
+    def _dimension(self) -> int:
+        return self._contents().values.ndim
+
+    @property
+    def dimension(self) -> int:
+        return self._dimension
+
+    @property
+    def voxel(self) -> Array:
+        """The size of a voxel along each axis."""
+        return np.broadcast_to(self.spacing or self._contents().spacing or (), self.dimension)
+
+    @property
+    def bounds(self) -> tuple[Array, Array]:
+        lower = np.zeros(self.dimension) + (self.origin or 0)
+        return lower, lower + self.voxel * self.values().shape
+
+    @property
+    def box_walls(self) -> tuple[str, ...]:
+        return BOX_WALLS[: 2 * self.dimension]
