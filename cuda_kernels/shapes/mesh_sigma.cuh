@@ -110,7 +110,8 @@ GR_FN real search_lane(const Solid<i32>& mesh, const Point& p, int l, real cap, 
 // is kept in a hash table. An entry is the rest of its cell's hash, then sigma and the clearance in
 // VALUE_BITS each. It depends on its cell alone, so it does not matter which thread writes it, or
 // whether it has been displaced.
-constexpr int CELL_BITS = GR_CELL_BITS, VALUE_BITS = 12;
+[[maybe_unused]] constexpr int CELL_BITS = GR_CELL_BITS;
+constexpr int VALUE_BITS = 12;
 constexpr i32 LARGEST_VALUE = (1 << VALUE_BITS) - 1;
 constexpr real CLEARANCE_OF_A_CELL = 16;
 
