@@ -18,6 +18,8 @@ from scipy import ndimage
 import gpurobin as gr
 
 _ORIGINS = itertools.count()
+# So slow that the pores stay mixed, and the decay is exp(-K S t / V).
+_ROCK_K = 0.005
 
 
 @dataclass(frozen=True)
@@ -30,7 +32,7 @@ class Workload:
     smoldyn_steps: tuple[float, ...] = field(default=())
     """Those to try, longest first. Without any, Smoldyn cannot do the job."""
     image: Callable[[], np.ndarray] | None = None
-    """The domain, with K = 0.02 on it. Preparing it is part of the time."""
+    """The domain, with _ROCK_K on it. Preparing it is part of the time."""
 
     @property
     def count(self) -> int:
@@ -52,7 +54,7 @@ class Workload:
         began = time.perf_counter()
         if values is not None:  # a new origin each time keeps it out of any cache
             domain = gr.Image(values, 1, origin=[next(_ORIGINS), 0, 0])
-            model = model.replace(domain=domain, boundaries={"surface": gr.Robin(0.02)})
+            model = model.replace(domain=domain, boundaries={"surface": gr.Robin(_ROCK_K)})
         result = gr.simulate(model, backend="cpu", threads=1, seed=1, progress=False, **self.run)
         return time.perf_counter() - began, int(result.free.isel(time=-1).sum())
 
@@ -174,9 +176,9 @@ WORKLOADS = {
         (1 / 2000,),
     ),
     "rock": Workload(
-        "decay to 1/e in a 200³ porous image, K = 0.02, 10⁴ particles, from the array",
-        _line(1, None, 10_000),
-        {"times": 1 / (0.02 * _ROCK_AREA)},
+        "decay to 1/e in a 200³ porous image, K = 0.005, 2,500 particles, from the array",
+        _line(1, None, 2500),
+        {"times": 1 / (_ROCK_K * _ROCK_AREA)},
         lambda: math.exp(-1),
         image=functools.cache(lambda: porous_image(200)),
     ),

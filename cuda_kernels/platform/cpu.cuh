@@ -63,6 +63,7 @@ GR_FN void histogram(Cell cell, i64* out, i64 begin, i64 end) {
   for (i64 at = begin; at < end; at += CHUNK) {
     int width = lanes_left(at, end, CHUNK);
     for (int k = 0; k < width; ++k) cells[k] = cell(at + k);
+    GR_UNROLL
     for (int k = 0; k < width; ++k) ++out[cells[k]];
   }
 }
