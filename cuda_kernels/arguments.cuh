@@ -177,10 +177,11 @@ struct OwnClocks {
   const i32* queue;       // the rows to advance
   i64* counters;
   real half[3];
-  real mirror[3];    // see step_axis
-  real margin;       // the least distance that a particle keeps from a solid
-  real strongest;    // the largest entry of rate
-  real edge_sigmas;  // a step keeps this many sigma from an edge
+  real mirror[3];         // see step_axis
+  real margin;            // the least distance that a particle keeps from a solid
+  real strongest;         // the largest entry of rate
+  real strongest_curved;  // the same without the walls of the box
+  real edge_sigmas;       // a step keeps this many sigma from an edge
   u32 key[20];
   i32 rate_count;
   i32 first_leg;

@@ -3,6 +3,7 @@
 #pragma once
 #include "geometry.cuh"
 #include "shapes/image.cuh"
+#include "shapes/mesh_rays.cuh"
 #include "shapes/mesh_sigma.cuh"
 
 namespace gr {
@@ -90,20 +91,22 @@ GR_FN void first_facet(const Solids& table, real margin, const Point& p, const P
       }
     }
     if constexpr ((GR_FACETED_KINDS & GR_MESH) != 0) {
-      for_each_lane(of_kind<GR_FACETED_KINDS>(GR_MESH, solid, lanes), [&](int l) {
-        real distance = lane(hit.distance, l), speed = 0;
-        const real* met =
-            first_triangle(tree_of(solid, p, l), of_lane(direction, l), margin, distance);
-        if (!met) return;
-        for (int k = 0; k < DIM; ++k) speed += met[k * FAN] * lane(direction.x[k], l);
-        GR_UNROLL
-        for (int k = 0; k < DIM; ++k) {
-          set_lane(hit.normal.x[k], l, speed < 0 ? met[k * FAN] : -met[k * FAN]);
-        }
-        set_lane(hit.distance, l, distance);
-        set_lane(hit.label, l, met[LABEL * FAN]);
-        set_lane(hit.weight, l, 1);
-      });
+      Mask meshes = of_kind<GR_FACETED_KINDS>(GR_MESH, solid, lanes);
+      Real ahead = hit.distance, label = 0;
+      Point normal = {};
+      if (any(meshes)) {
+        first_triangles(solid, p, direction, margin, hit.distance, meshes, [&](int l, auto first) {
+          GR_UNROLL
+          for (int k = 0; k < DIM; ++k) set_lane(normal.x[k], l, first.triangle[k * FAN]);
+          set_lane(ahead, l, first.distance);
+          set_lane(label, l, first.triangle[LABEL * FAN]);
+        });
+      }
+      meshes = ahead < hit.distance;
+      hit.distance = ahead;
+      hit.normal = select(meshes, scaled(normal, -copysign(1, dot(normal, direction))), hit.normal);
+      hit.label = select(meshes, truncate(label), hit.label);
+      hit.weight = select(meshes, Real(1), hit.weight);
     }
     Mask met = hit.distance < before;
     hit.boundary = select(met, solid.code(BOUNDARY), hit.boundary);

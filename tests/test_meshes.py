@@ -75,6 +75,15 @@ def test_nothing_passes_between_two_cells(simulate, many, tmp_path, gap):
     assert 0.98 < x.max() < 1
 
 
+def test_a_fan_of_slivers_reflects_like_a_plane(on_cpu, tmp_path):
+    """Each ray passes more leaves than a CPU has room for when it takes its lanes together."""
+    cone = trimesh.creation.cone(1, 1, sections=1024).apply_transform(TILT)
+    model = inside(saved(cone, tmp_path / "m.obj"), 4000, at=TILT[:3, :3] @ [0, 0, 1e-4])
+    heights = untilted(on_cpu(model, times=5e-5, record="positions").positions)[:, 2]
+    assert heights.min() > 0
+    assert stats.kstest(heights / 0.01, "halfnorm").pvalue > 7e-6
+
+
 def test_cubes_that_share_an_edge_stay_apart(on_cpu, tmp_path):
     cubes = [trimesh.creation.box(bounds=[[x, x, 0], [x + 1, x + 1, 1]]) for x in (0, 1)]
     domain = saved(trimesh.util.concatenate(cubes), tmp_path / "m.stl")

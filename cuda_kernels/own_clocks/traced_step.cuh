@@ -8,6 +8,7 @@
 #pragma once
 #include "own_clocks/encounter.cuh"
 #include "own_clocks/step_length.cuh"
+#include "own_clocks/voxel_step.cuh"
 
 namespace gr {
 
@@ -243,9 +244,15 @@ GR_FN void try_misses(const OwnClocks& a, const Particle& p, const Step& step, c
   }
 }
 
-GR_FN Capture traced_step(const OwnClocks& a, Particle& p, const Step& step) {
+GR_FN Capture traced_step(const OwnClocks& a, Particle& p, Step step) {
   Real unused, chance = fine_uniform(step.words[word::HIT], step.words[word::ANGLE]);
   Point shift = step.displacement(unused);
+  if (AMONG_VOXELS && a.faceted.everywhere == 1) {
+    Mask finished = reflect_among_voxels(a, p.x, step, chance, shift);
+    p.x = select(finished, along(p.x, shift, 1), p.x);
+    step.moving = step.moving & !finished;
+    if (!any(step.moving)) return {};
+  }
   Met met = {{}, -1};
   Earliest earliest = {};
   if (PUSHED) push(a, p, step, shift, met, earliest);

@@ -39,6 +39,9 @@ GR_FN void for_each_lane(Mask lanes, Body body) {
   for (u32 bits = lane_bits(lanes); bits; bits &= bits - 1) body(__builtin_ctz(bits));
 }
 
+// Starts to bring memory into the cache, so that other work hides the wait.
+GR_FN void prefetch(const void* address) { __builtin_prefetch(address); }
+
 GR_FN int lowest_bit(u32 bits) { return __builtin_ctz(bits); }
 GR_FN int first_lane(Mask lanes) { return lowest_bit(lane_bits(lanes)); }
 GR_FN int lanes_set(Mask lanes) { return __builtin_popcount(lane_bits(lanes)); }

@@ -59,6 +59,7 @@ template <class Body>
 GR_FN void for_each_lane(Mask m, Body body) {
   if (m) body(0);
 }
+GR_FN void prefetch(const void*) {}  // other warps hide the wait
 GR_FN void load_halves(const u64* from, int, Word& low, Word& high) {
   low = static_cast<u32>(*from);
   high = static_cast<u32>(*from >> 32);

@@ -31,6 +31,19 @@ GR_FN void store(T* to, Vector<Scalar, Native> value, int width) {
   }
 }
 
+// Stores these lanes one after another, and returns how many. There must be room for all LANES.
+GR_FN int append(i32* to, Int values, Mask lanes) {
+  u32 bits = lane_bits(lanes);
+#if GR_AVX512 && !GR_DOUBLE
+  _mm512_storeu_si512(to, _mm512_maskz_compress_epi32(lanes.bits, (__m512i)values.v));
+  return __builtin_popcount(bits);
+#else
+  int count = 0;
+  for (int l = 0; l < LANES; count += bits >> l++ & 1) to[count] = static_cast<i32>(values.v[l]);
+  return count;
+#endif
+}
+
 GR_FN Real load(const real* from, int width) { return read_lanes<Reals>(from, width); }
 GR_FN Int load(const i32* from, int width) { return read_lanes<Ints>(from, width); }
 

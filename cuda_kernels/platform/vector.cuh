@@ -154,11 +154,12 @@ GR_FN Real to_real(Int n) { return __builtin_convertvector(n.v, Reals); }
 GR_FN Real to_real(Word w) { return __builtin_convertvector(w.v, Reals); }
 GR_FN Int truncate(Real x) { return __builtin_convertvector(x.v, Ints); }
 
-GR_FN Mask first_lanes(int width) {
+GR_FN Int lane_numbers() {
   Ints index;
-  for (int l = 0; l < LANES; ++l) index[l] = l;
-  return Int(index) < Int(width);
+  _Pragma("GCC unroll 16") for (int l = 0; l < LANES; ++l) index[l] = l;
+  return index;
 }
+GR_FN Mask first_lanes(int width) { return lane_numbers() < Int(width); }
 GR_FN Mask no_lanes() { return {MaskBits{}}; }
 
 template <class Scalar, class Native>

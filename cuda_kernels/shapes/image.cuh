@@ -91,7 +91,8 @@ GR_FN Real image_sigma(const S& solid, const Point& p, Real cap, real per_sigma,
   clearance = max(root * root * finest, sqrt(dot(beyond, beyond)));
   root = to_real(byte_of(solid.table.voxel_steps, voxel.at, wanted)) * (1.0_r / GR_SIGMA_OF_ONE);
   Real sigma = max(min(root * root * (root * root) * finest, cap), clearance * per_sigma);
-  Mask close = wanted & (sigma < finest * (0.5_r * per_sigma));
+  // Finding the distance within a voxel pays only if it can at least double the step.
+  Mask close = wanted & (sigma < finest * (0.25_r * per_sigma));
   if (!any(close)) return sigma;
   Real distance = distance_to_neighbours(solid.table, voxel, 0.5_r * finest, close);
   return select(close, max(sigma, distance * per_sigma), sigma);

@@ -91,12 +91,14 @@ GR_FN Real height(const real* triangles, int plane, const Point& p) {
 struct BoxTest {
   Point low, high, inverse;
 
-  GR_FN BoxTest(const Point& p, const Point& direction, real margin) {
+  static GR_FN BoxTest of(const Point& p, const Point& direction, real margin) {
+    BoxTest ray;
     for (int k = 0; k < DIM; ++k) {
-      low.x[k] = p.x[k] + 2 * margin;
-      high.x[k] = p.x[k] - 2 * margin;
-      inverse.x[k] = safe_inverse(direction.x[k]);
+      ray.low.x[k] = p.x[k] + 2 * margin;
+      ray.high.x[k] = p.x[k] - 2 * margin;
+      ray.inverse.x[k] = safe_inverse(direction.x[k]);
     }
+    return ray;
   }
   GR_FN Mask meets(const real* boxes, Real limit) const {
     Real enter = 0;
@@ -124,31 +126,41 @@ GR_FN Chord beyond_edges(const real* triangles, const Point& p, const Point& dir
   return beyond;
 }
 
-// The first triangle, swollen by the margin, whose plane the ray approaches; or null. Swollen
-// triangles overlap, so rounding opens no crack between them. It shortens `distance` to there.
-GR_FN const real* first_triangle(const Tree& tree, const Point& direction, real margin,
-                                 real& distance) {
-  const real* found = nullptr;
-  const real limit = distance;
-  BoxTest ray(tree.p, direction, margin);
-  auto visit = [&](const real* leaf, const real*) {
+// The first triangle, swollen by the margin, whose plane a ray approaches; or null. Swollen
+// triangles overlap, so rounding opens no crack between them.
+struct FirstTriangle {
+  const real* triangle;
+  real distance;
+
+  // Looking at the planes first saves work, at the price of a branch that cannot be foreseen.
+  template <bool PLANES_FIRST>
+  GR_FN void try_leaf(const real* leaf, const Point& p, const Point& direction, real margin,
+                      real limit) {
     GR_ROLLED
     for (const real* triangles = leaf; triangles < leaf + FAN; triangles += LANES) {
-      Real above = height(triangles, 0, tree.p), speed = rate_across(triangles, 0, direction);
+      Real above = height(triangles, 0, p), speed = rate_across(triangles, 0, direction);
       Real per_speed = 1 / max(abs(speed), TINY), enter = max(abs(above) - margin, 0) * per_speed;
       Mask met = (above * speed < 0) & (enter < distance);
-      if (!any(met)) continue;
+      if (PLANES_FIRST && !any(met)) continue;
       Real exit = min(abs(above) * per_speed, limit);
-      met = met & (beyond_edges(triangles, tree.p, direction, enter, exit).enter <= margin);
+      met = met & (beyond_edges(triangles, p, direction, enter, exit).enter <= margin);
       for_each_lane(met, [&](int l) {
-        if (lane(enter, l) >= distance) return;
-        distance = lane(enter, l);
-        found = triangles + l;
+        if (lane(enter, l) < distance) *this = {triangles + l, lane(enter, l)};
       });
     }
-  };
-  walk(tree, [&](const real* boxes) { return ray.meets(boxes, distance); }, visit);
-  return found;
+  }
+};
+
+GR_FN FirstTriangle first_triangle(const Tree& tree, const Point& direction, real margin,
+                                   real limit) {
+  FirstTriangle first = {nullptr, limit};
+  BoxTest ray = BoxTest::of(tree.p, direction, margin);
+  walk(
+      tree, [&](const real* boxes) { return ray.meets(boxes, first.distance); },
+      [&](const real* leaf, const real*) {
+        first.try_leaf<true>(leaf, tree.p, direction, margin, limit);
+      });
+  return first;
 }
 
 // 1 inside, -1 outside, and 0 on the wall, by counting the triangles that a ray crosses. A ray that
@@ -162,7 +174,7 @@ GR_FN int side_of_mesh(const Tree& tree, real margin) {
       int which = (k + turn) % 3;
       direction.x[k] = which == 0 ? 0.8617_r : which == 1 ? 0.4339_r : 0.2631_r;
     }
-    BoxTest ray(tree.p, direction, margin);
+    BoxTest ray = BoxTest::of(tree.p, direction, margin);
     int crossed = 0, touched = 0;
     auto visit = [&](const real* leaf, const real*) {
       GR_ROLLED

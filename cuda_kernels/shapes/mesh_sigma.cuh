@@ -138,18 +138,24 @@ GR_FN Int entry_of(const S& solid, const Point& at, int level, Real side, real p
     cell[k] = truncate(below) + MIDDLE;
     center.x[k] = (below + 0.5_r) * side;
   }
+  i64* slots[LANES];
+  u64 rests[LANES];
   for_each_lane(wanted, [&](int l) {
-    Solid<i32> mesh = of_lane(solid, l);
-    const i32* codes = mesh.table.codes + mesh.row * SOLID_CODES;
+    const i32* codes = solid.table.codes + of_lane(solid, l).row * SOLID_CODES;
     u64 key = level;
     for (int k = 0; k < DIM; ++k) key = key << CELL_BITS | static_cast<u32>(lane(cell[k], l));
     // Multiplying by an odd number mixes the bits and loses none, so slot and rest name the cell.
     u64 hash = key * 0x9e3779b97f4a7c15ull << (64 - KEY_BITS);
     int slot_bits = codes[LAYOUT + 2];
-    volatile i64* slot = mesh.table.memo + codes[VOXELS_OFFSET] + (hash >> (64 - slot_bits));
-    u64 rest = hash << slot_bits, found = *slot ^ rest;
+    slots[l] = solid.table.memo + codes[VOXELS_OFFSET] + (hash >> (64 - slot_bits));
+    rests[l] = hash << slot_bits;
+    prefetch(slots[l]);
+  });
+  for_each_lane(wanted, [&](int l) {
+    volatile i64* slot = slots[l];
+    u64 rest = rests[l], found = *slot ^ rest;
     if (found >> 2 * VALUE_BITS || !found) {
-      found = new_entry(mesh, center, l, lane(side, l), per_sigma);
+      found = new_entry(of_lane(solid, l), center, l, lane(side, l), per_sigma);
       *slot = static_cast<i64>(rest | found);
     }
     set_lane(entry, l, found);

@@ -121,6 +121,9 @@ class OwnClocks(Loop):
             "rate": self.backend.upload(tables.padded(hazards, self.plan.dtype)),
             "rate_count": hazards.size,
             "strongest": min(hazards.max(), FAR),
+            "strongest_curved": min(
+                hazards[..., 2 * self.plan.model.dimension :].max(initial=0), FAR
+            ),
         }
 
     def _give_births(self) -> Iterator[Pause]:

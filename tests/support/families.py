@@ -50,8 +50,13 @@ def faceted_families():
     boundaries["second"] = gr.Absorbing(on="surface", phase=2)
     rock = box(2).replace(domain=gr.Image(phases, [0.1, 1 / 12], 0), boundaries=boundaries)
     loose = gr.LocalTime(dt=2e-4, tolerance=0.03)
+    grains = np.random.default_rng(0).choice([0, 0, 1, 2], (12, 10, 8))
+    boundaries = {"surface": gr.Robin(1), "z_min": gr.Absorbing()}
+    boundaries["second"] = gr.Robin(4, on="surface", phase=2)
+    sand = box(3).replace(domain=gr.Image(grains, [1 / 12, 0.1, 0.125], 0), boundaries=boundaries)
     return {
         "mesh": (dented, {"record": ["events"]}),
+        "image": (sand, {"record": ["events"], "scheme": gr.LocalTime(dt=3e-4, tolerance=0.05)}),
         "image-float64": (
             rock,
             {"record": ["events", "local_time"], "precision": "float64", "scheme": loose},
