@@ -14,7 +14,15 @@ Columns: TypeAlias = dict[str, Array]
 DeviceArray: TypeAlias = Any
 """An array in a backend's memory: CuPy on the GPU, NumPy elsewhere."""
 
+CACHE_LINE = 64
+
 _SLAB = 2**21
+
+
+def on_cache_line(size: int) -> Array:
+    """So many bytes, not filled in, that start where a cache line does."""
+    memory = np.empty(size + CACHE_LINE, np.uint8)
+    return memory[-memory.ctypes.data % CACHE_LINE :][:size]
 
 
 def slabs(shape: Sequence[int], least: int = 1) -> Iterator[slice]:

@@ -94,3 +94,9 @@ def simulate(backend, seed):
 @pytest.fixture
 def on_cpu(seed):
     return functools.partial(gr.simulate, backend="cpu", seed=seed)
+
+
+@pytest.fixture
+def run(seed):
+    """On the best backend that the machine has."""
+    return functools.partial(gr.simulate, seed=seed)

@@ -104,6 +104,7 @@ def test_channels_and_colours_are_not_depth(tmp_path):
         (BYTES[1:4], planar, "is a colour image"),
         (BYTES[1:4], {"imagej": True, "metadata": {"axes": "CYX"}}, "has 3 channels"),
         (BYTES, {"ome": True, "metadata": {"axes": "CYX"}}, "has 12 channels"),
+        (BYTES[:9], {"imagej": True, "metadata": {"mode": "composite"}}, "has 9 channels"),
         (BYTES.reshape(6, 2, 14, 16), {"imagej": True, "metadata": {"axes": "ZCYX"}}, "2 channels"),
     ]:
         tifffile.imwrite(path := tmp_path / f"{message}.tif", values, **options)

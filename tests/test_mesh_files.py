@@ -72,6 +72,8 @@ def test_named_parts_of_stl_and_glb_files_and_tags_in_ply(tmp_path):
         "\n".join(p.export(file_type="stl_ascii") for p in parts.values())
     )
     mesh.face_attributes["region"] = np.where(top, 7, 1).astype("i4")
+    for name in "abcdefghijk":  # a bare tag is that of the first array
+        mesh.face_attributes[name] = np.where(top, 1, 7).astype("i4")
     mesh.export(tmp_path / "m.ply")
     assert area_of(tmp_path / "m.glb", "lid") == pytest.approx(8)
     assert area_of(tmp_path / "m.stl", "lid") == pytest.approx(2)

@@ -35,12 +35,6 @@ from gpurobin import paper
 pytestmark = pytest.mark.slow
 
 
-@pytest.fixture
-def run(seed):
-    """On the best backend that the machine has."""
-    return lambda model, **options: gr.simulate(model, seed=seed, **options)
-
-
 def check(name, measured, reference, count, slack=0.0):
     noise = np.sqrt(reference * (1 - reference) / count)
     error = f"{measured - reference:+.1e} ± {noise:.1e}"

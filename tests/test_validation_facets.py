@@ -30,11 +30,6 @@ import gpurobin as gr
 pytestmark = pytest.mark.slow
 
 
-@pytest.fixture
-def run(seed):
-    return lambda model, **options: gr.simulate(model, seed=seed, **options)
-
-
 def within_one_percent(name, found, expected, noise):
     print(
         f"\n{name}: {found:.5g} against {expected:.5g}, {found / expected - 1:+.2%} ± {noise:.2%}"

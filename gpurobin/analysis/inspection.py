@@ -19,7 +19,8 @@ _MOST_AREAS, _MOST_NAMES, _MOST_PIECES = 24, 12, 4
 _TRIALS = 2**15
 
 
-def inspection(plan: Plan) -> str:
+def inspection(plan: Plan) -> tuple[str, Array]:
+    """The report, and the uniform sample of the open space that it rests on."""
     model, where = plan.model, in_region(plan.geometry, None)
     points = open_points(plan.geometry, where, _TRIALS)
     share = points.shape[1] / _TRIALS
@@ -39,7 +40,7 @@ def inspection(plan: Plan) -> str:
         "area": areas,
         "pieces": [f"{name}: {_pieces(plan, name)}" for name in shapes],
     }
-    return labelled_lines(rows | _steps_and_cost(plan, points), most=_MOST_AREAS)
+    return labelled_lines(rows | _steps_and_cost(plan, points), most=_MOST_AREAS), points
 
 
 def _exact_volume(plan: Plan) -> float | None:

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from gpurobin.arrays import Array
+from gpurobin.arrays import CACHE_LINE, Array, on_cache_line
 from gpurobin.backends.base import Backend
 from gpurobin.backends.compiler import load_library, processor
 from gpurobin.backends.program import Program
@@ -68,9 +68,9 @@ class CpuBackend(Backend):
 
     def allocate(self, layouts: list[tuple[tuple[int, ...], np.dtype[Any]]]) -> list[Array]:
         """On cache lines, and in one piece, which malloc then keeps for the next batch."""
-        sizes = [-(-math.prod(shape) * dtype.itemsize // 64) * 64 for shape, dtype in layouts]
-        memory = np.empty(sum(sizes) + 64, np.uint8)
-        starts = itertools.accumulate(sizes, initial=-_address(memory) % 64)
+        sizes = [math.prod(shape) * dtype.itemsize for shape, dtype in layouts]
+        sizes = [size + -size % CACHE_LINE for size in sizes]
+        memory, starts = on_cache_line(sum(sizes)), itertools.accumulate(sizes, initial=0)
         return [
             np.ndarray(*layout, memory, start)
             for layout, start in zip(layouts, starts, strict=False)

@@ -113,11 +113,12 @@ def inspect(model: Path, plot: Path | None) -> None:
     check_inputs(loaded, plot)
     with lines_of(model):
         plan = make_plan(loaded, Options(**settings))
-        click.echo(inspection(plan))
+        report, points = inspection(plan)
+    click.echo(report)
     if plot:
         from gpurobin.plotting.sections import plot_sections
 
-        save_plot(plot_sections(plan), plot)
+        save_plot(plot_sections(plan, points), plot)
 
 
 @click.command()

@@ -14,6 +14,7 @@ from gpurobin.errors import OutOfMemory
 from gpurobin.geometry.table import Table
 from gpurobin.philox import key_of
 from gpurobin.plan import Plan
+from gpurobin.plan.placement import Placement
 from gpurobin.plan.switches import kernel_switches
 
 
@@ -28,6 +29,7 @@ class DeviceContext:
         self.plan, self.key = plan, key_of(plan.seed)
         self.backend = open_backend(plan.options.backend, program_of(plan), plan.options.threads)
         self.xp = self.backend.xp
+        self._covers: dict[Placement, DeviceArray] = {}
 
     @contextlib.contextmanager
     def active(self) -> Iterator[None]:
@@ -52,6 +54,13 @@ class DeviceContext:
 
     def upload_structs(self, structs: Array) -> DeviceArray:
         return self.backend.upload(structs.view(np.uint8))
+
+    def cover(self, where: Placement) -> DeviceArray | None:
+        if where.cover is not None and where not in self._covers:
+            self._covers[where] = self.backend.upload(
+                np.array(where.cover, self.plan.dtype, order="C")
+            )
+        return self._covers.get(where)
 
     @functools.cached_property
     def shapes(self) -> dict[str, Any]:

@@ -83,9 +83,7 @@ def _place(
         "motion": vars(motion_of(plan, species, plan.scheme.fixed_step or 1.0)),
         "solids": context.shapes["solids"],
         "faceted": context.shapes["faceted"],
-        "cover": None
-        if where.cover is None
-        else context.backend.upload(np.array(where.cover, plan.dtype, order="C")),
+        "cover": context.cover(where),
         "boxes": where.corners.shape[1],
         "regions": context.shapes["regions"],
         "counters": counters,

@@ -8,7 +8,7 @@ import numpy as np
 from gpurobin.arrays import Array, components
 from gpurobin.geometry.faceted import EXACTLY
 from gpurobin.geometry.frame import Frame
-from gpurobin.geometry.tree import Tree, spatial_order, unit_normals, vector_areas
+from gpurobin.geometry.tree import Tree, edge_lengths, spatial_order, unit_normals, vector_areas
 from gpurobin.geometry.triangles import first_triangle, side_of_mesh
 from gpurobin.model.mesh_files import edge_codes, place_text
 from gpurobin.model.readers import extra
@@ -55,7 +55,7 @@ class Bodies:
 
     @classmethod
     def _sorted(cls, corners: Array, source: Array, body: Array, neighbours: Array) -> Self:
-        sides = np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2).max(axis=1)
+        sides = edge_lengths(corners).max(axis=1)
         kept = np.flatnonzero(np.linalg.norm(vector_areas(corners), axis=1) > 1e-14 * sides)
         kept = kept[spatial_order(corners[kept].mean(axis=1))]
         place = np.full(len(corners), -1)

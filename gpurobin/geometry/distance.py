@@ -10,7 +10,7 @@ import numpy as np
 
 from gpurobin.arrays import Array
 from gpurobin.codes import ShapeKind
-from gpurobin.geometry.table import BOUNDARY, FAR, KIND, LINK, OPEN_SIDE, Table
+from gpurobin.geometry.table import BOUNDARY, FAR, KIND, LINK, OPEN_SIDE, TINY, Table
 
 
 class Probe(NamedTuple):
@@ -23,7 +23,12 @@ class Probe(NamedTuple):
 
 def normalised(v: Array) -> tuple[Array, Array]:
     length = np.sqrt((v * v).sum(axis=0))
-    return length, v / np.maximum(length, 1e-18)
+    return length, v / np.maximum(length, TINY)
+
+
+def safe_inverse(x: Array) -> Array:
+    """1 / x, or a large number with its sign where x is 0."""
+    return np.asarray(1 / np.copysign(np.maximum(np.abs(x), TINY), x))
 
 
 def _one_face(distance: Array, normal: Array) -> Probe:
@@ -50,8 +55,8 @@ def _cylinder(v: Array, size: Array) -> Probe:
     side, cap = from_axis - radius, np.abs(height) - half_length
     past_rim = (side > 0) & (cap > 0)
     distance = np.where(past_rim, np.hypot(side, cap), np.maximum(side, cap))
-    across = np.where(past_rim, side / np.maximum(distance, 1e-18), side > cap)
-    up = np.where(past_rim, cap / np.maximum(distance, 1e-18), 1 - across)
+    across = np.where(past_rim, side / np.maximum(distance, TINY), side > cap)
+    up = np.where(past_rim, cap / np.maximum(distance, TINY), 1 - across)
     face = np.where(side > cap, 0, np.where(height < 0, 1, 2)).astype(np.int32)
     return Probe(distance, radial * across + axis * np.copysign(up, height), face)
 

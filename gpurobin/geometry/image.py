@@ -42,6 +42,11 @@ _FLUSH = 1e-4
 # Staircases are rough, so for uptake no wall counts as larger than this many voxels.
 _LARGEST = 64
 _MOST_LABELS = 255
+# In voxels; less than the thinnest solid.
+_SLACK = 0.9
+# A step that the widest pore would allow at its wall may start this many times nearer to any wall.
+# Such steps make a few hits in a hundred, and so add little to the error.
+_BOLDER = 2
 
 
 def _weights(solid: Array, wanted: Array, faces: Array) -> Array:
@@ -121,6 +126,11 @@ class ImageWall:
     def bend(self) -> float:
         """The radius of curvature of a staircase."""
         return float(self._voxel.max())
+
+    @property
+    def slack(self) -> float:
+        """How deep in a solid a start may lie, if it is meant for the smooth wall."""
+        return _SLACK * self.bend
 
     def _placed(self, values: Array, beyond: Any) -> Array:
         values = values[self._crop]
@@ -224,17 +234,19 @@ class ImageWall:
         size = np.minimum(self._radii(labels, boundaries.size), min(self.size, _LARGEST * finest))
         by_label = sigma_code(demands.for_uptake(boundaries, wall, size, self.bend) / finest)
 
-        seeds = np.empty(labels.shape, np.uint8)
+        seeds = np.full(labels.shape, 255, np.uint8)
         for part in slabs(seeds.shape):
-            seeds[part] = by_gap.take(self._gaps[part])
             lining = np.flatnonzero(self.voxels[part] >= SOLID + WALL)
-            seeds[part].put(
-                lining, by_label.take(labels[part].take(lining)) if patches else by_label[0]
-            )
+            gaps = morphology.narrowest_beside(self._gaps, part, self.wraps).take(lining)
+            uptake = by_label.take(labels[part].take(lining)) if patches else by_label[0]
+            seeds[part].put(lining, np.minimum(by_gap.take(gaps), uptake))
         least = float(sigma_of(seeds.min())) * finest
-        steps = morphology.graded(
-            seeds, lambda gap: int(sigma_code(gap * per_sigma)), self._voxel, self.wraps
-        )
+        harmless = sigma_of(min(by_gap[morphology.WIDE], by_label.min()))
+
+        def by_distance(gap: float) -> int:
+            return int(sigma_code(np.clip(harmless, gap * per_sigma, _BOLDER * gap * per_sigma)))
+
+        steps = morphology.graded(seeds, by_distance, self._voxel, self.wraps)
         del seeds
         largest = np.uint8(1)
         for part in slabs(steps.shape):

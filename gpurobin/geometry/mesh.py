@@ -15,7 +15,6 @@ from gpurobin.geometry.mesh_gaps import (
     SHARP,
     Pieces,
     distances_to_edges,
-    edge_lengths,
     gaps_along,
     halves,
     needed_by_necks,
@@ -28,6 +27,7 @@ from gpurobin.geometry.tree import (
     FAN,
     MOST_TRIANGLES,
     Tree,
+    edge_lengths,
     spatial_order,
     unit_normals,
     vector_areas,
@@ -45,6 +45,16 @@ _AT_SHARP_FOLDS = 16
 _WIDEST = 4
 # Fewer would not leave an entry of the memo room for the rest of its hash.
 _MEMO_BITS = 14, 22
+# The memo's largest cells are so many times the σ that only this share of the wall is below.
+_CELL_SIGMAS, _FINE_SHARE, _CELL_SIZES = 2.2, 0.15, 6
+# For each σ² of wall. With fewer, cells displace each other and are searched again and again.
+_ENTRIES = 32
+# Values of σ to a doubling.
+_LEVELS = 3
+# For uptake, no crevice makes a body count as smaller than this share of it.
+_LEAST_SIZE = 1 / 16
+# Triangles stand for a smooth wall, which may lie this share of the mesh's extent behind them.
+_SLACK = 0.005
 
 Gaps = Callable[[Array, Array], Array]
 """From (3, n) points along directions, the distances to other walls."""
@@ -57,6 +67,22 @@ def _spreads(vectors: Array, weights: Array, group: Array) -> Array:
     return np.sqrt(
         np.bincount(group, weights * ((vectors - means[group]) ** 2).sum(axis=1)) / total
     )
+
+
+def _memo_for(sigma: Array, areas: Array) -> tuple[float, float, int]:
+    """The largest and the least side of a cell of the kernels' memo, and the bits of its size."""
+    side = _CELL_SIGMAS * quantile(sigma, areas, _FINE_SHARE)
+    # A cell serves σ down to an eighth of its side, and each size is a quarter of the last.
+    least = np.clip(1.5 * sigma.min(), side / 4 ** (_CELL_SIZES - 0.5), side)
+    entries = _ENTRIES * (areas / np.minimum(sigma, side) ** 2).sum()
+    return side, least, int(np.clip(np.log2(entries), *_MEMO_BITS))
+
+
+def _in_levels(sigma: Array) -> Array:
+    """Rounded, and never up, to a few values: searches end early among equals."""
+    typical = np.median(sigma)
+    levels = np.rint(_LEVELS * np.log2(sigma / typical)) - 0.5
+    return np.asarray(typical * 2 ** (levels / _LEVELS))
 
 
 def mesh_row(shape: Mesh, frame: Frame, tree: Tree, role: Role) -> Row:
@@ -111,6 +137,11 @@ class MeshWall:
         turning = (np.abs(self._angles) / (2 * self._heights)).sum(axis=1)
         return float(1 / max(np.median(turning), 1 / self.size))
 
+    @property
+    def slack(self) -> float:
+        """How deep in a solid a start may lie, if it is meant for the smooth wall."""
+        return float(_SLACK * (self.row.upper - self.row.lower).max())
+
     def _measured(self, bodies: Bodies, angles: Array, widest: Array) -> tuple[Pieces, Array]:
         """Pieces that are not much longer than the gap in front of them, and those gaps."""
         triangles, normals = bodies.corners, self._side * unit_normals(bodies.corners)
@@ -156,16 +187,9 @@ class MeshWall:
         rim = np.linalg.norm(np.diff(mesh.vertices[loose_edges(faces)], axis=1), axis=2).sum()
         return float(2 * area / rim * self.shape.scale / unit) if rim else np.inf
 
-    def finished(
-        self, wall: int, patches: dict[int, Boundary], demands: Demands, others: Gaps, unit: float
-    ) -> tuple[Row, float]:
-        """The row with each triangle's boundary and least σ, and about its largest σ."""
-        corners, areas = self._corners, np.linalg.norm(vector_areas(self._corners), axis=1)
-        normals = self._rays[0].directions
-        gaps = gaps_along(
-            self._rays, self._gaps, lambda starts, directions, _: others(starts, directions)
-        )
-
+    def _for_transport(self, gaps: Array, areas: Array, demands: Demands) -> tuple[Array, Array]:
+        """The least σ for moving past each triangle, and the radius of curvature that it feels."""
+        corners, normals = self._corners, self._rays[0].directions
         angles = np.where(self._to_edges < gaps[:, None] / 2, self._angles, 0)
         widths = gaps[:, None] / np.where(angles > SHARP, _AT_SHARP_FOLDS, 1)
         curvature = (np.abs(angles) / (2 * np.minimum(self._heights, widths))).sum(axis=1)
@@ -191,24 +215,29 @@ class MeshWall:
             needed = needed_by_necks(self._tree, corners, sigma, areas, normals, gaps)
             sigma = np.maximum(sigma, demands.common_level(needed))
             radius = np.maximum(radius, quantile(radius, areas, 0.5) * (1 - demands.looseness**-2))
-        sigma = np.minimum(sigma, demands.for_local_time(self.size))
-        # Each size of the memo's cells serves σ down to an eighth of it. There are at most six.
-        side = 2.2 * quantile(sigma, areas, 0.15)
-        sides = side, np.clip(1.5 * sigma.min(), side / 4**5.5, side), 1
-        bits = np.clip(np.log2(8 * (areas / np.minimum(sigma, side) ** 2).sum()), *_MEMO_BITS)
+        return np.minimum(sigma, demands.for_local_time(self.size)), radius
+
+    def finished(
+        self, wall: int, patches: dict[int, Boundary], demands: Demands, others: Gaps, unit: float
+    ) -> tuple[Row, float]:
+        """The row with each triangle's boundary and least σ, and about its largest σ."""
+        areas = np.linalg.norm(vector_areas(self._corners), axis=1)
+        gaps = gaps_along(
+            self._rays, self._gaps, lambda starts, directions, _: others(starts, directions)
+        )
+        sigma, radius = self._for_transport(gaps, areas, demands)
+        numbers = np.zeros(8)
+        numbers[3], numbers[4], bits = _memo_for(sigma, areas)
 
         labels, radii = self.labels(wall, patches), np.full(max([wall, *patches]) + 1, np.inf)
         radii[list(patches)] = [self._radius(patch, unit) for patch in patches.values()]
-        size = np.minimum(np.clip(gaps, self._sizes / 16, self._sizes), radii[labels])
-        sigma = np.minimum(sigma, demands.for_uptake(labels, wall, size, radius))
-        # Searches end early among equals, so there are only three values to a doubling.
-        typical = np.median(sigma)
-        sigma = 0.89 * typical * 2 ** (np.rint(3 * np.log2(sigma / typical)) / 3)
+        size = np.minimum(np.clip(gaps, _LEAST_SIZE * self._sizes, self._sizes), radii[labels])
+        sigma = _in_levels(np.minimum(sigma, demands.for_uptake(labels, wall, size, radius)))
         assert self.row.facets
-        layout = *self.row.facets.layout[:2], int(bits)
-        facets, numbers = Facets(self._tree.marked(sigma, labels).numbers, layout), np.zeros(8)
-        numbers[3:6] = sides
+        layout = *self.row.facets.layout[:2], bits
+        facets = Facets(self._tree.marked(sigma, labels).numbers, layout)
         row = replace(self.row, numbers=numbers, facets=facets, least_sigma=float(sigma.min()))
+        # The middle of a gap is half of it from the wall, and σ there is a quarter of that.
         return row, float(np.maximum(np.minimum(sigma, gaps), gaps / 8).max())
 
     def surface(

@@ -9,7 +9,7 @@ import numpy as np
 from gpurobin.arrays import Array
 from gpurobin.geometry.faceted import EXACTLY
 from gpurobin.geometry.surface import quantile
-from gpurobin.geometry.tree import Tree, vector_areas
+from gpurobin.geometry.tree import Tree, edge_lengths, vector_areas
 from gpurobin.geometry.triangles import first_triangle
 
 # Of more triangles than this, neighbours share one measurement of the gap.
@@ -45,10 +45,6 @@ class Pieces:
         return cls(
             *(np.concatenate(c) for c in zip(*(vars(p).values() for p in parts), strict=True))
         )
-
-
-def edge_lengths(corners: Array) -> Array:
-    return np.asarray(np.linalg.norm(np.roll(corners, -1, axis=1) - corners, axis=2))
 
 
 def halves(corners: Array, lengths: Array) -> Array:

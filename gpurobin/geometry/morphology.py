@@ -1,5 +1,6 @@
 """Measurements on voxels that need little more memory than the bytes that they return."""
 
+import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
 
@@ -97,6 +98,13 @@ def gaps_at_walls(solid: Array, voxel: Array, wraps: Sequence[bool], ends: Array
                 where = (at[wanted] % count, *np.unravel_index(line[wanted], out.shape[1:]))
                 out[where] = np.maximum(out[where], length[wanted])
     return gaps
+
+
+def narrowest_beside(gaps: Array, part: slice, wraps: Sequence[bool]) -> Array:
+    """For each voxel of a slab, the least gap other than 0 that lies across one of its faces."""
+    around = with_halo(gaps, part, 1, wraps) - np.uint8(1)  # 0 wraps round to the largest
+    beside = (shifted(around, axis, step) for axis in range(gaps.ndim) for step in (-1, 1))
+    return np.asarray(functools.reduce(np.minimum, beside) + np.uint8(1))
 
 
 def graded(

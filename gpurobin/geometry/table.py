@@ -7,7 +7,7 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import DTypeLike
 
-from gpurobin.arrays import Array
+from gpurobin.arrays import Array, on_cache_line
 from gpurobin.codes import Layout, ShapeKind
 from gpurobin.geometry.frame import Frame
 from gpurobin.model import Ball, Box, Cylinder, Shape
@@ -25,6 +25,9 @@ MOST_VOXELS = 2_100_000_000
 
 FAR = 1e30
 """Stands for an infinite length in float32."""
+
+TINY = 1e-18
+"""The least that is divided by. Its square is still a normal float32."""
 
 Role = Literal["domain", "obstacle", "region"]
 
@@ -91,8 +94,7 @@ class Table:
 
     def astype(self, dtype: DTypeLike) -> "Table":
         # Rows of facets are loaded as whole vectors, which must not straddle cache lines.
-        memory = np.empty(self.facets.size + 16, dtype)
-        facets = memory[-memory.ctypes.data % 64 // memory.itemsize :][: self.facets.size]
+        facets = on_cache_line(self.facets.size * np.dtype(dtype).itemsize).view(dtype)
         facets[:] = self.facets
         names = ("numbers", "clearance", "origin", "cells_per_length")
         reals = {name: getattr(self, name).astype(dtype, copy=False) for name in names}

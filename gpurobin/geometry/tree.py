@@ -96,6 +96,10 @@ def vector_areas(corners: Array) -> Array:
     return np.asarray(np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0]) / 2)
 
 
+def edge_lengths(corners: Array) -> Array:
+    return np.asarray(np.linalg.norm(np.roll(corners, -1, axis=1) - corners, axis=2))
+
+
 def unit_normals(corners: Array) -> Array:
     return _unit(vector_areas(corners))
 

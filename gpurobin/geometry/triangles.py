@@ -10,6 +10,8 @@ import numpy as np
 
 from gpurobin.arrays import Array, equal_rows
 from gpurobin.codes import Layout
+from gpurobin.geometry.distance import safe_inverse
+from gpurobin.geometry.table import TINY
 from gpurobin.geometry.tree import (
     DIAGONAL,
     FAN,
@@ -22,14 +24,9 @@ from gpurobin.geometry.tree import (
     least_below,
 )
 
-_TINY = 1e-18
 _LONG_WAY = 1e8
 _LARGEST_VALUE = 2**12 - 1
 _ASKEW = np.array([0.8617, 0.4339, 0.2631])
-
-
-def _safe_inverse(x: Array) -> Array:
-    return np.asarray(1 / np.copysign(np.maximum(np.abs(x), _TINY), x))
 
 
 def _by_pair(vectors: Array, who: Array) -> Array:
@@ -50,7 +47,7 @@ def _along_rays(
     wanted: Callable[[Array, Array], Array] | None = None,
 ) -> Iterator[tuple[Array, Array, Array, Array]]:
     """For the leaves that rays pass: the ray, the leaf, and heights and rates across its planes."""
-    nodes, leaves, inverse = tree.nodes, tree.leaves, _safe_inverse(direction)
+    nodes, leaves, inverse = tree.nodes, tree.leaves, safe_inverse(direction)
     low, high = p + 2 * margin, p - 2 * margin
 
     def meets(who: Array, node: Array) -> Array:
@@ -94,7 +91,7 @@ def first_triangle(
             return np.asarray((least[node] != own[who]) | (most[node] != own[who]))
 
     for who, leaf, heights, rates in _along_rays(tree, p, direction, margin, distance, wanted):
-        above, per_speed = np.abs(heights[:, 0]), 1 / np.maximum(np.abs(rates[:, 0]), _TINY)
+        above, per_speed = np.abs(heights[:, 0]), 1 / np.maximum(np.abs(rates[:, 0]), TINY)
         enter = np.maximum(above - margin, 0) * per_speed
         leave = np.minimum(above * per_speed, limit[who, None])
         met = (heights[:, 0] * rates[:, 0] < 0) & (enter < distance[who, None])
@@ -117,7 +114,7 @@ def side_of_mesh(tree: Tree, p: Array, margin: float) -> Array:
         crossed, touched = np.zeros((2, pending.size), int)
         limit = np.full(pending.size, _LONG_WAY, p.dtype)
         for who, _, heights, rates in _along_rays(tree, p[:, pending], direction, margin, limit):
-            inverse, edge = _safe_inverse(rates[:, 0]), np.copysign(margin, rates[:, 0])
+            inverse, edge = safe_inverse(rates[:, 0]), np.copysign(margin, rates[:, 0])
             enter, leave = (-edge - heights[:, 0]) * inverse, (edge - heights[:, 0]) * inverse
             least, most = _beyond_edges(heights, rates, np.maximum(enter, 0), leave)
             np.add.at(touched, who, ((leave > 0) & (least <= margin)).sum(axis=1))

@@ -14,11 +14,11 @@ import numpy as np
 
 from gpurobin.arrays import Array
 from gpurobin.codes import Layout
+from gpurobin.geometry.table import TINY
 
 SOLID, WALL = int(Layout.SOLID_VOXEL), int(Layout.WALL_VOXEL)
 _FULL_WEIGHT = int(Layout.FULL_WEIGHT)
 _LEAST_WEIGHT = _FULL_WEIGHT - WALL + 1
-_TINY = 1e-18
 
 
 def weight_code(weight: Array) -> Array:
@@ -107,7 +107,7 @@ def image_sigma(grid: Grid, p: Array, cap: Array, per_sigma: float) -> Array:
     (index, within), finest = grid.locate(p), grid.size.min()
     least = sigma_of(grid.steps[tuple(index)]).astype(p.dtype) * finest
     sigma = np.maximum(np.minimum(least, cap), image_clearance(grid, p) * per_sigma)
-    if (close := np.flatnonzero(sigma < finest / 2 * per_sigma)).size:
+    if (close := np.flatnonzero(sigma < finest / 4 * per_sigma)).size:
         distance = _distance_to_neighbours(grid, index[:, close], within[:, close], finest / 2)
         sigma[close] = np.maximum(sigma[close], distance * per_sigma)
     return np.asarray(sigma)
@@ -126,7 +126,7 @@ class Faces(NamedTuple):
 def first_voxel_face(grid: Grid, p: Array, direction: Array, margin: float, limit: Array) -> Faces:
     """Walks a cube that reaches a margin ahead, and a little less behind, through the voxels."""
     (index, within), behind, up = grid.locate(p), 0.75 * margin, direction > 0
-    move, per_speed = np.where(up, 1, -1), 1 / np.maximum(np.abs(direction), _TINY)
+    move, per_speed = np.where(up, 1, -1), 1 / np.maximum(np.abs(direction), TINY)
     gone = np.where(up, within, grid.size - within)
     first, entered = grid.size - gone - margin, np.zeros_like(p)
     layers = np.where(up, grid.last - index, index)

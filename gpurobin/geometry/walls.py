@@ -9,6 +9,7 @@ import numpy as np
 
 from gpurobin.arrays import Array
 from gpurobin.geometry.boundaries import boundary_indices
+from gpurobin.geometry.cells import listed_table
 from gpurobin.geometry.distance import nearest_wall
 from gpurobin.geometry.faceted import EXACTLY, blocking_wall, first_facet
 from gpurobin.geometry.frame import Frame
@@ -98,6 +99,16 @@ class WallShapes:
             hit = first_facet(table, EXACTLY, points, directions, gaps)
             gaps = np.where(hit.distance > 1e-6, hit.distance, gaps)
         return gaps
+
+    def bare_tables(self) -> tuple[Table, Table]:
+        """The walls with a formula and those with facets, for asking which points are open."""
+
+        def table(faceted: bool) -> Table:
+            rows = [row for name, row in self.rows.items() if (name in self.faceted) == faceted]
+            rows = [replace(row, least_sigma=0) for row in rows]  # so that lists are short
+            return listed_table(self.with_copies(rows, 0), self.frame.half, FAR)
+
+        return table(False), table(True)
 
     def reach(self, rows: list[Row]) -> float:
         """How far beyond the box periodic copies of these rows are kept: about their spacing."""

@@ -138,10 +138,6 @@ class Image(Shape):
         self._check_open(values)
         return self
 
-    def replace(self, **changes: Any) -> Self:
-        given = {name: value for name, value in self if name in self.model_fields_set}
-        return type(self)(**given | changes)
-
     def _compare_with(self, image: ImageFile) -> None:
         name, ratios = Path(str(self.path)).name, self.voxel / (image.spacing or self.voxel)
         if image.doubt:
@@ -197,7 +193,7 @@ class Image(Shape):
     def _found(self) -> tuple[float, ...]:
         """The values that occur, in order. An array here would break comparisons of models."""
         values = self._contents().values
-        parts = [values[part].ravel() for part in slabs(values.shape)]
+        parts = (values[part].ravel() for part in slabs(values.shape))
         if values.dtype.kind in "bu" and values.itemsize <= 2:
             counts = sum(np.bincount(part, minlength=2**16) for part in parts)
             return tuple(np.flatnonzero(counts).astype(float).tolist())

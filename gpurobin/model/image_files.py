@@ -161,7 +161,7 @@ def _read_tiff(path: Path) -> ImageFile:
         _require_room(path, (len(alike), *first.shape), first.dtype)
         sizes = {axis: n for axis, n in zip(first.axes, first.shape, strict=True) if n > 1}
         channels, deep = sizes.get("C", 0), len(set(sizes) - set("CSYX")) + (len(alike) > 1)
-        if channels and (deep or channels <= _MOST_CHANNELS or not tiff.is_imagej):
+        if channels and (deep or channels <= _MOST_CHANNELS or not _may_be_slices(tiff)):
             refuse(
                 f"{path.name!r} has {channels} channels; save the one that is segmented alone, or"
                 ' if they are slices, save it with the axes "ZYX"',
@@ -183,6 +183,13 @@ def _read_tiff(path: Path) -> ImageFile:
     )
     says_zyx = known or "Z" in sizes
     return ImageFile(values, spacing if known else None, unit, says_zyx, doubt * bool(channels))
+
+
+def _may_be_slices(tiff: Any) -> bool:
+    """Whether it is an ImageJ file that gives its channels no colours."""
+    described = tiff.imagej_metadata or {}
+    grey = described.get("mode", "grayscale") == "grayscale" and "LUTs" not in described
+    return bool(tiff.is_imagej and grey)
 
 
 def _ome_voxel(tiff: Any) -> tuple[tuple[float, ...], str]:

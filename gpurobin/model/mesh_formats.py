@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from gpurobin.arrays import Array
+from gpurobin.arrays import Array, equal_rows
 from gpurobin.model.readers import extra
 from gpurobin.model.spec import refuse
 
@@ -146,7 +146,7 @@ def _read_surface(path: Path, kind: str) -> Triangles:
         if _faces_in_header(path) != start:  # nor say which triangles a polygon became
             return _read_cells(path, "ply")
         data = mesh.metadata["_ply_raw"]["face"]["data"]
-        for name in set(data if isinstance(data, dict) else data.dtype.names):
+        for name in data if isinstance(data, dict) else data.dtype.names:
             if not name.startswith("vertex_ind") and name not in ("red", "green", "blue", "alpha"):
                 _add_tags(triangles.groups, name, np.squeeze(data[name]), start)
     return triangles
@@ -206,10 +206,7 @@ def _read_cells(path: Path, file_format: str) -> Triangles:
 
 def _skin(sides: Array, faces: Array, numbers: Array) -> tuple[Array, Array]:
     """The sides that belong to one tetrahedron only, and the number of the file's face on each."""
-    keys = np.sort(np.concatenate([sides, faces]), axis=1)
-    order = np.lexsort(keys.T)
-    kind = np.empty(len(keys), int)
-    kind[order] = np.cumsum(np.diff(keys[order], axis=0, prepend=-1).any(axis=1))
+    kind = equal_rows(np.sort(np.concatenate([sides, faces]), axis=1))[1]
     number = np.full(kind.max() + 1, -1)
     number[kind[len(sides) :]] = numbers
     outer = np.flatnonzero(np.bincount(kind[: len(sides)])[kind[: len(sides)]] == 1)

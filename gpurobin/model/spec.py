@@ -100,7 +100,8 @@ class Spec(BaseModel):
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some fields changed, validated afresh."""
-        return type(self)(**{**dict(self), **changes})
+        given = {name: value for name, value in self if name in self.model_fields_set}
+        return type(self)(**given | changes)
 
     def model_copy(self, *, update: Mapping[str, Any] | None = None, deep: bool = False) -> Self:
         return self.replace(**(update or {}))

@@ -10,7 +10,6 @@ from gpurobin.geometry import faceted
 from gpurobin.geometry.boundaries import boundary_names
 from gpurobin.geometry.compiled import CompiledGeometry
 from gpurobin.geometry.distance import nearest_wall
-from gpurobin.geometry.image import ImageWall
 from gpurobin.geometry.regions import far_from_region
 from gpurobin.model import Box, Release, Shape
 from gpurobin.model.spec import InvalidField, refuse
@@ -22,12 +21,11 @@ _GOOD_FRACTION, _LEAST_FRACTION = 1 / 16, 1e-4
 _MOST_BOXES = 2**18
 MOST_ATTEMPTS = 2**20
 
-# A start may miss a wall with a formula by rounding, a mesh by this share of its size, and an image
-# by this many voxels. The facets stand for a smooth wall, on which the start may be meant to lie.
-_SLACK, _MESH_SLACK, _IMAGE_SLACK = 1e-7, 0.005, 0.9
+# A start may miss a wall with a formula by this much rounding.
+_SLACK = 1e-7
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Placement:
     """A scaled box to place particles in, and the row of the region to keep them in, or -1."""
 
@@ -132,15 +130,7 @@ def off_the_walls(
         points = np.clip(points + close * (3 * margin - wall.distance) * wall.normal, -half, half)
     blocked = geometry.blocked_by(points, 2 * margin)
     for name, own in geometry.walls.faceted.items():
-        row, stuck = (
-            geometry.walls.rows[name],
-            np.flatnonzero(blocked == geometry.walls.rows[name].boundary),
-        )
-        slack = (
-            _IMAGE_SLACK * own.bend
-            if isinstance(own, ImageWall)
-            else _MESH_SLACK * (row.upper - row.lower).max()
-        )
+        stuck, slack = np.flatnonzero(blocked == geometry.walls.rows[name].boundary), own.slack
         steps = np.array([*itertools.product((0, -1, 1), repeat=len(half))]).T[:, 1:]
         steps = steps[:, np.argsort(np.abs(steps).sum(axis=0), kind="stable")]
         steps, distance = steps / np.linalg.norm(steps, axis=0), 2 * margin

@@ -94,14 +94,8 @@ class Walls:
         K = self._constant.copy()
         for s, index, schedule in self._scheduled:
             K[s, index] = max(schedule.values)
-        D = np.array([[species.D or 1] for species in self.model.species.values()])
         restarts = self.k_off.any(axis=0) | np.isin(np.arange(len(self)), self.filling)
-        return Demands(
-            tolerance,
-            (np.minimum(K, CERTAIN * D / unit) * unit / D).max(axis=0),
-            restarts,
-            keeps_local_time,
-        )
+        return Demands(tolerance, self._over_D(K, unit).max(axis=0), restarts, keeps_local_time)
 
     def probability(self, K: Array) -> Array:
         """The scheme's probability per hit for these reactivities, by species and boundary."""
@@ -124,6 +118,9 @@ class Walls:
         if self.scheme and self.scheme.has_hits:
             chance = self.probability(K)
             return np.where(chance < 1, -np.log1p(-np.where(chance < 1, chance, 0)), CERTAIN)
+        return self._over_D(K, unit)
+
+    def _over_D(self, K: Array, unit: float) -> Array:
         D = np.array([[species.D or 1] for species in self.model.species.values()])
         return np.asarray(np.minimum(K, CERTAIN * D / unit) * unit / D)
 

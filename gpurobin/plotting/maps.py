@@ -1,7 +1,6 @@
 """Where particles are, and where they were caught, within the geometry."""
 
 import math
-import warnings
 from typing import Any
 
 import numpy as np
@@ -10,11 +9,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from gpurobin.arrays import Array
-from gpurobin.errors import ModelError, ModelWarning
-from gpurobin.geometry.compiled import compile_geometry
+from gpurobin.errors import ModelError
 from gpurobin.geometry.distance import nearest_wall
+from gpurobin.geometry.faceted import EXACTLY, blocking_wall
 from gpurobin.geometry.frame import Frame
-from gpurobin.geometry.resolution import Demands
+from gpurobin.geometry.walls import WallShapes
 from gpurobin.model import Ball, Model
 from gpurobin.model.shapes import AXES, BOX_WALLS
 from gpurobin.model.spec import refuse, suggest
@@ -87,14 +86,12 @@ def _draw_solids(ax: Axes, model: Model, height: float | None) -> None:
         frame = Frame(lower, upper, float((upper - lower).max() / 2))
         x, y = np.meshgrid(*np.linspace(lower[:2], upper[:2], _OUTLINE_POINTS).T)
         points = np.column_stack([x.ravel(), y.ravel(), np.full(x.size, height or 0)])
-        bare = model.replace(boundaries={k: b for k, b in model.boundaries.items() if b.on is None})
-        with warnings.catch_warnings(action="ignore", category=ModelWarning):  # the run gave them
-            geometry = compile_geometry(bare, frame, Demands())
+        solids, faceted = WallShapes.of(model, frame).bare_tables()
         points = frame.scaled(points[:, : model.dimension]).T
         # Distances make a smooth outline, where there are any.
-        side = nearest_wall(geometry.solids, points).distance
-        if geometry.walls.faceted:
-            side = np.where(geometry.blocked_by(points) < 0, 1.0, -1.0)
+        side = nearest_wall(solids, points).distance
+        if faceted.codes.size:
+            side = np.where((side > 0) & (blocking_wall(faceted, points, EXACTLY) < 0), 1.0, -1.0)
         if side.min() < 0 < side.max():
             ax.contourf(x, y, side.reshape(x.shape), [-1e30, 0], colors="0.85")
             ax.contour(x, y, side.reshape(x.shape), [0], colors=style.THEORY, linewidths=0.8)

@@ -5,19 +5,17 @@ from matplotlib import pyplot
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
+from gpurobin.arrays import Array
 from gpurobin.model.shapes import AXES
 from gpurobin.plan import Plan
-from gpurobin.plan.placement import in_region, open_points
 from gpurobin.plotting import style
 
 _PIXELS = 320
-_SHADOW_POINTS = 2**15
 
 
-def plot_sections(plan: Plan) -> Figure:
-    """In 3D there are three, through one open point, with the rest of the open space behind."""
+def plot_sections(plan: Plan, shadow: Array) -> Figure:
+    """In 3D there are three, through one open point, with the open points `shadow` behind."""
     geometry, frame, dimension = plan.geometry, plan.frame, plan.model.dimension
-    shadow = open_points(geometry, in_region(geometry, None), _SHADOW_POINTS)
     middle = shadow[:, np.abs(shadow - np.median(shadow, axis=1)[:, None]).sum(axis=0).argmin()]
     planes = [(0, 1), (0, 2), (1, 2)] if dimension == 3 else [(0, dimension - 1)]
     fractions, cuts = (np.arange(_PIXELS) + 0.5) / _PIXELS * 2 - 1, []

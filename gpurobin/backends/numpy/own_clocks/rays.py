@@ -7,11 +7,9 @@ import numpy as np
 from gpurobin.arrays import Array
 from gpurobin.backends.numpy.box import Lanes
 from gpurobin.codes import ShapeKind
-from gpurobin.geometry.distance import distance_to_others, near, probe_wall
+from gpurobin.geometry.distance import distance_to_others, near, probe_wall, safe_inverse
 from gpurobin.geometry.faceted import FACET, first_facet
-from gpurobin.geometry.table import FAR, KIND, OPEN_SIDE, Table
-
-TINY = 1e-18
+from gpurobin.geometry.table import FAR, KIND, OPEN_SIDE, TINY, Table
 
 
 def dot(a: Array, b: Array) -> Array:
@@ -21,10 +19,6 @@ def dot(a: Array, b: Array) -> Array:
 def across(v: Array, unit: Array) -> Array:
     """The part of v that is perpendicular to a unit vector."""
     return np.asarray(v - dot(v, unit) * unit)
-
-
-def safe_inverse(x: Array) -> Array:
-    return np.asarray(1 / np.copysign(np.maximum(np.abs(x), TINY), x))
 
 
 def _through_slab(x: Array, speed: Array, half: Array) -> Array:

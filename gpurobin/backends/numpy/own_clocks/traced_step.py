@@ -12,13 +12,13 @@ from gpurobin.arrays import Array
 from gpurobin.backends.numpy.box import Lanes
 from gpurobin.backends.numpy.capture import drawn_fraction, levels
 from gpurobin.backends.numpy.own_clocks import encounter
-from gpurobin.backends.numpy.own_clocks.rays import TINY, dot, first_hit, no_hit, safe_inverse
+from gpurobin.backends.numpy.own_clocks.rays import dot, first_hit, no_hit
 from gpurobin.backends.numpy.own_clocks.step import Launch
 from gpurobin.codes import AxisKind
-from gpurobin.geometry.distance import near, normalised, probe_wall
+from gpurobin.geometry.distance import near, normalised, probe_wall, safe_inverse
 from gpurobin.geometry.faceted import FACET
 from gpurobin.geometry.step_length import FLAT_UP_TO
-from gpurobin.geometry.table import FAR, LEAST_SIGMA, REACTIVE
+from gpurobin.geometry.table import FAR, LEAST_SIGMA, REACTIVE, TINY
 
 _MOST_BOUNCES = 1024
 _FIRST_HIT = 4
