@@ -122,13 +122,15 @@ def graded(
                 reached[axis] += more
         most = 0
         for part in slabs(seeds.shape):
-            np.minimum(
-                result[part], np.maximum(seeds[part], np.uint8(code(closed))), out=result[part]
-            )
+            # NumPy takes ten times as long over a scalar as over an array of bytes.
+            bound = np.full_like(seeds[part], code(closed))
+            np.minimum(result[part], np.maximum(seeds[part], bound, out=bound), out=result[part])
             most = max(most, result[part].max())
         if most <= code(closed := gap):
             break
-    return np.asarray(np.minimum(result, np.uint8(code(closed)), out=result))
+    if most > code(closed):
+        np.minimum(result, np.uint8(code(closed)), out=result)
+    return result
 
 
 def _erode(values: Array, axis: int, step: int, wraps: bool) -> None:
