@@ -2,6 +2,7 @@
 
 import functools
 import json
+import math
 import statistics
 import subprocess
 import sys
@@ -14,7 +15,7 @@ import numpy as np
 import peers
 import trimesh
 from cases import Row, ball
-from workloads import WORKLOADS, is_right, porous_image
+from workloads import WORKLOADS, porous_image
 
 import gpurobin as gr
 
@@ -43,42 +44,44 @@ def dendrite(rings: int = 400, sections: int = 64) -> trimesh.Trimesh:
     return mesh
 
 
-def _seconds(model: gr.Model, **run: object) -> tuple[float, int]:
+def _advanced(model: gr.Model, end: float, tolerance: float, seed: int) -> tuple[float, int]:
+    scheme = gr.LocalTime(tolerance=tolerance)
+    simulation = gr.Simulation(model, backend="cpu", threads=1, bins=1, scheme=scheme, seed=seed)
+    simulation.positions()
     began = time.perf_counter()
-    result = gr.simulate(model, backend="cpu", threads=1, progress=False, bins=1, **run)
-    return time.perf_counter() - began, int(result.free.sum())
+    simulation.advance(to=end)
+    return time.perf_counter() - began, int(simulation.result().free[-1].sum())
 
 
 def in_a_dendrite(folder: Path) -> Iterator[Row]:
-    """Uptake with K = 1. Each program gets the longest step at which its answer is right.
+    """Uptake with K = 1. Only stepping is timed, as the median of three runs.
 
-    Right means as five times the particles give at a quarter of the tolerance.
-    Neither time includes reading and sorting the triangles.
+    Errors are those of all three, against a million particles at a quarter of the usual tolerance.
     """
     mesh, count, end = dendrite(), 200_000, 0.25
     mesh.export(folder / "dendrite.ply")
     model = ball(count).replace(domain=gr.Mesh(folder / "dendrite.ply"))
-    many, fine = model.replace(initial=[gr.Release("A", 5 * count)]), gr.LocalTime(tolerance=2.5e-4)
-    surviving = gr.simulate(many, times=end, scheme=fine, seed=2).free.item() / (5 * count)
-    starts = gr.Simulation(model, backend="cpu", seed=1).positions()
-    for dt in (0.01, 0.005, 0.0025, 0.001, 0.0005):
-        theirs = peers.smoldyn_in_a_mesh(model.domain.triangles(), starts, 1, end, dt, 0.12)
-        if is_right(theirs.counts[0], count, surviving):
-            break
-    else:
-        raise SystemExit("Smoldyn gave no right answer in the dendrite")
-    for tolerance in (1e-3, 1e-2, 3e-2, 1e-1):
-        run = functools.partial(
-            _seconds, model, times=end, scheme=gr.LocalTime(tolerance=tolerance)
-        )
-        if is_right(run(seed=1)[1], count, surviving):
-            mine = statistics.median(run(seed=1)[0] for _ in range(3))
-            yield (
-                f"A dendrite of {len(mesh.faces):,} triangles, tolerance {tolerance:g}",
-                f"{mine:.3g} s",
-                f"Smoldyn at dt = {dt:g}: {theirs.seconds:.3g} s",
-                f"{theirs.seconds / mine:.3g} ×",
-            )
+    many, fine = model.replace(initial=[gr.Release("A", 10**6)]), gr.LocalTime(tolerance=2.5e-4)
+    surviving = gr.simulate(many, times=end, scheme=fine, seed=0).free.item() / 10**6
+    noise = math.sqrt(surviving * (1 - surviving) * (1 / (3 * count) + 1e-6))
+
+    def measured(runs: list[tuple[float, int]]) -> tuple[float, str]:
+        seconds, free = zip(*runs, strict=True)
+        median, error = statistics.median(seconds), statistics.mean(free) / count - surviving
+        return median, f"{median:.3g} s, error {error:+.4f} ± {noise:.4f}"
+
+    mine = {
+        tolerance: measured([_advanced(model, end, tolerance, seed) for seed in (1, 2, 3)])
+        for tolerance in (1e-3, 3e-2, 1e-1)
+    }
+    smoldyn = peers.SmoldynInAMesh(model.domain.triangles(), K=1, box=0.12)
+    starts = [gr.Simulation(model, backend="cpu", seed=seed).positions() for seed in (4, 5, 6)]
+    for dt in (0.01, 0.0025):
+        runs = (smoldyn.run(points, end, dt) for points in starts)
+        theirs, text = measured([(run.seconds, int(run.counts[0])) for run in runs])
+        for tolerance, (seconds, own) in mine.items():
+            title = f"A dendrite of {len(mesh.faces):,} triangles, tolerance {tolerance:g}"
+            yield title, own, f"Smoldyn at dt = {dt:g}: {text}", f"{theirs / seconds:.3g} ×"
 
 
 def in_a_rock() -> Iterator[Row]:

@@ -213,30 +213,39 @@ def gillespy_figure3(end: float) -> Timing:
     return Timing(seconds, 0, np.array([trajectory[name][-1] for name in names], np.int64))
 
 
-def smoldyn_in_a_mesh(
-    triangles: np.ndarray, starts: np.ndarray, K: float, end: float, dt: float, box: float
-) -> Timing:
-    """Only `runSim` is timed. The triangles must face outwards."""
-    import smoldyn as package
+class SmoldynInAMesh:
+    """The triangles must face outwards. Sorting them into boxes takes minutes, and is done once."""
 
-    lower, upper = triangles.min(axis=(0, 1)) - 0.01, triangles.max(axis=(0, 1)) + 0.01
-    panels = [
-        "tri " + " ".join(map(repr, corners)) for corners in triangles.reshape(-1, 9).tolist()
-    ]
-    lines = ["random_seed 1", "dim 3", *(f"boundaries {k} {lower[k]} {upper[k]}" for k in range(3))]
-    lines += ["species A", "difc all 1", f"boxsize {box}", *_surface("wall", K, "back", panels)]
-    lines += [f"mol 1 A {x} {y} {z}" for x, y, z in starts.tolist()]
-    lines += ["time_start 0", f"time_stop {end - dt / 2}", f"time_step {dt}"]
-    lines += ["output_data left", "cmd a molcountspecies A(solution) left", "end_file\n"]
-    with tempfile.TemporaryDirectory() as folder, _silenced():
-        Path(folder, "model.txt").write_text("\n".join(lines))
-        simulation = package._smoldyn.Simulation(str(Path(folder, "model.txt")), "qt")
-        simulation.updateSim()
-        began = time.perf_counter()
-        simulation.runSim()
-        seconds = time.perf_counter() - began
-        left = simulation.getOutputData("left", True)[0][-1]
-    return Timing(seconds, len(starts) * round(end / dt), np.array([left], np.int64))
+    def __init__(self, triangles: np.ndarray, K: float, box: float) -> None:
+        import smoldyn as package
+
+        lower, upper = triangles.min(axis=(0, 1)) - 0.01, triangles.max(axis=(0, 1)) + 0.01
+        panels = ["tri " + " ".join(map(repr, row)) for row in triangles.reshape(-1, 9).tolist()]
+        lines = ["random_seed 1", "dim 3"]
+        lines += [f"boundaries {k} {lower[k]} {upper[k]}" for k in range(3)]
+        lines += ["species A", "difc all 1", f"boxsize {box}", *_surface("wall", K, "back", panels)]
+        lines += ["time_start 0", "time_stop 1", "time_step 0.01", "end_file\n"]
+        with tempfile.TemporaryDirectory() as folder, _silenced():
+            Path(folder, "model.txt").write_text("\n".join(lines))
+            self._simulation = package._smoldyn.Simulation(str(Path(folder, "model.txt")), "qt")
+            self._simulation.updateSim()
+        self._free = package._smoldyn.MolecState.soln
+
+    def run(self, starts: np.ndarray, end: float, dt: float) -> Timing:
+        """Only `runSim` is timed."""
+        simulation = self._simulation
+        with _silenced():
+            simulation.runCommand("killmol all(all)")
+            simulation.setSimTimes(0, end - dt / 2, dt)
+            simulation.setTimeNow(0)
+            for start in starts.tolist():
+                simulation.addSolutionMolecules("A", 1, start, start)
+            simulation.updateSim()
+            began = time.perf_counter()
+            simulation.runSim()
+            seconds = time.perf_counter() - began
+            left = simulation.getMoleculeCount("A", self._free)
+        return Timing(seconds, len(starts) * round(end / dt), np.array([left], np.int64))
 
 
 def pytrax_walk(image: np.ndarray, count: int, end: float) -> float:

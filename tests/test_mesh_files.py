@@ -188,3 +188,10 @@ def test_bad_patches(tmp_path, patch, message):
     trimesh.creation.box().export(tmp_path / "m.stl")
     with pytest.raises(gr.ModelError, match=message):
         inside(gr.Mesh(tmp_path / "m.stl"), 1, {"p": gr.Absorbing(**patch)})
+
+
+@pytest.mark.parametrize(("name", "shape"), [("m.off", gr.Mesh), ("a.npy", gr.Image)])
+def test_an_empty_file_is_called_that(tmp_path, name, shape):
+    (tmp_path / name).touch()
+    with pytest.raises(gr.ModelError, match=f"{name}' is empty"):
+        shape(tmp_path / name)

@@ -57,7 +57,9 @@ def once_per_version(read: Callable[[Path], T]) -> Callable[[str], T]:
 
     @functools.lru_cache(maxsize=8)
     def cached(name: str, version: object) -> T:
-        return read(Path(name))
+        if (path := Path(name)).is_file() and not path.stat().st_size:
+            refuse(f"{path.name!r} is empty; copy or save it again", "path")
+        return read(path)
 
     def checked(name: str) -> T:
         try:
