@@ -1,6 +1,7 @@
 """Mesh files as tools really write them, and the names of their faces."""
 
 import itertools
+import struct
 
 import meshio
 import numpy as np
@@ -195,3 +196,30 @@ def test_an_empty_file_is_called_that(tmp_path, name, shape):
     (tmp_path / name).touch()
     with pytest.raises(gr.ModelError, match=f"{name}' is empty"):
         shape(tmp_path / name)
+
+
+@pytest.mark.parametrize("layout", ["ascii", "binary_little_endian", "binary_big_endian"])
+@pytest.mark.parametrize("halved", [None, 0, 5], ids=["quads", "first", "last"])
+def test_ply_polygons_keep_their_tags(tmp_path, layout, halved):
+    corners = list(itertools.product((0, 1), (0, 2), (0, 3)))
+    sides = [[0, 1, 3, 2], [4, 6, 7, 5], [0, 4, 5, 1], [2, 3, 7, 6], [0, 2, 6, 4], [1, 5, 7, 3]]
+    rows = [("3f", corner) for corner in corners]
+    for tag, side in enumerate(sides):
+        for ring in [side[:3], [side[0], *side[2:]]] if tag == halved else [side]:
+            rows.append((f"hB{len(ring)}ifB", [tag, len(ring), *ring, 0.5, tag % 2]))
+    head = ["ply", f"format {layout} 1.0", "element vertex 8"]
+    head += [*(f"property float {axis}" for axis in "xyz"), f"element face {len(rows) - 8}"]
+    head += ["property short zone", "property list uchar int vertex_indices"]
+    head += ["property float quality", "property uchar odd", "end_header\n"]
+    body = b"".join(
+        (" ".join(map(str, row)) + "\n").encode()
+        if layout == "ascii"
+        else struct.pack((">" if "big" in layout else "<") + form, *row)
+        for form, row in rows
+    )
+    (path := tmp_path / "m.ply").write_bytes("\n".join(head).encode() + body)
+    for faces, area in [(0, 6), ("zone=3", 3), (5, 2), ("odd=1", 11)]:
+        assert area_of(path, faces) == pytest.approx(area)
+    path.write_bytes(path.read_bytes()[:-9])
+    with pytest.raises(gr.ModelError, match="path"):
+        gr.Mesh(path)

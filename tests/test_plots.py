@@ -65,6 +65,17 @@ def test_geometry_is_drawn_with_density_and_hits(on_cpu):
         gr.plot_hits(square)
 
 
+@pytest.mark.parametrize(("dimension", "bins"), [(1, 6), (2, 6), (3, 5), (2, {"radial": 4})])
+def test_a_uniform_density_is_drawn_flat_in_bins_that_walls_cut(dimension, bins):
+    post = gr.Ball([0.5] * dimension, 0.25) if dimension > 1 else gr.Box([0.25], [0.75])
+    model = box(dimension, count=300_000, obstacles={"post": post})
+    ax = gr.plot_density(gr.simulate(model, times=0, bins=bins, backend="numpy", seed=1)).axes[0]
+    drawn = ax.collections[0].get_array().data if ax.collections else ax.patches[0].get_data()[0]
+    volume = 1 - (2, np.pi, 4 * np.pi / 3)[dimension - 1] * 0.25**dimension
+    assert np.isfinite(drawn).mean() > 0.6
+    assert drawn[np.isfinite(drawn)] == pytest.approx(300_000 / volume, rel=0.15)
+
+
 def test_a_convergence_plot():
     study = gr.convergence(
         figure1(), [gr.Smoluchowski(dt) for dt in (0.04, 0.01)], time=1, exact=True

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from gpurobin.arrays import Array, equal_rows
+from gpurobin.model.ply import read_elements
 from gpurobin.model.readers import extra
 from gpurobin.model.spec import refuse
 
@@ -24,6 +25,7 @@ _THROUGH_MESHIO = {
     "inp": "abaqus",
     "xdmf": "xdmf",
 }
+_NO_TAGS = ("vertex_index", "vertex_indices", "red", "green", "blue", "alpha")
 _CORNERS = {"triangle": 3, "quad": 4, "polygon": None, "tetra": 4}
 _SIDES_OF_A_TETRAHEDRON = [[0, 2, 1], [0, 1, 3], [1, 2, 3], [0, 3, 2]]
 
@@ -128,7 +130,7 @@ def _read_surface(path: Path, kind: str) -> Triangles:
     except ValueError:
         if kind != "ply":
             raise
-        return _read_cells(path, "ply")  # trimesh cannot read polygons of several sizes
+        return _read_polygons(path)  # trimesh cannot read polygons of several sizes
     parts, spans, start = [np.zeros((0, 3, 3))], defaultdict(list), 0
     order = {name: index for index, name in enumerate(scene.geometry)}
     for node in sorted(scene.graph.nodes_geometry, key=lambda node: order[scene.graph[node][1]]):
@@ -144,11 +146,25 @@ def _read_surface(path: Path, kind: str) -> Triangles:
     triangles.groups = {name: np.concatenate(own) for name, own in spans.items()}
     if kind == "ply" and start:
         if _faces_in_header(path) != start:  # nor say which triangles a polygon became
-            return _read_cells(path, "ply")
+            return _read_polygons(path)
         data = mesh.metadata["_ply_raw"]["face"]["data"]
         for name in data if isinstance(data, dict) else data.dtype.names:
-            if not name.startswith("vertex_ind") and name not in ("red", "green", "blue", "alpha"):
+            if name not in _NO_TAGS:
                 _add_tags(triangles.groups, name, np.squeeze(data[name]), start)
+    return triangles
+
+
+def _read_polygons(path: Path) -> Triangles:
+    elements = read_elements(path)
+    points, faces = (
+        np.array([elements["vertex"][axis] for axis in "xyz"], float).T,
+        elements["face"],
+    )
+    corners, numbers = _triangulated(points, faces.get("vertex_index") or faces["vertex_indices"])
+    triangles = Triangles(points[corners], numbers)
+    for name, values in faces.items():
+        if name not in _NO_TAGS and np.isscalar(values[0]):
+            _add_tags(triangles.groups, name, np.array(values)[numbers], numbers.size)
     return triangles
 
 

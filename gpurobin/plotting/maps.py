@@ -10,15 +10,12 @@ from matplotlib.figure import Figure
 
 from gpurobin.arrays import Array
 from gpurobin.errors import ModelError
-from gpurobin.geometry.distance import nearest_wall
-from gpurobin.geometry.faceted import EXACTLY, blocking_wall
-from gpurobin.geometry.frame import Frame
-from gpurobin.geometry.walls import WallShapes
 from gpurobin.model import Ball, Model
 from gpurobin.model.shapes import AXES, BOX_WALLS
 from gpurobin.model.spec import refuse, suggest
 from gpurobin.plan.bins import Bins
 from gpurobin.plotting import style
+from gpurobin.plotting.open_space import open_shares, open_side
 from gpurobin.results.storage import as_result, origin_of
 
 _MOST_POINTS = 20_000
@@ -36,7 +33,7 @@ def plot_density(
 
     In 1D and in radial bins each species is a curve. In 2D it is a map of one species or of their
     sum, with solids in grey, and in 3D the same for the middle layer of bins along z. A bin that a
-    wall cuts counts with all of its volume.
+    wall cuts counts with its open volume, found to a few percent, or is left blank if it has little.
     """
     result = as_result(result)
     model, options = origin_of(result)
@@ -51,6 +48,7 @@ def plot_density(
             np.diff(bins.edges(0) ** model.dimension) * math.pi * (1, 4 / 3)[model.dimension - 2]
         )
     if len(bins.shape) == 1:
+        volume = volume * open_shares(model, bins)
         for name, row in zip(names, counts / volume, strict=True):
             ax.stairs(row, bins.edges(0), baseline=None, lw=1.5, label=style.label(name))
         ax.set(
@@ -67,6 +65,7 @@ def plot_density(
         layer = bins.shape[2] // 2
         density, height = density[:, :, layer], float(bins.centers(2)[layer])
         title += f", z = {height * (abs(height) > 1e-9 * (bins.upper - bins.lower)[2]) + 0:.3g}"
+    density = density / open_shares(model, bins)
     mesh = ax.pcolormesh(bins.edges(0), bins.edges(1), density.T, vmin=0, rasterized=True)
     figure.colorbar(
         mesh,
@@ -83,15 +82,9 @@ def _draw_solids(ax: Axes, model: Model, height: float | None) -> None:
     stretch = (upper[0] - lower[0]) / (upper[1] - lower[1])
     ax.set(xlabel="x", ylabel="y", aspect="equal" if 0.1 < stretch < 10 else "auto")
     if model.domain.curved_walls or model.obstacles:
-        frame = Frame(lower, upper, float((upper - lower).max() / 2))
         x, y = np.meshgrid(*np.linspace(lower[:2], upper[:2], _OUTLINE_POINTS).T)
         points = np.column_stack([x.ravel(), y.ravel(), np.full(x.size, height or 0)])
-        solids, faceted = WallShapes.of(model, frame).bare_tables()
-        points = frame.scaled(points[:, : model.dimension]).T
-        # Distances make a smooth outline, where there are any.
-        side = nearest_wall(solids, points).distance
-        if faceted.codes.size:
-            side = np.where((side > 0) & (blocking_wall(faceted, points, EXACTLY) < 0), 1.0, -1.0)
+        side = open_side(model, points[:, : model.dimension])
         if side.min() < 0 < side.max():
             ax.contourf(x, y, side.reshape(x.shape), [-1e30, 0], colors="0.85")
             ax.contour(x, y, side.reshape(x.shape), [0], colors=style.THEORY, linewidths=0.8)
