@@ -117,6 +117,6 @@ def sizes(folder: Path) -> Iterator[Row]:
 
 def facets() -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as folder:
-        yield from in_a_rock()
         yield from in_a_dendrite(Path(folder))
+        yield from in_a_rock()
         yield from sizes(Path(folder))

@@ -251,7 +251,7 @@ GR_FN Capture traced_step(const OwnClocks& a, Particle& p, Step step) {
     Mask finished = reflect_among_voxels(a, p.x, step, chance, shift);
     p.x = select(finished, along(p.x, shift, 1), p.x);
     step.moving = step.moving & !finished;
-    if (!any(step.moving)) return {};
+    if (!any(step.moving)) return {no_lanes(), 0, 0};
   }
   Met met = {{}, -1};
   Earliest earliest = {};

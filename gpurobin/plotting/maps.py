@@ -33,7 +33,7 @@ def plot_density(
 
     In 1D and in radial bins each species is a curve. In 2D it is a map of one species or of their
     sum, with solids in grey, and in 3D the same for the middle layer of bins along z. A bin that a
-    wall cuts counts with its open volume, found to a few percent, or is left blank if it has little.
+    wall cuts counts with its open volume, found to a few percent, or is blank if it has little.
     """
     result = as_result(result)
     model, options = origin_of(result)
