@@ -305,13 +305,23 @@ struct Events {
   u64* drawn;                // per replicate: random blocks used so far
   double until;
   i64 leaves;
+  i64 level;  // the number of nodes in the level of the tree that is being summed
   i64 most_events;
 };
 
+// A cell that needs more than `most_turns` events and leaps pauses, and is resumed by a later
+// launch.
 struct React {
   Grid grid;
   Network network;
+  i64* fired;    // replicate, stripe, reaction: cells take turns, since they would queue for one
+  double* left;  // by item from first_item on: of the duration
+  i64* drawn;    // the same: random numbers used, if it paused
   double duration;
+  i64 first_item;
+  i32 stripes;
+  i32 most_turns;
+  i32 resumed;
   u32 step;
   u32 stage;
 };

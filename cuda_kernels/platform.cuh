@@ -5,6 +5,8 @@
 // result must never depend on its neighbours, or results would depend on batching. For the same
 // reason both compilers are told not to fuse a * b + c, and mad() asks for it where it is wanted.
 //
+// GR_VECTOR_LANES says whether lanes can work together, with append() and lane_numbers().
+//
 // Functions are GR_FN, and so inlined, unless they are large and used in many places: GR_CALLED.
 //
 // GR_KERNEL, GR_LEDGER_KERNEL, GR_MAP_KERNEL and GR_HISTOGRAM_KERNEL make entry points of the form

@@ -34,6 +34,9 @@ class Constant(IntEnum):
     # share a source by windows of slices, whose size checkpoints depend on.
     SLICE_BIRTHS = 16
     WINDOW_SLICES = 256
+    # One thread admits to the walls of a replicate. In a launch it reads, settles and makes due at
+    # most this many particles each, which by their waits for memory may take a GPU 0.1 s.
+    MOST_SETTLED = 2**12
 
 
 class AxisKind(IntEnum):

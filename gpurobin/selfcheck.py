@@ -31,7 +31,7 @@ _SPEED_SECONDS = 0.5
 def philox_block(backend: Backend, counter: tuple[int, ...], key: tuple[int, int]) -> list[int]:
     with backend.active():
         stream = backend.upload(np.array(counter[:2], np.uint32).view(np.int64))
-        bits = backend.xp.full((2, 1), -1, np.int64)
+        bits = backend.upload(np.full((2, 1), -1, np.int64))
         backend.run(
             "draw",
             {

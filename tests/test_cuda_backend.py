@@ -27,10 +27,13 @@ def test_auto_takes_the_gpu_and_the_result_says_what_it_was(device):
     assert (attrs["backend"], attrs["device"]) == ("cuda", f"{standin.NAME} (cuda:0)")
 
 
-def test_choosing_a_device(device):
+def test_choosing_a_device_opens_no_other(device):
     simulation = gr.Simulation(figure1(100), backend="cuda:1")
     simulation.advance(to=1)
     assert simulation.positions("A").device == 1
+    assert device.contexts == {1}
+    cupy.cuda.runtime.setDevice(0)  # a program that uses that one itself
+    simulation.advance(to=2)
     assert device.current == 0
     with pytest.raises(gr.BackendError, match="use cuda:0 to cuda:1"):
         run(backend="cuda:2")
@@ -161,6 +164,8 @@ def test_each_fault_of_the_installation_has_its_own_message(device, monkeypatch)
     refused(r"supports CUDA 12\.2, which is too old")
     device.driver = 0
     refused("no NVIDIA driver")
+    monkeypatch.setattr(cupy, "__version__", "14.0.1")
+    refused(r"CuPy 14\.0\.1 is older than 14\.1.*\[cuda13\]")
     monkeypatch.setitem(sys.modules, "cupy", None)
     refused(r"CuPy is not installed.*\[cuda13\]")
 

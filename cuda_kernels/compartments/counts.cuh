@@ -27,6 +27,11 @@ struct Uniforms {
     spare = double_uniform(b.word[2], b.word[3]);
     return double_uniform(b.word[0], b.word[1]);
   }
+  GR_FN i64 drawn() const { return 2 * blocks - (spare > 0); }
+  GR_FN void skip(i64 count) {
+    blocks = count / 2;
+    if (count % 2) next();
+  }
 };
 
 // log(k!) - ((k + 1/2) log(k + 1) - (k + 1) + log(2 pi) / 2). Leaving out the large terms lets them

@@ -16,6 +16,19 @@ GR_FN double cell_rate(const Events& a, const i64* counts, i64 cell) {
   return total;
 }
 
+// One node of one level. The host goes from the leaves up, and events then keep the tree right.
+GR_FN i64 sum_rates(const Events& a, i64 item) {
+  i64 replicate = item / a.level, index = item % a.level, node = a.level + index;
+  const i64* counts = a.grid.counts + replicate * SPECIES * a.grid.cells;
+  double* tree = a.tree + replicate * 2 * a.leaves;
+  if (a.level < a.leaves) {
+    tree[node] = tree[2 * node] + tree[2 * node + 1];
+  } else {
+    tree[node] = index < a.grid.cells ? cell_rate(a, counts, index) : 0;
+  }
+  return 0;
+}
+
 // Nodes are summed afresh and never adjusted, so the tree is a function of the counts alone.
 GR_FN void refresh(const Events& a, const i64* counts, double* tree, i64 cell) {
   i64 node = a.leaves + cell;
@@ -80,11 +93,6 @@ GR_FN i64 run_events(const Events& a, i64 replicate) {
   double time = a.time[replicate];
   i64* counts = a.grid.counts + replicate * SPECIES * a.grid.cells;
   double* tree = a.tree + replicate * 2 * a.leaves;
-  for (i64 cell = 0; cell < a.leaves; ++cell) {
-    tree[a.leaves + cell] = cell < a.grid.cells ? cell_rate(a, counts, cell) : 0;
-  }
-  for (i64 node = a.leaves - 1; node > 0; --node) tree[node] = tree[2 * node] + tree[2 * node + 1];
-
   u64 drawn = a.drawn[replicate];
   u32 stream = static_cast<u32>(a.grid.first_replicate + replicate);
   i64 events = 0;
@@ -111,6 +119,12 @@ GR_FN i64 run_events(const Events& a, i64 replicate) {
   }
   a.time[replicate] = time;
   a.drawn[replicate] = drawn;
+  return events;
+}
+
+GR_FN i64 run_replicates(const Events& a, Ledger&, Items items) {
+  i64 events = 0;
+  for (i64 i = items.next; i < items.end; i += items.stride) events += run_events(a, i);
   return events;
 }
 

@@ -57,23 +57,29 @@ GR_FN bool leap(const Network& net, Cell& cell, double* work, double length, Uni
 }
 
 // Reacts one cell of one replicate for a.duration: event by event while events are few, in leaps
-// when they are many.
+// when they are many. Returns 1 if it paused.
 GR_FN i64 react(const React& a, i64 item) {
   const Network& net = a.network;
   i64 cells = a.grid.cells, replicate = item / cells, index = item % cells;
+  double left = a.resumed ? a.left[item - a.first_item] : a.duration;
+  if (left <= 0) return 0;
   i64* counts = a.grid.counts + replicate * SPECIES * cells + index;
   Uniforms random = {static_cast<u64>(a.grid.first_replicate * cells + item), a.step,
                      GR_FOR_REACT + a.stage, a.grid.key};
+  if (a.resumed) random.skip(a.drawn[item - a.first_item]);
   Cell cell = {};
   for (int s = 0; s < SPECIES; ++s) cell.n[s] = static_cast<double>(counts[s * cells]);
   for (int r = 0; r < REACTIONS; ++r) cell.rate[r] = net.rate[r * cells + index];
 
-  for (double left = a.duration; left > 0;) {
+  for (int turn = 0; left > 0 && turn < a.most_turns; ++turn) {
     double work[REACTIONS + 1], total = 0, most = 0;
     for (int r = 0; r < REACTIONS; ++r)
       total += work[r] = propensity(net, r, cell.rate[r], cell.n, 1);
     for (int s = 0; s < SPECIES; ++s) most = fmax(most, cell.n[s]);
-    if (total == 0 || most > MOST_MOLECULES) break;
+    if (total == 0 || most > MOST_MOLECULES) {
+      left = 0;
+      break;
+    }
     if (total * left >= LEAP_EVENTS) {
       double length = fmin(fmin(left, MOST_MOLECULES / total), leap_limit(net, cell, work));
       if (total * length >= LEAP_EVENTS) {
@@ -94,11 +100,13 @@ GR_FN i64 react(const React& a, i64 item) {
     }
   }
   for (int s = 0; s < SPECIES; ++s) counts[s * cells] = static_cast<i64>(cell.n[s]);
+  i64* fired = a.fired + (replicate * a.stripes + static_cast<i32>(index) % a.stripes) * REACTIONS;
   for (int r = 0; r < REACTIONS; ++r) {
-    i64 times = static_cast<i64>(cell.fired[r]);
-    if (times) atomic_add(a.grid.fired + replicate * REACTIONS + r, times);
+    if (i64 times = static_cast<i64>(cell.fired[r])) atomic_add(fired + r, times);
   }
-  return 0;
+  a.left[item - a.first_item] = left;
+  if (left > 0) a.drawn[item - a.first_item] = random.drawn();
+  return left > 0;
 }
 
 // Shares out one species of one cell along one axis: a multinomial, as a chain of binomials.

@@ -10,9 +10,6 @@
 
 namespace gr {
 
-// So that no launch holds a thread for long.
-constexpr int MOST_SETTLED = 1 << 15;
-
 // A waiting particle, in an inbox or in a skew heap with the earliest on top. Links hold 1 + a row.
 struct Node {
   double time_left;
@@ -89,7 +86,7 @@ struct Round {
 
   // Returns false if there was too much for one launch.
   GR_FN bool read_inbox() {
-    for (int read = 0; queue.inbox && read < MOST_SETTLED; ++read) {
+    for (int read = 0; queue.inbox && read < GR_MOST_SETTLED; ++read) {
       i32 link = queue.inbox;
       Node& waiting = node(a.sites, link);
       const real* left = a.particles.time_left + (link - 1);
@@ -113,7 +110,7 @@ struct Round {
     const Sites& sites = a.sites;
     i32 changes = 0;
     bool sent_on = false;
-    for (int settled = 0; settled < MOST_SETTLED && (queue.soon || queue.later); ++settled) {
+    for (int settled = 0; settled < GR_MOST_SETTLED && (queue.soon || queue.later); ++settled) {
       if (queue.later && (!queue.soon || earlier(a, queue.later, queue.soon))) {
         make_next_release_due();
       }

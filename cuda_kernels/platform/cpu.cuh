@@ -5,6 +5,7 @@
 #undef _GLIBCXX_INCLUDE_NEXT_C_HEADERS
 #include "platform/paired.cuh"
 
+#define GR_VECTOR_LANES 1
 #define GR_UNROLL _Pragma("GCC unroll 16")
 #define GR_ROLLED _Pragma("GCC unroll 1")
 

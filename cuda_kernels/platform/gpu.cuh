@@ -1,6 +1,7 @@
 // One lane: a CUDA thread. See platform.cuh.
 #pragma once
 
+#define GR_VECTOR_LANES 0
 #define GR_FN __device__ __forceinline__
 #define GR_CALLED __device__ __noinline__
 #define GR_UNROLL _Pragma("unroll")
@@ -153,10 +154,10 @@ GR_FN i64 first_item() { return static_cast<i64>(blockIdx.x) * blockDim.x + thre
 GR_FN i64 item_stride() { return static_cast<i64>(gridDim.x) * blockDim.x; }
 
 template <class Body>
-GR_FN void sum_work(Body body, i64* out, i64 begin, i64 end) {
-  i64 work = 0;
-  for (i64 item = begin + first_item(); item < end; item += item_stride()) work += body(item);
-  if (work) atomic_add(out, work);
+GR_FN void for_each_item(Body body, i64* out, i64 begin, i64 end) {
+  i64 total = 0;
+  for (i64 item = begin + first_item(); item < end; item += item_stride()) total += body(item);
+  if (total) atomic_add(out, total);
 }
 
 // Running counts. Each block keeps the first cells in shared memory, since all threads would
@@ -218,11 +219,12 @@ GR_FN void histogram(Cell cell, i64 cells, i64* out, i64 begin, i64 end) {
 
 }  // namespace gr
 
-// The body takes one item and returns the work that it did, which is summed into out[0].
+// The body takes one item and returns a count, which is summed into out[0]. Threads queue for that
+// address, so the count must be 0 as a rule. A kernel that counts its work takes a ledger.
 #define GR_KERNEL(name, Arguments, body)                                                        \
   extern "C" __global__ void __launch_bounds__(gr::MOST_THREADS, 1)                             \
       name(const __grid_constant__ gr::Arguments a, gr::i64* out, gr::i64 begin, gr::i64 end) { \
-    gr::sum_work([&](gr::i64 i) { return gr::body(a, i); }, out, begin, end);                   \
+    gr::for_each_item([&](gr::i64 i) { return gr::body(a, i); }, out, begin, end);              \
   }
 
 // The body takes a ledger over `out` and all of a thread's items, and returns its work. A `lean`

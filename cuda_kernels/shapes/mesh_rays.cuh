@@ -15,7 +15,7 @@ GR_FN void first_triangles(const S& solid, const Point& p, const Point& directio
   });
 }
 
-#if !defined(__CUDACC__) && GR_DIM == 3
+#if GR_VECTOR_LANES && GR_DIM == 3
 // Of a ray and a node. A ray has about eight, but may have any number among slivers.
 constexpr int MOST_PAIRS = 32 * LANES;
 

@@ -18,7 +18,11 @@ class Backend(ABC):
     name: str
     device: str
     xp: Any = np
-    """The array module: NumPy or CuPy."""
+    """The array module: NumPy or CuPy.
+
+    A run only allocates, zeroes and copies contiguous arrays with it. For anything else CuPy would
+    compile a kernel of its own in mid-run, which takes from 0.2 s to 6 s for a reduction.
+    """
 
     block_size: int
     """The most particles in one call, so that four steps of them stay short."""
@@ -61,6 +65,10 @@ class Backend(ABC):
 
     def upload(self, array: Array) -> DeviceArray:
         return np.ascontiguousarray(array)
+
+    def write(self, array: DeviceArray, values: Array) -> None:
+        """Fill a contiguous array with as many values of its type."""
+        array[...] = values
 
     def download(self, array: DeviceArray) -> Array:
         """On the host this is the array itself, not a copy."""

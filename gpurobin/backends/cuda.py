@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import importlib
+import re
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -16,8 +17,15 @@ from gpurobin.errors import BackendError, NoGpuError
 
 # The approximate square root and division are good to two units in the last place.
 OPTIONS = ("-std=c++17", "--fmad=false", "--prec-sqrt=false", "--prec-div=false")
+# Without arguments it does nothing, which is the only way to have CuPy compile it ahead.
+MAP_OPERATION = "if (packed.size()) gr_{}(&packed[0], &out[0], i)"
+
+# Before this release, a sort that ran out of memory could return garbage.
+OLDEST_CUPY = (14, 1)
 
 _THREADS = 256
+# CuPy stages an upload in pinned memory of the same size, and keeps that for the next.
+_MOST_STAGED_BYTES = 2**24
 _BLOCKS_PER_PROCESSOR = 64
 _INSUFFICIENT_DRIVER, _NO_DEVICE = 35, 100
 _INSTALL = (
@@ -44,7 +52,7 @@ def _elementwise_kernel(cupy: Any, source: str, name: str, out: str) -> Any:
     return cupy.ElementwiseKernel(
         "raw uint8 packed",
         f"raw {out} out",
-        f"gr_{name}(&packed[0], &out[0], i)",
+        MAP_OPERATION.format(name),
         f"gr_map_{name}",
         preamble=f"#define GR_MAPS_ONLY\n{source}",
         options=OPTIONS,
@@ -65,6 +73,10 @@ def find_devices() -> tuple[Any, int]:
         raise BackendError(
             f"CuPy does not import ({str(error).strip()}); keep one cupy package only: {_INSTALL}"
         ) from None
+    if tuple(map(int, re.findall("[0-9]+", cupy.__version__)[:2])) < OLDEST_CUPY:
+        raise BackendError(
+            f"CuPy {cupy.__version__} is older than {OLDEST_CUPY[0]}.{OLDEST_CUPY[1]}; {_INSTALL}"
+        )
     runtime = cupy.cuda.runtime
     try:
         driver = runtime.driverGetVersion()
@@ -110,7 +122,7 @@ class CudaBackend(Backend):
             self._threads = self._compile((properties["major"], properties["minor"]))
 
     def _compile(self, capability: tuple[int, int]) -> dict[str, int]:
-        """Compile now, so that a broken toolkit shows before a run, and find the block sizes."""
+        """Compile all that a run launches, so that none of it waits, and find the block sizes."""
         raw = [name for name, entry in self.program.entries.items() if entry.style != "MAP_"]
         try:
             version = self.xp.cuda.nvrtc.getVersion()
@@ -121,7 +133,11 @@ class CudaBackend(Backend):
                 f"CUDA 13 cannot compile for {self.device}; install the extra [cuda12] instead"
             )
         try:
+            if "place" in self._kernels:
+                self._map("place", self.xp.empty(0, np.uint8), self.xp.empty(1, np.int32), 1)
             return {name: min(_THREADS, self._kernels[name].max_threads_per_block) for name in raw}
+        except MemoryError as error:
+            raise BackendError(f"{self.device} has no memory left ({error})") from None
         except Exception as error:  # CompileException is a plain Exception
             said = str(error).strip()[:1000]
             if "headers" in said.lower() or "cannot open source file" in said:
@@ -140,7 +156,7 @@ class CudaBackend(Backend):
         style, count = self.program.entries[kernel].style, len(items)
         if style == "MAP_":
             assert items.start == 0
-            self._kernels[kernel](self.upload(packed.view(np.uint8)), out, size=count)
+            self._map(kernel, self.upload(packed.view(np.uint8)), out, count)
             return
         threads = self._threads[kernel]
         # Few items are spread over more processors, and a histogram is kept in few blocks.
@@ -149,8 +165,19 @@ class CudaBackend(Backend):
         grid, ends = (min(-(-count // threads), most),), map(np.int64, (items.start, items.stop))
         self._kernels[kernel](grid, (threads,), (packed, out, *ends))
 
+    def _map(self, kernel: str, packed: DeviceArray, out: DeviceArray, count: int) -> None:
+        # Only the address of `out` is used. CuPy would compile again for one of over 2 GiB.
+        self._kernels[kernel](packed, out.reshape(-1)[:1], size=count)
+
     def upload(self, array: Array) -> DeviceArray:
-        return self.xp.asarray(np.ascontiguousarray(array))
+        if array.nbytes <= _MOST_STAGED_BYTES:
+            return self.xp.asarray(np.ascontiguousarray(array))
+        uploaded = self.xp.empty(array.shape, array.dtype)
+        self.write(uploaded, array)
+        return uploaded
+
+    def write(self, array: DeviceArray, values: Array) -> None:
+        array.set(np.ascontiguousarray(values))
 
     def download(self, array: DeviceArray) -> Array:
         return np.asarray(self.xp.asnumpy(array))
@@ -172,8 +199,15 @@ class CudaBackend(Backend):
             cuda.compiler.CompileException,
         )
         try:
-            with cuda.Device(self._index):
+            # Going back to a device opens a context on it, which takes memory from its users. So
+            # a thread that had none stays with this device.
+            previous = cuda.runtime.getDevice() if cuda.driver.ctxGetCurrent() else self._index
+            cuda.runtime.setDevice(self._index)
+            try:
                 yield
+            finally:
+                if previous != self._index:
+                    cuda.runtime.setDevice(previous)
         except faults as error:
             raise BackendError(
                 f'{self.device} failed ({error}); run "gpurobin check", or use backend="cpu"'

@@ -29,7 +29,7 @@ class Entry:
     """An entry point, as its line in a .cu file declares it."""
 
     style: str
-    """Empty for a kernel that returns its work, or else LEDGER_, MAP_ or HISTOGRAM_."""
+    """Empty for a kernel that returns a count, or else LEDGER_, MAP_ or HISTOGRAM_."""
     struct: str
     out: np.dtype[np.integer]
 

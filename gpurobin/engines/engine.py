@@ -95,6 +95,6 @@ class Engine(Protocol):
         """Work through those of `times` that are not yet measured, pausing often."""
 
     def state(self) -> dict[str, Any]:
-        """Plain data and host arrays, the same for every backend."""
+        """Plain data, host arrays and held columns, the same for every backend."""
 
     def restore(self, state: dict[str, Any]) -> None: ...

@@ -57,7 +57,7 @@ class Loop(ABC):
     def run(self, sweep: Sweep, outputs: Outputs, resumed: bool) -> Iterator[Pause]: ...
 
     def state(self) -> dict[str, Any]:
-        return {"tables": [table.download() for table in self.tables]}
+        return {"tables": [table.held() for table in self.tables]}
 
     def restore(self, state: dict[str, Any]) -> None:
         if state["tables"]:

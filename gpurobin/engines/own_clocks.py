@@ -96,7 +96,7 @@ class OwnClocks(Loop):
         self._pack()
         yield from self._advance_all(None)
         while self._sites and (sent_on := self._sites.admit()) is not None:
-            yield from self._advance_all(sent_on)
+            yield from self._advance_all(sent_on) if sent_on else [Pause.BUSY]
         self._count_frames()
         self._check_growth()
         self.progress, self._frames, self._packed = 0.0, None, None

@@ -8,6 +8,7 @@ import numpy as np
 from gpurobin.arrays import Columns, DeviceArray
 from gpurobin.backends.structs import members
 from gpurobin.codes import Constant
+from gpurobin.engines.columns import HeldColumn, pieces
 from gpurobin.engines.context import DeviceContext
 from gpurobin.plan import Plan
 
@@ -78,7 +79,8 @@ class Particles:
     def grow(self, rows: int) -> None:
         for name, old in self.columns.items():
             (new,) = self._context.backend.allocate([((*old.shape[:-1], rows), old.dtype)])
-            new[..., : self.used] = old[..., : self.used]
+            for index in pieces((*old.shape[:-1], self.used)):
+                new[index] = old[index]
             self.columns[name] = new
         self.rows = rows
 
@@ -94,22 +96,24 @@ class Particles:
         backend.launch("fill_holes", packed, counters, range(self.live, self.used), cost=0)
         self.used, self.removed = self.live, 0
 
+    def held(self) -> dict[str, HeldColumn]:
+        return {k: HeldColumn(self._context, v, self.used) for k, v in self.columns.items()}
+
     def download(self, *names: str) -> Columns:
         """The used rows of those of these columns that it has, or of all."""
-        download = self._context.backend.download
-        chosen = [name for name in names or self.columns if name in self.columns]
-        return {name: download(self.columns[name][..., : self.used]) for name in chosen}
+        return {k: held.whole() for k, held in self.held().items() if k in names or not names}
 
     def upload(self, saved: Columns) -> None:
         """Take saved columns, which may be of the other precision."""
         self.used = saved["state"].size
         self.removed = self.used - int(np.count_nonzero(saved["state"]))
         for name, column in self.columns.items():
-            values = saved[name].astype(column.dtype, copy=False)
-            if name == "x" and saved[name].dtype != column.dtype:
-                half = self._context.plan.frame.half[:, None].astype(column.dtype)
-                values = np.clip(values, -half, half)
-            column[..., : self.used] = self._context.backend.upload(values)
+            for index in pieces(saved[name].shape):
+                values = saved[name][index].astype(column.dtype, copy=False)
+                if name == "x" and saved[name].dtype != column.dtype:
+                    half = column.dtype.type(self._context.plan.frame.half[index[0]])
+                    values = np.clip(values, -half, half)
+                self._context.backend.write(column[index], values)
 
 
 def unscaled(plan: Plan, xp: Any, x: DeviceArray) -> DeviceArray:

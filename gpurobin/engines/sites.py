@@ -35,7 +35,10 @@ class Sites:
 
     def __init__(self, context: DeviceContext, replicates: int) -> None:
         self._context, self._replicates = context, replicates
-        self._constants = context.uploaded(tables.site_tables(context.plan))
+        constants = tables.site_tables(context.plan)
+        # No round could use more, and as many releases are made due in each.
+        constants["allowance"] = constants["allowance"].clip(max=int(Constant.MOST_SETTLED))
+        self._constants = context.uploaded(constants)
         self._counters = context.xp.zeros(int(Constant.COUNTERS), np.int64)
         self.arguments: dict[str, Any] = {}
         self.queue: DeviceArray = None
@@ -45,8 +48,8 @@ class Sites:
 
     def begin_leg(self) -> None:
         """Bound particles have yet to draw their releases, so nothing is known of those."""
-        self._saved["horizon"].fill(FAR)
-        self._saved["due_until"].fill(FAR)
+        for array in (self._saved["horizon"], self._saved["due_until"]):
+            self._context.backend.write(array, np.full(array.shape, FAR, array.dtype))
 
     def detach(self) -> None:
         self.arguments, self.queue = {}, None

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
+from gpurobin.engines.columns import on_host
 from gpurobin.engines.context import DeviceContext
 from gpurobin.engines.engine import Batch, Engine, Pause
 from gpurobin.engines.outputs import Outputs
@@ -13,7 +14,7 @@ from gpurobin.errors import BackendError
 
 def _new_engine(context: DeviceContext, batch: Batch) -> Engine:
     if context.plan.scheme.on_grid:
-        from gpurobin.engines.compartments import Grid
+        from gpurobin.engines.compartments.grid import Grid
 
         return Grid(context, batch)
     return Population(context, batch)
@@ -73,6 +74,11 @@ class ResidentBatch:
             self.work()
 
     def state(self) -> dict[str, Any]:
+        """Plain data and host arrays, which on the host's backends are not copies."""
+        return dict(on_host(self.held_state()))
+
+    def held_state(self) -> dict[str, Any]:
+        """The same with the particles left where they are, for a checkpoint to read in pieces."""
         self.finish(Pause.SAVEABLE)
         with self.context.active():
             engines = [e.state() | {"replicates": len(e.batch.replicates)} for e in self.engines]

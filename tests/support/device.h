@@ -20,9 +20,14 @@ struct Index {
 };
 static Index threadIdx, blockIdx, blockDim, gridDim;
 
+// The first cell of a kernel's second argument, where it counts its work.
+static const void* first_cell;
+long additions_to_first_cell;
+
 template <class T>
 T atomicAdd(T* where, T amount) {
   static_assert(std::is_unsigned<T>::value, "CUDA has no atomicAdd for long long");
+  additions_to_first_cell += where == first_cell;
   return (*where += amount) - amount;
 }
 inline int __ffs(int bits) { return __builtin_ffs(bits); }
@@ -100,6 +105,7 @@ void call(void (*kernel)(P...), void** arguments) {
   struct Call {  // braces evaluate from left to right
     Call(void (*kernel)(P...), P... values) { kernel(values...); }
   };
+  if constexpr (sizeof...(P) == 4) first_cell = *static_cast<void**>(arguments[1]);
   Call{kernel, *static_cast<P*>(*arguments++)...};
 }
 
@@ -108,6 +114,7 @@ int launch(unsigned grid, unsigned block, void** given, bool barriers) {
   static void** arguments;
   arguments = given;
   body = [] { call(kernel, arguments); };
+  additions_to_first_cell = 0;
   gridDim.x = grid;
   blockDim.x = block;
   for (blockIdx.x = 0; blockIdx.x < grid; ++blockIdx.x) {

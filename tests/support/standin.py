@@ -16,10 +16,12 @@ from types import ModuleType, SimpleNamespace
 import numpy as np
 
 from gpurobin.backends import compiler
+from gpurobin.backends.cuda import MAP_OPERATION
 from support.device_arrays import (
     GUARD,
     DeviceArray,
     allocate,
+    guards_intact,
     logged,
     machine,
     on_device,
@@ -34,8 +36,9 @@ _SHARED = re.compile(r"__shared__ (\w+) (\w+)((?:\[[^]]+\])+);")
 _POISONED = r"static \1 \2\3; static long \2_for; standin::poison(\2, sizeof \2, \2_for);"
 _C_TYPES = {"uint8": "unsigned char", "int32": "int", "int64": "long long"}
 _RAW = """template <class T> struct Raw {
-  void* data;
-  T& operator[](long i) const { return static_cast<T*>(data)[i]; }
+  void** address_and_size;
+  T& operator[](long i) const { return static_cast<T*>(address_and_size[0])[i]; }
+  long size() const { return reinterpret_cast<long>(address_and_size[1]); }
 };
 """
 _FAMILIES = {}
@@ -84,8 +87,9 @@ def _module(code):
 def _checking_guards():
     with _ONE_AT_A_TIME:
         yield
-        touched, machine.pointed_at = machine.pointed_at, []
-    if not all(array.guards_intact() for array in touched):
+        touched = list(machine.pointed_at.values())
+        machine.pointed_at.clear()
+    if not all(map(guards_intact, touched)):
         raise CUDARuntimeError(700)  # an illegal address
 
 
@@ -128,14 +132,37 @@ class RawKernel:
         if passed != (wanted := list(zip(kinds.value.decode(), sizes[:count], strict=True))):
             raise TypeError(f"{self.name} takes {wanted}, and got {passed}")
         assert sum(size for _, size in passed) <= 4096
-        machine.launches.append((self.name, grid[0], block[0], args))
+        machine.launches.append((self.name, grid[0], block[0], [size for _, size in passed]))
         buffers = [ctypes.create_string_buffer(data) for _, data in given]
         addresses = (ctypes.c_void_p * count)(*map(ctypes.addressof, buffers))
-        # Only histograms and ledgers have barriers; a barrier anywhere else traps.
-        barriers = not self.name.startswith("gr_") or self.name in ("gr_tally", "gr_advance")
         with _checking_guards():
-            if module[f"launch_{self.name}"](grid[0], block[0], addresses, barriers):
-                raise CUDARuntimeError(719)  # a thread returned before a barrier
+            run_raw(self.name, self.code, grid[0], block[0], addresses)
+
+
+def run_raw(name, code, grid, block, addresses):
+    # Only histograms and ledgers have barriers; a barrier anywhere else traps.
+    module, barriers = _module(code), f"\nGR_KERNEL({name}," not in code
+    if module[f"launch_{name}"](grid, block, addresses, barriers):
+        raise CUDARuntimeError(719)  # a thread returned before a barrier
+    additions = ctypes.c_long.in_dll(module, "additions_to_first_cell").value
+    machine.additions.append((name, grid, additions))
+
+
+def run_map(name, code, packed, out, size):
+    """From the source that the real CuPy made, and each array's address and size."""
+    preamble = code[code.index("#define GR_MAPS_ONLY") : code.rindex('extern "C" __global__')]
+    preamble = preamble.rstrip() + "\n"
+    for entry, dtype in (("place", "int32"), ("draw", "int64")):
+        operation = MAP_OPERATION.format(entry)
+        ElementwiseKernel(
+            "raw uint8 packed", f"raw {dtype} out", operation, f"gr_map_{entry}", preamble
+        )
+    _run_map(name, preamble, [*packed, *out], size)
+
+
+def _run_map(name, preamble, arrays, size):
+    library = _build(preamble + _RAW + "".join(_FAMILIES[preamble].values()))
+    library[name]((ctypes.c_size_t * len(arrays))(*arrays), ctypes.c_long(size))
 
 
 class ElementwiseKernel:
@@ -146,7 +173,7 @@ class ElementwiseKernel:
         self.params = [part.split() for part in f"{in_params},{out_params}".split(",")]
         assert all(raw == "raw" and label != "i" for raw, _, label in self.params)
         declared = "".join(
-            f"Raw<{'const ' * (k == 0)}{_C_TYPES[dtype]}> {label}{{a[{k}]}};"
+            f"Raw<{'const ' * (k == 0)}{_C_TYPES[dtype]}> {label}{{a + 2 * {k}}};"
             for k, (_, dtype, label) in enumerate(self.params)
         )
         # Kernels with one preamble are compiled together, which saves most of the time.
@@ -161,20 +188,14 @@ class ElementwiseKernel:
         for (_, dtype, label), array in zip(self.params, args, strict=True):
             if not isinstance(array, DeviceArray) or array.dtype != dtype:
                 raise TypeError(f"{label} must be a device array of {dtype}")
-        addresses = (ctypes.c_void_p * len(args))(*(int(_pointer(array)) for array in args))
+        arrays = [number for array in args for number in (int(_pointer(array)), array.size)]
         with _checking_guards():
-            _build(self.preamble + _RAW + "".join(self.family.values()))[self.name](
-                addresses, ctypes.c_long(size)
-            )
+            _run_map(self.name, self.preamble, arrays, size)
 
 
-@contextlib.contextmanager
-def _device(index):
-    previous, machine.current = machine.current, index
-    try:
-        yield
-    finally:
-        machine.current = previous
+def _set_device(index):
+    machine.current = index
+    machine.contexts.add(index)
 
 
 def _device_count():
@@ -186,6 +207,8 @@ def _device_count():
 def _download(array):
     if not isinstance(array, DeviceArray):
         raise TypeError("this array is already on the host")
+    if not array.flags.c_contiguous:
+        machine.compiled.append("asnumpy")
     machine.waits += 1
     machine.downloaded += array.host.nbytes
     return unwrap(array).copy()
@@ -211,9 +234,10 @@ def _is_error(member, name):
     return found
 
 
-FUNCTIONS = ("argsort", "clip", "flatnonzero", "full", "stack", "where", "zeros")
+FUNCTIONS = ("argsort", "clip", "flatnonzero", "stack", "where", "zeros")
 
 cupy = ModuleType("cupy")
+cupy.__version__ = "14.1.0"
 cupy.__spec__ = importlib.machinery.ModuleSpec("cupy", None)
 vars(cupy).update({name: on_device(name, getattr(np, name)) for name in FUNCTIONS})
 vars(cupy).update(
@@ -228,14 +252,17 @@ vars(cupy).update(
             get_default_memory_pool=lambda: _namespace(
                 "cuda.MemoryPool.",
                 free_bytes=lambda: 0,
-                used_bytes=lambda: 0,
+                used_bytes=lambda: machine.pool.used,
                 get_limit=lambda: machine.pool_limit,
             ),
             cuda=_namespace(
                 "cuda.",
-                Device=_device,
                 nvrtc=_namespace("cuda.nvrtc.", getVersion=lambda: (13, 0)),
-                driver=_namespace("cuda.driver.", CUDADriverError=CUDADriverError),
+                driver=_namespace(
+                    "cuda.driver.",
+                    CUDADriverError=CUDADriverError,
+                    ctxGetCurrent=lambda: int(machine.current in machine.contexts),
+                ),
                 compiler=_namespace("cuda.compiler.", CompileException=CompileException),
                 runtime=_namespace(
                     "cuda.runtime.",
@@ -243,7 +270,8 @@ vars(cupy).update(
                     driverGetVersion=lambda: machine.driver,
                     getDeviceCount=_device_count,
                     getDevice=lambda: machine.current,
-                    memGetInfo=lambda: (machine.free, 2**34),
+                    setDevice=_set_device,
+                    memGetInfo=lambda: (machine.free - machine.pool.used, 2**34),
                     getDeviceProperties=lambda index: {
                         "name": NAME.encode(),
                         "major": 8,

@@ -131,7 +131,7 @@ def test_launches_match_the_compiled_parameters(tools, architectures, device, fa
     ptx = tools.build_raw(program, virtual, tools.nvrtc.getPTX).cubin.decode()
     if family != "box1":  # which has no rows to move
         assert {name for name, *_ in device.launches} == set(re.findall(r"\.entry (\w+)", ptx))
-    for name, _, _, arguments in device.launches:
+    for name, _, _, passed in device.launches:
         declared = re.search(rf"\.entry {name}\((.*?)\)", ptx, re.DOTALL)[1].split(",")
         sizes = [
             int(re.search(r"\.[busf](\d+)", p)[1])
@@ -139,7 +139,7 @@ def test_launches_match_the_compiled_parameters(tools, architectures, device, fa
             * int((re.findall(r"\[(\d+)\]", p) or [1])[0])
             for p in declared
         ]
-        assert [len(standin.as_parameter(value)[1]) for value in arguments] == sizes
+        assert passed == sizes
 
 
 def test_every_cupy_call_exists_with_that_signature(tools, device):

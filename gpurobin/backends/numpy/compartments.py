@@ -18,6 +18,8 @@ _LEAP_SHARE = 0.02
 _LEAP_EVENTS = 8
 _MOST_MOLECULES = 2.0**52
 _BLOCKS_AHEAD = 256
+# Of all cells and channels, which bounds the temporary arrays of many replicates.
+_RATES_AT_ONCE = 2**18
 
 
 class Network:
@@ -42,19 +44,29 @@ class Network:
 
 
 def events(program: Program, a: Any, out: Array, items: range) -> None:
-    """Gillespie's direct method, with all replicates taking one event at a time."""
+    """Gillespie's direct method. It keeps no tree, and sums every rate for each event."""
+    together = max(
+        _RATES_AT_ONCE // (a.grid.cells * (a.hop.size + len(a.network.rate)) + _BLOCKS_AHEAD), 1
+    )
+    for first in items[::together]:
+        _events_together(program, a, out, np.arange(first, min(first + together, items.stop)))
+
+
+def _events_together(program: Program, a: Any, out: Array, replicates: Array) -> None:
+    """With all these replicates taking one event at a time."""
     grid = a.grid
     species, directions = a.hop.shape
     network, hops = Network(a.network, species), a.hop.size
     every = np.arange(grid.cells)
-    running = np.arange(len(items))
+    running = replicates
     for event in range(a.most_events):
         if event % _BLOCKS_AHEAD == 0:
-            ahead = a.drawn[:, None] + np.arange(min(_BLOCKS_AHEAD, a.most_events - event))
-            streams = (grid.first_replicate + np.arange(len(items)))[:, None] + (ahead >> 32 << 32)
+            count, drawing = min(_BLOCKS_AHEAD, a.most_events - event), running
+            ahead = a.drawn[drawing, None] + np.arange(count)
+            streams = (grid.first_replicate + drawing)[:, None] + (ahead >> 32 << 32)
             blocks = philox(streams, (ahead & 0xFFFFFFFF).ravel(), Purpose.EVENT, grid.key)
-            blocks = blocks.reshape(4, len(items), -1).astype(np.int64)
-        words = blocks[:, running, event % _BLOCKS_AHEAD]
+            blocks = blocks.reshape(4, drawing.size, -1).astype(np.int64)
+        words = blocks[:, np.searchsorted(drawing, running), event % _BLOCKS_AHEAD]
         n = grid.counts[running].swapaxes(0, 1)
         jumps = (a.hop[:, :, None, None] * n[:, None]).reshape(hops, *n.shape[1:])
         rates = np.concatenate([jumps, network.propensities(n, every[None])])
@@ -113,22 +125,26 @@ def _poisson_quantile(u: Array, means: Array) -> Array:
 
 
 def react(program: Program, a: Any, out: Array, items: range) -> None:
-    """React every cell for a.duration: event by event while events are few, else in leaps."""
-    grid = a.grid
-    replicates, species, cells = grid.counts.shape
+    """React some cells for a.duration: event by event while events are few, else in leaps."""
+    grid, item, own = a.grid, np.arange(items.start, items.stop), slice(len(items))
+    _, species, cells = grid.counts.shape
+    replicate, cell = np.divmod(item, cells)
     network = Network(a.network, species)
     reactions, reactants = len(network.rate), network.order.any(axis=0)
-    n = grid.counts.swapaxes(0, 1).reshape(species, -1).astype(float)
-    fired, left = np.zeros((reactions, len(items))), np.full(len(items), a.duration)
-    busy, draw = np.arange(len(items)), 0
+    n, fired = grid.counts[replicate, :, cell].T.astype(float), np.zeros((reactions, item.size))
+    if not a.resumed:
+        a.left[own], a.drawn[own] = a.duration, 0
+    # Every turn takes as many random numbers, so the cells that paused have drawn alike.
+    left, busy, draw = a.left[own], np.arange(item.size), int(a.drawn[0])
 
     def uniforms(who: Array, offset: int) -> Array:
-        streams = grid.first_replicate * cells + who
+        streams = grid.first_replicate * cells + item[who]
         return _uniforms(streams, a.step, Purpose.REACT + a.stage, draw + offset, grid.key)
 
-    while True:
-        rates = network.propensities(n[:, busy], busy % cells)
+    for _ in range(a.most_turns):
+        rates = network.propensities(n[:, busy], cell[busy])
         going = (left[busy] > 0) & rates.any(axis=0) & (n[:, busy].max(axis=0) <= _MOST_MOLECULES)
+        left[busy[~going]] = 0
         busy, rates = busy[going], rates[:, going]
         if not busy.size:
             break
@@ -147,7 +163,7 @@ def react(program: Program, a: Any, out: Array, items: range) -> None:
         if leaps.any():
             who = busy[leaps]
             middle = n[:, who] + network.change.T @ (rates * length / 2)[:, leaps]
-            means = network.propensities(middle, who % cells) * length[leaps]
+            means = network.propensities(middle, cell[who]) * length[leaps]
             u = np.array([uniforms(who, 1 + r)[0] for r in range(reactions)])
             times[:, leaps] = _poisson_quantile(u, means)
         after = n[:, busy] + network.change.T @ times
@@ -156,8 +172,10 @@ def react(program: Program, a: Any, out: Array, items: range) -> None:
         fired[:, busy[good]] += times[:, good]
         left[busy[good]] -= length[good]
         draw += 1 + reactions
-    grid.counts[:] = n.reshape(species, replicates, cells).swapaxes(0, 1)
-    grid.fired[:] += fired.astype(np.int64).reshape(reactions, replicates, cells).sum(axis=2).T
+    grid.counts[replicate, :, cell] = n.T
+    np.add.at(a.fired, (replicate, cell % a.stripes), fired.T.astype(np.int64))
+    a.drawn[own] = draw
+    out[0] += np.count_nonzero(left > 0)
 
 
 def diffuse(program: Program, a: Any, out: Array, items: range) -> None:
@@ -167,7 +185,7 @@ def diffuse(program: Program, a: Any, out: Array, items: range) -> None:
     grid = a.grid
     stride, length = math.prod(grid.shape[a.axis + 1 :]), grid.shape[a.axis]
     species = grid.counts.shape[1]
-    item = np.flatnonzero(grid.counts)
+    item = items.start + np.flatnonzero(grid.counts.ravel()[items.start : items.stop])
     left = grid.counts.ravel()[item]
     for entry in range(a.band):
         if not item.size:

@@ -12,9 +12,9 @@ import numpy as np
 from gpurobin.arrays import Array
 from gpurobin.backends.numpy.ledger import replicates_of
 from gpurobin.backends.program import Program
-from gpurobin.codes import AxisKind, Counter, State
+from gpurobin.codes import AxisKind, Constant, Counter, State
 
-_MOST_SETTLED = 2**15
+_MOST_SETTLED = Constant.MOST_SETTLED
 
 
 def enlist(program: Program, a: Any, out: Array, items: range) -> None:

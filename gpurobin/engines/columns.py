@@ -1,0 +1,55 @@
+"""Moving the used rows of a column, with plain copies and little memory on the host."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gpurobin.arrays import Array, DeviceArray
+from gpurobin.engines.context import DeviceContext
+
+PIECE_ROWS = 2**21
+"""Copied at once: at most 16 MB, which is enough to hide the cost of a call."""
+
+
+def pieces(shape: tuple[int, ...]) -> Iterator[tuple[Any, ...]]:
+    """Indices that cover a shape in order. They are contiguous in a column of any more rows."""
+    for component in np.ndindex(shape[:-1]):
+        for start in range(0, shape[-1], PIECE_ROWS):
+            yield (*component, slice(start, min(start + PIECE_ROWS, shape[-1])))
+
+
+@dataclass(frozen=True)
+class HeldColumn:
+    """The first rows of a column that is still in the backend's memory, until it next changes."""
+
+    context: DeviceContext
+    column: DeviceArray
+    rows: int
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (*self.column.shape[:-1], self.rows)
+
+    def piece(self, index: tuple[Any, ...]) -> Array:
+        with self.context.active():
+            return self.context.backend.download(self.column[index])
+
+    def whole(self) -> Array:
+        """A view if the backend's memory is the host's."""
+        if isinstance(self.column, np.ndarray):
+            return self.column[..., : self.rows]
+        whole = np.empty(self.shape, self.column.dtype)
+        for index in pieces(self.shape):
+            whole[index] = self.piece(index)
+        return whole
+
+
+def on_host(state: Any) -> Any:
+    """An engine's state with every held column as an array."""
+    if isinstance(state, dict):
+        return {name: on_host(part) for name, part in state.items()}
+    if isinstance(state, list):
+        return [on_host(part) for part in state]
+    return state.whole() if isinstance(state, HeldColumn) else state

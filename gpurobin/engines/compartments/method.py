@@ -1,0 +1,87 @@
+"""What the exact method and the split step share: the counts, and the tables of the network."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from gpurobin.arrays import Array, Columns, DeviceArray
+from gpurobin.engines.context import DeviceContext
+from gpurobin.engines.engine import Clock, Pause
+from gpurobin.engines.outputs import Outputs
+from gpurobin.errors import ModelError
+from gpurobin.plan.grid import coverage
+from gpurobin.plan.network import Network
+from gpurobin.schemes import Compartments
+
+COST = 128
+"""An event, or a cell's share of a split step, costs about as much as this many particle-steps."""
+
+SAVED = ("counts", "adsorbed", "fired", "time", "drawn")
+
+
+class Method(ABC):
+    """Advances the counts of some replicates, which `restore` gives it."""
+
+    def __init__(self, context: DeviceContext, replicates: range) -> None:
+        plan, model = context.plan, context.plan.model
+        assert isinstance(plan.scheme, Compartments)
+        self.plan, self.backend, self.xp, self._key = plan, context.backend, context.xp, context.key
+        self.replicates, self.shape = replicates, plan.scheme.cells(model)
+        self.cells, self.network = math.prod(self.shape), Network.of(model)
+        self.hop = np.array(
+            [
+                plan.scheme.hop_rates(s.D, np.array(model.drift(name)))
+                for name, s in model.species.items()
+            ]
+        )
+        rates = self._cell_rates(plan.scheme.h ** len(self.shape))
+        self.birth_rate = sum(rates[r].sum() for r in np.flatnonzero(~self.network.order.any(1)))
+        self.network_arguments = context.uploaded(self._terms() | {"rate": rates})
+        self.arrays: dict[str, DeviceArray] = {}
+
+    @abstractmethod
+    def advance(self, clock: Clock, absorption: Array, outputs: Outputs) -> Iterator[Pause]:
+        """Bring the clock and every replicate to a later time in the clock's segment."""
+
+    def saved(self, name: str) -> Array:
+        return self.backend.download(self.arrays[name])
+
+    def restore(self, state: Columns) -> None:
+        self.arrays = {name: self.backend.upload(state[name]) for name in SAVED}
+
+    def grid_arguments(self) -> dict[str, Any]:
+        return self.arrays | {
+            "first_replicate": self.replicates.start,
+            "cells": self.cells,
+            "shape": self.shape,
+            "key": self._key,
+        }
+
+    def _cell_rates(self, volume: float) -> Array:
+        """Each reaction's rate constant for counts in each cell."""
+        bounds = self.plan.model.domain.bounds
+        rates = np.zeros((len(self.plan.model.reactions), self.cells))
+        orders = self.network.order.sum(axis=1).tolist()
+        for rate, reaction, order in zip(rates, self.plan.model.reactions, orders, strict=True):
+            if reaction.rate:
+                logarithm = math.log(reaction.rate) + (1 - order) * math.log(volume)
+                if logarithm + 37 * order > 700:
+                    raise ModelError(f"the propensity of {reaction.equation!r} would overflow")
+                rate[:] = (
+                    math.exp(logarithm) * coverage(reaction.region, *bounds, self.shape).ravel()
+                )
+        return rates
+
+    def _terms(self) -> Columns:
+        order, change = self.network.order, self.network.change
+        terms = np.nonzero(order | change)
+        columns = {
+            "term_start": np.searchsorted(terms[0], np.arange(len(order) + 1)),
+            "term_species": terms[1],
+            "term_order": order[terms],
+            "term_change": change[terms],
+        }
+        return {name: column.astype(np.int32) for name, column in columns.items()}
