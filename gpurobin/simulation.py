@@ -20,6 +20,7 @@ from gpurobin.plan import Plan, make_plan
 from gpurobin.results.files import PathLike
 from gpurobin.run import partition
 from gpurobin.run.batch import ResidentBatch
+from gpurobin.run.choice import suits_gpu
 from gpurobin.run.driver import Run
 from gpurobin.run.progress import Progress, Setting
 from gpurobin.run.signals import Signals
@@ -60,7 +61,7 @@ def simulate(
         scheme: how particles move; `LocalTime()` by default.
         bins: one number, one for each axis, or `{"radial": n}` about a ball's centre.
         seed: 0 to 2⁶⁴ − 1. Without one, a seed is drawn and recorded in the result.
-        backend: "cuda", "cuda:N", "cpu", "numpy", or "auto" for the first of them that works.
+        backend: "cuda", "cuda:N", "cpu", "numpy", or "auto" to pick one that suits the job.
         precision: "float32" or "float64". Where float32 is too coarse, it warns and uses float64.
         threads: at most this many for the cpu backend; by default all that the process may use.
         record: any of "positions" (at the last time), "events" and "local_time".
@@ -121,9 +122,11 @@ class Simulation:
         self._work(Signals(), Progress(False))
 
     def _new_batch(self) -> ResidentBatch:
-        plan, context = self._plan, DeviceContext(self._plan)
+        plan = self._plan
+        # The kind of array that `positions` returns must not change with the number of particles.
+        context = DeviceContext(plan, gpu_first=not plan.scheme.on_grid or suits_gpu(plan))
         remedy = "simulate runs independent particles in batches"
-        partition.check_resident(plan, context.backend, plan.replicates, 1, remedy)
+        partition.check_resident(plan, context.backend, Batch(range(plan.replicates)), remedy)
         return ResidentBatch(context, Batch(range(plan.replicates)))
 
     @property

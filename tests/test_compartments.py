@@ -6,6 +6,7 @@ from scipy import linalg, stats
 from support.models import assert_agrees, assert_balanced, assert_same, assert_share, box, walls
 
 import gpurobin as gr
+from gpurobin.engines.compartments import split
 from gpurobin.paper import schnakenberg_model
 
 BOTH = pytest.mark.parametrize("dt", [None, 0.01], ids=["exact", "split"])
@@ -101,17 +102,17 @@ def test_split_agrees_with_exact_in_means_and_variances(simulate, on_cpu, many, 
     )
     runs = 60_000 // int(np.sqrt(scale))
     exact = on_cpu(model, times=0.05, scheme=gr.Compartments(h=1 / 3), replicates=runs).counts
-    split = simulate(
+    stepped = simulate(
         model, times=0.05, scheme=gr.Compartments(h=1 / 3, dt=0.005), replicates=many(2 * runs)
     )
-    assert_balanced(split)
+    assert_balanced(stepped)
     noise, variance = np.sqrt(1 / runs + 1 / many(2 * runs)), exact.var("replicate")
     assert (
-        abs(split.counts.mean("replicate") - exact.mean("replicate"))
+        abs(stepped.counts.mean("replicate") - exact.mean("replicate"))
         < 4.5 * noise * np.sqrt(variance)
     ).all()
     assert (
-        abs(np.log(split.counts.var("replicate") / variance)) < 4.5 * noise * np.sqrt(2.3)
+        abs(np.log(stepped.counts.var("replicate") / variance)) < 4.5 * noise * np.sqrt(2.3)
     ).all()
 
 
@@ -152,6 +153,17 @@ def test_batches_and_threads_change_nothing(simulate, dt):
     assert_same(
         simulate(model, **run, threads=1), simulate(model, **run, threads=3, batch_size=500)
     )
+
+
+def test_cells_that_pause_and_launches_of_few_cells_change_nothing(simulate, monkeypatch):
+    model = box(2, walls(2, gr.Robin(1)), count=600, reactions=[gr.Reaction("2 A -> 3 A", 0.02)])
+    run = {"times": 0.04, "scheme": gr.Compartments(h=0.25, dt=0.02), "replicates": 2}
+    calls, paused = [], []
+    whole = simulate(model, **run, progress=calls.append)
+    monkeypatch.setattr(split, "cells_at_once", lambda *_: 21)
+    monkeypatch.setattr(split, "MOST_TURNS", 1)
+    assert_same(simulate(model, **run, progress=paused.append), whole)
+    assert len(paused) > 5 * len(calls)
 
 
 @BOTH

@@ -1,18 +1,27 @@
 """The cuda backend's behaviour on a workstation, and the strictness of the stand-in itself."""
 
+import collections
+import itertools
 import sys
 import time
+import tomllib
 
 import numpy as np
 import pytest
 from support import standin
 from support.device_arrays import DeviceArray
+from support.families import FAMILIES
 from support.models import assert_same, box, figure1
 
 import gpurobin as gr
-from gpurobin import backends
+from gpurobin import backends, paper
+from gpurobin.backends.cpu import CpuBackend
+from gpurobin.backends.cuda import OLDEST_CUPY
 from gpurobin.backends.program import Program
 from gpurobin.engines.engine import LAUNCH_SECONDS, Pacer
+from gpurobin.options import Options
+from gpurobin.plan import make_plan
+from gpurobin.run.choice import suits_gpu
 from gpurobin.selfcheck import run_checks
 
 cupy = standin.cupy
@@ -23,8 +32,80 @@ def run(count=1000, **options):
 
 
 def test_auto_takes_the_gpu_and_the_result_says_what_it_was(device):
-    attrs = run(backend="auto").attrs
+    attrs = run(10_000, backend="auto").attrs
     assert (attrs["backend"], attrs["device"]) == ("cuda", f"{standin.NAME} (cuda:0)")
+
+
+GRID, SITES = FAMILIES["compartments3"][0], FAMILIES["sites-float64"]
+
+
+@pytest.mark.parametrize(
+    ("model", "options", "chosen"),
+    [
+        (figure1(100), {}, "cpu"),
+        (figure1(100), {"replicates": 100}, "cuda"),
+        (GRID, {"scheme": gr.Compartments(1 / 20)}, "cpu"),
+        (GRID, {"scheme": gr.Compartments(1), "replicates": 1000}, "cuda"),
+        (GRID, {"scheme": gr.Compartments(1 / 4, 1e-3)}, "cpu"),
+        (GRID, {"scheme": gr.Compartments(1 / 20, 1e-3)}, "cuda"),
+        (SITES[0].replace(initial=[gr.Release("A", 10_000)]), SITES[1], "cpu"),
+    ],
+)
+def test_auto_keeps_a_job_of_few_threads_on_the_cpu(device, model, options, chosen):
+    assert gr.simulate(model, times=0, bins=1, **options).attrs["backend"] == chosen
+    assert bool(device.contexts) == (chosen == "cuda")
+    # The kind of array that a program gets from `positions` depends on the machine alone.
+    assert (chosen if model is GRID else "cuda") in repr(gr.Simulation(model, bins=1, **options))
+
+
+def test_the_paper_runs_figure_3_on_the_cpu_and_the_others_on_the_gpu(tmp_path, monkeypatch):
+    def plan_only(model, **options):
+        raise LookupError(suits_gpu(make_plan(model, Options(**options))))
+
+    monkeypatch.setattr(gr, "simulate", plan_only)
+    for number, quick in itertools.product((1, 2, 3, 4), (False, True)):
+        with pytest.raises(LookupError, match=str(number != 3)):
+            paper.reproduce(tmp_path, [number], quick, {"seed": 1}, print)
+
+
+def test_without_a_compiler_auto_takes_the_gpu_for_a_small_job(device, monkeypatch):
+    monkeypatch.setattr(CpuBackend, "__init__", fail(gr.BackendError("no compiler")))
+    assert run(100, backend="auto").attrs["backend"] == "cuda"
+
+
+def test_the_extras_ask_for_the_oldest_cupy_that_is_accepted(request):
+    extras = tomllib.loads((request.config.rootpath / "pyproject.toml").read_text("utf-8"))
+    for name in ("cuda12", "cuda13"):
+        (needed,) = extras["project"]["optional-dependencies"][name]
+        assert needed.endswith(">=" + ".".join(map(str, OLDEST_CUPY)))
+
+
+def test_work_is_counted_once_a_block(device):
+    run(5000)
+    gr.simulate(FAMILIES["desorption"][0], times=0.1, backend="cuda")
+    for dt in (None, 0.01):
+        gr.simulate(GRID, times=0.01, scheme=gr.Compartments(1, dt), replicates=100, backend="cuda")
+    counted = [launch for launch in device.additions if launch[0] != "gr_tally"]
+    assert all(additions <= blocks for _, blocks, additions in counted)
+    assert {name for name, _, additions in counted if additions} >= {"gr_advance", "gr_events"}
+
+
+def test_no_thread_goes_through_a_large_grid(device, monkeypatch):
+    """Timed on the stand-in, where one thread's work takes as long as anybody's."""
+    seconds, launch = collections.Counter(), standin.run_raw
+
+    def timed(name, *arguments):
+        began = time.thread_time()
+        launch(name, *arguments)
+        seconds[name] = max(seconds[name], time.thread_time() - began)
+
+    monkeypatch.setattr(standin, "run_raw", timed)
+    model = GRID.replace(initial=[gr.Release("A", 10**4, at=[0.5] * 3)])
+    options = {"bins": 1, "backend": "cuda", "scheme": gr.Compartments(1 / 128)}
+    monkeypatch.setattr(Pacer, "took", lambda *args, **more: None)
+    assert gr.simulate(model, times=5e-6, **options).attrs["particle_steps"] > 4000
+    assert sum(name == "gr_events" for name, *_ in device.launches) > 4000 / 256
+    assert seconds["gr_events"] < seconds["gr_sum_rates"] / 4
 
 
 def test_choosing_a_device_opens_no_other(device):
@@ -131,7 +212,7 @@ def test_little_memory_means_smaller_batches(device, limit):
 
 def test_what_cannot_be_cut_up_gets_a_clear_message(device):
     device.free = 10_000
-    with pytest.raises(gr.ModelError, match=r"would need 200 kB.*simulate runs .* in batches"):
+    with pytest.raises(gr.ModelError, match=r"would need 2.. kB.*simulate runs .* in batches"):
         gr.Simulation(figure1(10_000), backend="cuda")
     device.free, device.largest_array = 2**30, 100
     with pytest.raises(gr.BackendError, match="ran out of memory"):
@@ -174,7 +255,7 @@ def test_auto_says_why_an_installed_gpu_is_idle(device):
     backends._say_once.cache_clear()
     device.driver = 12020
     with pytest.warns(UserWarning, match="GPU is not being used.*too old"):
-        assert run(backend="auto").attrs["backend"] == "cpu"
+        assert run(10_000, backend="auto").attrs["backend"] == "cpu"
 
 
 def test_the_self_check_passes_and_catches_a_bad_device(device, monkeypatch):

@@ -64,7 +64,7 @@ def test_checkpoints_of_every_format_version_resume(tmp_path, version, name):
     result = gr.simulate(model, **run, checkpoint=tmp_path / "state", resume=True)
     assert_balanced(result)
     assert result.sizes["time"] == 2
-    tallies = saved["outputs"]["tallies"]
+    tallies = saved["outputs" if version < 3 else "under_way"]["tallies"]
     first = tallies[0]["counts"] if version == 1 else tallies["counts"][0]
     assert (result.counts[0] == first[0]).all()
 

@@ -1,5 +1,6 @@
 """Three ways to run the kernels, and the choice between them."""
 
+import contextlib
 import functools
 import importlib.util
 import warnings
@@ -11,8 +12,10 @@ from gpurobin.errors import BackendError, NoGpuError
 __all__ = ["Backend", "Program", "open_backend"]
 
 
-def open_backend(name: str, program: Program, threads: int | None = None) -> Backend:
-    """The backend of this name. Only "auto" falls back: to the first of the three that works."""
+def open_backend(
+    name: str, program: Program, threads: int | None = None, gpu_first: bool = True
+) -> Backend:
+    """The backend of this name. Only "auto" falls back: between cuda and cpu, then to numpy."""
     if name.startswith("cuda"):
         from gpurobin.backends.cuda import CudaBackend
 
@@ -26,6 +29,9 @@ def open_backend(name: str, program: Program, threads: int | None = None) -> Bac
 
         return NumpyBackend(program)
 
+    if not gpu_first:
+        with contextlib.suppress(BackendError):
+            return open_backend("cpu", program, threads)
     try:
         return open_backend("cuda", program)
     except BackendError as error:

@@ -20,8 +20,8 @@ from gpurobin.plan.tables import time_unit
 
 def _own_slices_before(batch: Batch, index: int) -> int:
     window, within = divmod(max(index, 0), Constant.WINDOW_SLICES)
-    whole = -(-(window - batch.part) // batch.parts)
-    return whole * Constant.WINDOW_SLICES + within * (window % batch.parts == batch.part)
+    whole = -(-(window - batch.turn) // batch.parts)
+    return whole * Constant.WINDOW_SLICES + within * (window % batch.parts == batch.turn)
 
 
 class Source:
@@ -51,7 +51,7 @@ class Source:
             "time_unit": time_unit(plan),
             "first_slice": first,
             "slices": slices,
-            "part": batch.part,
+            "part": batch.turn,
             "parts": batch.parts,
             "first_replicate": batch.replicates.start,
             "key": context.key,

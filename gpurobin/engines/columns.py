@@ -22,28 +22,31 @@ def pieces(shape: tuple[int, ...]) -> Iterator[tuple[Any, ...]]:
 
 @dataclass(frozen=True)
 class HeldColumn:
-    """The first rows of a column that is still in the backend's memory, until it next changes."""
+    """Some rows of a column that is still in the backend's memory, until it next changes."""
 
     context: DeviceContext
     column: DeviceArray
-    rows: int
+    rows: range
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return (*self.column.shape[:-1], self.rows)
+        return (*self.column.shape[:-1], len(self.rows))
 
     def piece(self, index: tuple[Any, ...]) -> Array:
         with self.context.active():
-            return self.context.backend.download(self.column[index])
+            return self.context.backend.download(self._view()[index])
 
     def whole(self) -> Array:
         """A view if the backend's memory is the host's."""
         if isinstance(self.column, np.ndarray):
-            return self.column[..., : self.rows]
+            return np.asarray(self._view())
         whole = np.empty(self.shape, self.column.dtype)
         for index in pieces(self.shape):
             whole[index] = self.piece(index)
         return whole
+
+    def _view(self) -> DeviceArray:
+        return self.column[..., self.rows.start : self.rows.stop]
 
 
 def on_host(state: Any) -> Any:

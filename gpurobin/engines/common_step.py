@@ -78,6 +78,7 @@ class CommonStep(Loop):
             if frames:
                 replicates = len(self.batch.replicates)
                 sweep.counts += measuring.count_free(self.context, replicates, [table], frames)
+            del frames, arguments, packed  # before those of the next species are made
         lost = adsorbed / max(sum(table.used for table in self.tables), 1)
         self._patience = max(steps * _ATTRITION / max(lost, _ATTRITION / 16), _FIRST_STEPS)
 

@@ -1,7 +1,6 @@
 """A plan with its backend opened and its tables loaded."""
 
 import contextlib
-import functools
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -25,11 +24,15 @@ def program_of(plan: Plan) -> Program:
 class DeviceContext:
     """It holds no particles, so all batches share it."""
 
-    def __init__(self, plan: Plan) -> None:
+    def __init__(self, plan: Plan, *, gpu_first: bool = True) -> None:
         self.plan, self.key = plan, key_of(plan.seed)
-        self.backend = open_backend(plan.options.backend, program_of(plan), plan.options.threads)
+        options = plan.options
+        self.backend = open_backend(options.backend, program_of(plan), options.threads, gpu_first)
         self.xp = self.backend.xp
         self._covers: dict[Placement, DeviceArray] = {}
+        with self.active():  # now, so that batches are sized by the memory that these leave
+            names = ("solids", "faceted", "patches", "edges", "regions")
+            self.shapes = {name: self._upload_table(getattr(plan.geometry, name)) for name in names}
 
     @contextlib.contextmanager
     def active(self) -> Iterator[None]:
@@ -61,12 +64,6 @@ class DeviceContext:
                 np.array(where.cover, self.plan.dtype, order="C")
             )
         return self._covers.get(where)
-
-    @functools.cached_property
-    def shapes(self) -> dict[str, Any]:
-        """The tables of solids, facets, patches, edges and regions."""
-        names = ("solids", "faceted", "patches", "edges", "regions")
-        return {name: self._upload_table(getattr(self.plan.geometry, name)) for name in names}
 
     def _upload_table(self, table: Table) -> dict[str, Any] | None:
         if not table.codes.size:

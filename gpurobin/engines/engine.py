@@ -19,6 +19,16 @@ class Batch:
     replicates: range
     part: int = 0
     parts: int = 1
+    turn: int = 0
+    """Parts take turns at windows of births, and so the halves of a part are not neighbours."""
+
+    def half_of_particles(self, which: int) -> "Batch":
+        turn = self.turn + which * self.parts
+        return Batch(self.replicates, 2 * self.part + which, 2 * self.parts, turn)
+
+    def half_of_replicates(self, which: int, size: int) -> "Batch":
+        """The first `size` of them, or the rest."""
+        return replace(self, replicates=self.replicates[which * size :][:size])
 
 
 class Pause(IntEnum):

@@ -53,6 +53,10 @@ class Loop(ABC):
         """Whether one sweep may go from `clock` to the end of `leg`."""
         return True
 
+    def rows_after(self, duration: float) -> float:
+        """The rows that its tables may come to have within so much time."""
+        return sum(table.rows for table in self.tables)
+
     @abstractmethod
     def run(self, sweep: Sweep, outputs: Outputs, resumed: bool) -> Iterator[Pause]: ...
 
@@ -72,6 +76,7 @@ class Loop(ABC):
         """Those that both loops' kernels take, but for the frames and the legs."""
         plan = self.plan
         if "events" in plan.options.record and (not self._events or self._events.rows < event_rows):
+            self._events = None  # the two need not be held at once
             self._events = Particles(self.context, event_types(plan), event_rows)
         sizes = {
             "replicates": len(self.batch.replicates),
@@ -100,6 +105,8 @@ class Loop(ABC):
         outputs.work += counters[Counter.WORK]
         if self._events and counters[Counter.RECORDED]:
             self._events.used = min(counters[Counter.RECORDED], self._events.rows)
-            record = measuring.event_record(self.plan, self.batch, self._events, sweep)
-            outputs.add_record("events", record)
+            for rows in self._events.download():
+                outputs.add_record(
+                    "events", measuring.event_record(self.plan, self.batch, rows, sweep)
+                )
         return counters

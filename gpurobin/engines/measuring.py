@@ -1,5 +1,6 @@
 """Counting particles, and handing their records to the outputs."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -73,21 +74,21 @@ def _identities(batch: Batch, columns: Columns, species: int | None) -> Columns:
     }
 
 
-def free_record(plan: Plan, batch: Batch, table: Particles, name: str) -> Columns:
-    """The record "positions" or "local_time" of the table's free particles."""
+def free_records(plan: Plan, batch: Batch, table: Particles, name: str) -> Iterator[Columns]:
+    """Pieces of the record "positions" or "local_time" of the table's free particles."""
     column = "x" if name == "positions" else name
-    columns = table.download("state", "stream", "replicate", "species", column)
-    free = np.flatnonzero(columns.pop("state") == State.FREE)
-    columns = {key: values.take(free, axis=-1) for key, values in columns.items()}
-    who = _identities(batch, columns, table.species)
-    if name == "positions":
-        return who | {"position": unscaled(plan, np, columns["x"])}
-    return who | {"length": columns[name].T.astype(float) * plan.frame.unit}
+    for columns in table.download("state", "stream", "replicate", "species", column):
+        free = np.flatnonzero(columns.pop("state") == State.FREE)
+        columns = {key: values.take(free, axis=-1) for key, values in columns.items()}
+        who = _identities(batch, columns, table.species)
+        if name == "positions":
+            yield who | {"position": unscaled(plan, np, columns["x"])}
+        else:
+            yield who | {"length": columns[name].T.astype(float) * plan.frame.unit}
 
 
-def event_record(plan: Plan, batch: Batch, events: Particles, sweep: Sweep) -> Columns:
-    """The adsorptions in `events`, which say how much of their leg was left."""
-    columns = events.download()
+def event_record(plan: Plan, batch: Batch, columns: Columns, sweep: Sweep) -> Columns:
+    """From rows of a table of adsorptions, which say how much of their leg was left."""
     leg, (high, low) = columns["leg"], columns["time_left"].astype(float)
     start, end = np.array([(leg.segment.start, leg.segment.end) for leg in sweep.legs]).T
     if plan.own_clocks:

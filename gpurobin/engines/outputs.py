@@ -6,6 +6,12 @@ from typing import Any
 import numpy as np
 
 from gpurobin.arrays import Columns
+from gpurobin.memory import require_memory
+
+# Free memory is looked at whenever records have grown by this much.
+_RECORDS_BETWEEN_CHECKS = 2**26
+# Joining and sorting the pieces of a record takes up to this many times their size again.
+_RECORD_COPIES = 3
 
 
 @dataclass
@@ -17,6 +23,8 @@ class Outputs:
     measured: int = 0
     records: dict[str, list[Columns]] = field(default_factory=dict)
     """Pieces of per-particle tables, each with the columns `replicate` and `output`."""
+    unchecked: int = 0
+    """The bytes recorded since free memory was last looked at."""
     work: int = 0
     steps: int = 0
     longest_step: float = 0.0
@@ -40,6 +48,14 @@ class Outputs:
 
     def add_record(self, name: str, table: Columns) -> None:
         self.records.setdefault(name, []).append(table)
+        # Particles that desorb or multiply leave any number of rows, which shows only now.
+        self.unchecked += sum(column.nbytes for column in table.values())
+        if self.unchecked >= _RECORDS_BETWEEN_CHECKS:
+            self.unchecked = 0
+            pieces = (piece for tables in self.records.values() for piece in tables)
+            size = sum(column.nbytes for piece in pieces for column in piece.values())
+            what, remedy = "sorting what is recorded so far", "use fewer particles, or record less"
+            require_memory(_RECORD_COPIES * size, what, remedy)
 
     def add_steps(self, steps: int, longest_step: float) -> None:
         self.steps, self.longest_step = max(self.steps, steps), max(self.longest_step, longest_step)
@@ -52,9 +68,15 @@ class Outputs:
         return vars(self) | {"tallies": {k: v[: self.measured] for k, v in self.tallies.items()}}
 
     def merge(self, other: "Outputs") -> None:
-        self.add_tallies(0, other.first_replicate, other.state()["tallies"])
+        """Take over what another has measured. It must not be used afterwards."""
+        if not self.tallies and self.replicates == other.replicates:
+            self.tallies, self.measured = other.tallies, other.measured
+        else:
+            self.add_tallies(0, other.first_replicate, other.state()["tallies"])
         for name, tables in other.records.items():
-            self.records.setdefault(name, []).extend(tables)
+            for table in tables:
+                self.add_record(name, table)
         self.work += other.work
         self.add_steps(other.steps, other.longest_step)
-        self.ran_on(other.backends[0], other.devices[0])
+        self.backends = list(dict.fromkeys(self.backends + other.backends))
+        self.devices = list(dict.fromkeys(self.devices + other.devices))

@@ -11,10 +11,11 @@ from gpurobin.codes import Constant, Counter
 from gpurobin.engines import births, measuring
 from gpurobin.engines.context import DeviceContext
 from gpurobin.engines.engine import Batch, Clock, Pacer, Pause
+from gpurobin.engines.growth import MOST_GROWTH, branching_rate
 from gpurobin.engines.loop import Loop
 from gpurobin.engines.outputs import Outputs
-from gpurobin.engines.particles import Particles, bytes_per_particle
-from gpurobin.engines.sites import Sites
+from gpurobin.engines.particles import Particles, row_bytes
+from gpurobin.engines.sites import BYTES_PER_ROW, Sites
 from gpurobin.engines.sweep import Leg, Sweep
 from gpurobin.errors import ModelError, warn
 from gpurobin.geometry.table import FAR
@@ -36,9 +37,11 @@ _REMEDY = "use a shorter time, a larger tolerance, or slower reactions and desor
 
 SPARE_FRACTION = 1 / 4
 """A table that has to grow gets this much room beyond what it needs."""
-_SPARE_ROWS = 1024
+SPARE_ROWS = 1024
 _MOST_ROWS = 2**31 - 2**24
 _RUNAWAY = 2**24
+# Asking how much memory is free takes longer than filling a little of it.
+_UNCHECKED_BYTES = 2**24
 EVENT_ROWS = 2**16
 
 
@@ -62,6 +65,7 @@ class OwnClocks(Loop):
             "margin": plan.margin,
             "edge_sigmas": plan.geometry.edge_sigmas,
         }
+        self._branching = branching_rate(plan)
         self._frames: dict[str, Any] | None = None
         self._packed: Any = None
 
@@ -82,6 +86,15 @@ class OwnClocks(Loop):
         """Admission orders events within one leg, and births are made a sweep at a time."""
         rate = self.plan.reactions.birth_rate * len(self.batch.replicates) / self.batch.parts
         return not self._sites and rate * (leg.end - clock.time) <= self.backend.block_size
+
+    def rows_after(self, duration: float) -> float:
+        table = self.tables[0]
+        if not self.plan.reactions.births and not self._branching:
+            return table.rows
+        births = self.plan.reactions.birth_rate * len(self.batch.replicates) / self.batch.parts
+        factor = math.exp(min(self._branching * duration, math.log(MOST_GROWTH)))
+        wanted = (table.live + births * duration) * factor * (1 + SPARE_FRACTION) + SPARE_ROWS
+        return max(table.rows, wanted)
 
     def run(self, sweep: Sweep, outputs: Outputs, resumed: bool) -> Iterator[Pause]:
         table, self._sweep, self._outputs = self.tables[0], sweep, outputs
@@ -173,7 +186,7 @@ class OwnClocks(Loop):
                 yield Pause.SAVEABLE
             if full:
                 self._count_frames()
-                self._frames = None
+                self._frames = self._packed = None
                 self._make_room(self.plan.reactions.most_products)
                 self._pack()
             elif not unfinished and (queued is None or table.used == used):
@@ -209,15 +222,26 @@ class OwnClocks(Loop):
         self._check_growth()
         if table.removed:
             self._compact()
-        if table.rows < (table.used + rows) * (1 + SPARE_FRACTION / 2) + _SPARE_ROWS / 2:
-            wanted = int((table.used + rows) * (1 + SPARE_FRACTION)) + _SPARE_ROWS
+        if table.rows < (table.used + rows) * (1 + SPARE_FRACTION / 2) + SPARE_ROWS / 2:
+            wanted = int((table.used + rows) * (1 + SPARE_FRACTION)) + SPARE_ROWS
             if wanted > _MOST_ROWS:
                 raise ModelError(
                     f"one batch cannot hold more than {_MOST_ROWS:,} particles; lower batch_size"
                 )
-            table.grow(wanted)
             if self._sites:
                 self._sites.detach()
+            # The host grants memory that it does not have, and kills the process that uses it.
+            more = (
+                2
+                * (wanted - table.rows)
+                * (row_bytes(self.types) + BYTES_PER_ROW * bool(self._sites))
+            )
+            if more > _UNCHECKED_BYTES and more > self.backend.free_memory():
+                raise MemoryError(
+                    f"the population has grown to {table.used + rows:,} particles before t ="
+                    f" {self._sweep.after.time:g}"
+                )
+            table.grow(wanted)
 
     def _check_growth(self) -> None:
         plan, table, when = self.plan, self.tables[0], self._sweep.after.time
@@ -226,10 +250,6 @@ class OwnClocks(Loop):
         foreseen = (plan.initial_count + plan.reactions.birth_rate * when) / self.batch.parts
         most = plan.options.max_particles or max(_RUNAWAY, math.ceil(4 * foreseen))
         most *= len(self.batch.replicates)
-        if not plan.options.max_particles and table.live > 2**20:
-            most = min(
-                most, table.rows + self.backend.free_memory() // (2 * bytes_per_particle(plan))
-            )
         if table.live > most:
             raise ModelError(
                 f"the population has grown past {most:,} particles before t ="

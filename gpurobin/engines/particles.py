@@ -1,6 +1,7 @@
 """A table of particles, as columns in a backend's memory."""
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,9 @@ ColumnTypes = dict[str, tuple[tuple[int, ...], np.dtype[Any]]]
 """For each column of `struct Particles`, the shape and the type of one particle's entry."""
 
 _INT32, _INT64 = np.dtype(np.int32), np.dtype(np.int64)
+
+RECORD_ROWS = 2**16
+"""So many are turned into records at once, which keeps the temporary arrays small."""
 
 
 def column_types(plan: Plan, replicated: bool) -> ColumnTypes:
@@ -47,9 +51,12 @@ def event_types(plan: Plan) -> ColumnTypes:
     return types | reals | {"stream": ((), _INT64)}
 
 
+def row_bytes(types: ColumnTypes) -> int:
+    return sum(math.prod(shape) * dtype.itemsize for shape, dtype in types.values())
+
+
 def bytes_per_particle(plan: Plan) -> int:
-    types = column_types(plan, plan.replicates > 1).values()
-    return sum(math.prod(shape) * dtype.itemsize for shape, dtype in types)
+    return row_bytes(column_types(plan, plan.replicates > 1))
 
 
 class Particles:
@@ -97,11 +104,14 @@ class Particles:
         self.used, self.removed = self.live, 0
 
     def held(self) -> dict[str, HeldColumn]:
-        return {k: HeldColumn(self._context, v, self.used) for k, v in self.columns.items()}
+        return {k: HeldColumn(self._context, v, range(self.used)) for k, v in self.columns.items()}
 
-    def download(self, *names: str) -> Columns:
-        """The used rows of those of these columns that it has, or of all."""
-        return {k: held.whole() for k, held in self.held().items() if k in names or not names}
+    def download(self, *names: str) -> Iterator[Columns]:
+        """Some of the used rows at a time, of those of these columns that it has, or of all."""
+        chosen = {k: v for k, v in self.columns.items() if k in names or not names}
+        for start in range(0, self.used or 1, RECORD_ROWS):
+            rows = range(start, min(start + RECORD_ROWS, self.used))
+            yield {k: HeldColumn(self._context, v, rows).whole() for k, v in chosen.items()}
 
     def upload(self, saved: Columns) -> None:
         """Take saved columns, which may be of the other precision."""

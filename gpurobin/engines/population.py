@@ -19,7 +19,7 @@ from gpurobin.engines.sweep import Leg, Sweep, ledger_width, legs_ahead
 
 _MOST_LEGS = 1024
 # Of a sweep's histograms and ledgers, unless one output time alone has more.
-_MOST_CELLS = 2**20
+MOST_CELLS = 2**20
 # Beginning and ending a leg costs about as much as this many steps.
 _STEPS_PER_LEG = 3
 
@@ -83,22 +83,23 @@ class Population:
 
     def _fitting(self, ahead: Iterator[Leg], affordable: float) -> Iterator[Leg]:
         """The first leg, and as many more as fit into the time and the memory of a sweep."""
-        plan, rows = self.plan, sum(table.rows for table in self._loop.tables)
+        plan, room, frames = self.plan, self.context.backend.frame_rows, 0
         cells = len(self.batch.replicates) * (
             len(plan.model.species) * plan.bins.size + ledger_width(plan)
         )
         # Local times are read from the particles themselves, at the end of a sweep.
-        frames = min(self.context.backend.frame_rows // max(rows, 1), _MOST_CELLS // cells)
-        frames *= "local_time" not in plan.options.record
+        most_frames = MOST_CELLS // cells * ("local_time" not in plan.options.record)
         most = min(
-            _MOST_LEGS, _MOST_CELLS // ledger_width(plan) if plan.walls.stairs.size else _MOST_LEGS
+            _MOST_LEGS, MOST_CELLS // ledger_width(plan) if plan.walls.stairs.size else _MOST_LEGS
         )
         for index, leg in enumerate(ahead):
             affordable -= leg.steps + _STEPS_PER_LEG
             if index and (affordable < 0 or index >= most or not self._loop.spans(self.clock, leg)):
                 return
+            if frames and frames * self._loop.rows_after(leg.end - self.clock.time) > room:
+                return
             yield leg
-            if (frames := frames - leg.is_output) < 0:
+            if (frames := frames + leg.is_output) > most_frames:
                 return
 
     def _measure(self, sweep: Sweep, outputs: Outputs, final: bool) -> None:
@@ -112,8 +113,10 @@ class Population:
             counts.append(measuring.count_free(self.context, len(self.batch.replicates), tables))
             for name in {"local_time", "positions" * final}.intersection(plan.options.record):
                 for table in tables:
-                    record = measuring.free_record(plan, self.batch, table, name)
-                    outputs.add_record(name, record | {"output": np.array(first + sweep.frames)})
+                    for record in measuring.free_records(plan, self.batch, table, name):
+                        outputs.add_record(
+                            name, record | {"output": np.array(first + sweep.frames)}
+                        )
         tallies = measuring.totals(plan, running[: sweep.outputs])
         tallies |= {name: tallies[name] + earlier for name, earlier in self._carried.items()}
         outputs.add_tallies(

@@ -41,6 +41,7 @@ class Sites:
         self._constants = context.uploaded(constants)
         self._counters = context.xp.zeros(int(Constant.COUNTERS), np.int64)
         self.arguments: dict[str, Any] = {}
+        self._packed: Any = None
         self.queue: DeviceArray = None
         """The rows that the last round sent on."""
         occupied = np.zeros((replicates, len(context.plan.sites)), np.int64)
@@ -52,7 +53,7 @@ class Sites:
             self._context.backend.write(array, np.full(array.shape, FAR, array.dtype))
 
     def detach(self) -> None:
-        self.arguments, self.queue = {}, None
+        self.arguments, self.queue, self._packed = {}, None, None
 
     def attach(self, table: Particles) -> None:
         if self.arguments:

@@ -1,5 +1,6 @@
 """One batch in a backend's memory."""
 
+import gc
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
@@ -9,7 +10,8 @@ from gpurobin.engines.context import DeviceContext
 from gpurobin.engines.engine import Batch, Engine, Pause
 from gpurobin.engines.outputs import Outputs
 from gpurobin.engines.population import Population
-from gpurobin.errors import BackendError
+from gpurobin.errors import BackendError, OutOfMemory
+from gpurobin.run.partition import can_be_halved
 
 
 def _new_engine(context: DeviceContext, batch: Batch) -> Engine:
@@ -94,9 +96,33 @@ class ResidentBatch:
 
 
 def run_batch(context: DeviceContext, batch: Batch) -> Outputs:
-    """One batch through every output time."""
-    resident = ResidentBatch(context, batch)
-    outputs = Outputs(len(batch.replicates), batch.replicates.start)
+    """One batch through every output time, in halves if it runs out of memory."""
+    try:
+        return _run_whole(context, batch)
+    except OutOfMemory:
+        if not can_be_halved(context.plan, batch):
+            raise
+    gc.collect()  # the failed batch is held by its own traceback
+    outputs, size = (
+        Outputs(len(batch.replicates), batch.replicates.start),
+        -(-len(batch.replicates) // 2),
+    )
+    for which in (0, 1):
+        by_replicates = len(batch.replicates) > 1
+        half = (
+            batch.half_of_replicates(which, size)
+            if by_replicates
+            else batch.half_of_particles(which)
+        )
+        outputs.merge(run_batch(context, half))
+    return outputs
+
+
+def _run_whole(context: DeviceContext, batch: Batch) -> Outputs:
+    resident, outputs = (
+        ResidentBatch(context, batch),
+        Outputs(len(batch.replicates), batch.replicates.start),
+    )
     resident.aim(context.plan.options.times or (), outputs)
     while resident.work():
         pass

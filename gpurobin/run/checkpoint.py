@@ -2,14 +2,16 @@
 
 import hashlib
 import json
+import struct
 import zipfile
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
 from gpurobin.arrays import Array
+from gpurobin.engines.columns import PIECE_ROWS, HeldColumn, pieces
 from gpurobin.errors import ModelError
 from gpurobin.model import Model
 from gpurobin.model.readers import files_of
@@ -18,7 +20,7 @@ from gpurobin.options import Options
 from gpurobin.results.files import PathLike, replacing
 from gpurobin.version import __version__
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _FORMAT = "gpurobin checkpoint"
 _ARRAY = "\0array"  # no name in a model can hold this character
 
@@ -68,7 +70,7 @@ def check_same(path: PathLike, saved: Any, now: Any) -> None:
 
 
 def write(path: PathLike, state: dict[str, Any]) -> None:
-    arrays: list[Array] = []
+    arrays: list[Array | HeldColumn] = []
 
     def set_aside(value: Any) -> Any:
         if isinstance(value, np.generic):
@@ -82,28 +84,69 @@ def write(path: PathLike, state: dict[str, Any]) -> None:
         archive.writestr("state.json", text)
         for index, array in enumerate(arrays):
             with archive.open(f"{index}.npy", "w", force_zip64=True) as member:
-                np.lib.format.write_array(member, array, allow_pickle=False)
+                _write_array(member, array)
+
+
+def _write_array(member: IO[bytes], array: Array | HeldColumn) -> None:
+    if not isinstance(array, HeldColumn):
+        np.lib.format.write_array(member, array, allow_pickle=False)
+        return
+    header = {"descr": array.column.dtype.str, "fortran_order": False, "shape": array.shape}
+    np.lib.format.write_array_header_1_0(member, header)
+    for index in pieces(array.shape):
+        member.write(array.piece(index).data)
+
+
+def _read_array(archive: zipfile.ZipFile, name: str, in_a_table: bool) -> Array:
+    """A large column of particles stays in the file, and is read as it goes to the backend."""
+    entry = archive.getinfo(name)
+    stays = (
+        in_a_table and entry.file_size > PIECE_ROWS and entry.compress_type == zipfile.ZIP_STORED
+    )
+    with archive.open(entry) as member:
+        if stays and np.lib.format.read_magic(member) == (1, 0):
+            shape, fortran, dtype = np.lib.format.read_array_header_1_0(member)
+            if dtype.hasobject:
+                raise ValueError("an array of objects")
+            start = _start_of(archive, entry) + member.tell()
+            array: Array = np.memmap(
+                str(archive.filename), dtype, "r", start, shape, "F" if fortran else "C"
+            )
+        else:
+            member.seek(0)
+            array = np.lib.format.read_array(member, allow_pickle=False)
+        while member.read(PIECE_ROWS):  # the checksum is tested at the end
+            pass
+    return array
+
+
+def _start_of(archive: zipfile.ZipFile, entry: zipfile.ZipInfo) -> int:
+    """An entry's data follow a header, which ends with the lengths of two more fields."""
+    header = struct.Struct("<26xHH")
+    with Path(str(archive.filename)).open("rb") as file:
+        file.seek(entry.header_offset)
+        return int(entry.header_offset + header.size + sum(header.unpack(file.read(header.size))))
 
 
 def read(path: PathLike, *, arrays: bool = True) -> dict[str, Any]:
     try:
         with zipfile.ZipFile(path) as archive:
 
-            def bring_back(node: dict[str, Any]) -> Any:
-                if _ARRAY not in node or not arrays:
+            def bring_back(node: Any, in_a_table: bool = False) -> Any:
+                if isinstance(node, list):
+                    return [bring_back(item, in_a_table) for item in node]
+                if not isinstance(node, dict):
                     return node
-                with archive.open(f"{node[_ARRAY]}.npy") as member:
-                    array = np.lib.format.read_array(member, allow_pickle=False)
-                    member.read()  # the checksum is tested at the end
-                    return array
+                if _ARRAY in node:
+                    return _read_array(archive, f"{node[_ARRAY]}.npy", in_a_table)
+                return {k: bring_back(v, in_a_table or k == "tables") for k, v in node.items()}
 
-            text = archive.read("state.json")
-            head = json.loads(text)
+            head = json.loads(archive.read("state.json"))
             if head["format"] != _FORMAT:
                 raise KeyError("format")
             if head["format_version"] > FORMAT_VERSION:
                 raise ModelError(f"{path} was written by gpurobin {head['version']}; upgrade to it")
-            state: dict[str, Any] = json.loads(text, object_hook=bring_back)
+            state: dict[str, Any] = bring_back(head) if arrays else head
             return state
     except ModelError:
         raise

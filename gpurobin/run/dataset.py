@@ -78,6 +78,14 @@ def _column(piece: Columns, name: str) -> Array:
     return column if column.ndim else np.full(piece["particle"].size, column)
 
 
+def _sort(table: Columns, *keys: str) -> None:
+    """A column at a time, so that only one is held twice."""
+    del table["output"]
+    order = np.lexsort([table[key] for key in reversed(keys)])
+    for name in table:
+        table[name] = table[name][order]
+
+
 def _recorded(plan: Plan, times: int, outputs: Outputs) -> dict[str, Any]:
     record, species = plan.options.record, name_array(list(plan.model.species))
     point = {"position": np.zeros((0, plan.model.dimension))}
@@ -89,16 +97,16 @@ def _recorded(plan: Plan, times: int, outputs: Outputs) -> dict[str, Any]:
             times,
             point | {"time": np.zeros(0), "boundary": np.zeros(0, np.int32)},
         )
-        order = np.lexsort((events["particle"], events["time"], events["replicate"]))
+        _sort(events, "replicate", "time", "particle")
         variables |= {
-            "event_time": ("event", events["time"][order]),
-            "event_position": (("event", "axis"), events["position"][order]),
-            "event_boundary": ("event", name_array(plan.walls.names)[events["boundary"][order]]),
-            "event_species": ("event", species[events["species"][order]]),
-            "event_particle": ("event", events["particle"][order]),
+            "event_time": ("event", events["time"]),
+            "event_position": (("event", "axis"), events["position"]),
+            "event_boundary": ("event", name_array(plan.walls.names)[events["boundary"]]),
+            "event_species": ("event", species[events["species"]]),
+            "event_particle": ("event", events["particle"]),
         }
         if plan.options.replicates:
-            variables["event_replicate"] = ("event", events["replicate"][order])
+            variables["event_replicate"] = ("event", events["replicate"])
 
     # Positions belong to the last time that was asked for, which an interrupted run did not reach.
     placed = "positions" in record and "positions" in outputs.records
@@ -107,8 +115,7 @@ def _recorded(plan: Plan, times: int, outputs: Outputs) -> dict[str, Any]:
         who, lengths = _local_times(plan, times, outputs, who)
         variables |= lengths
     else:
-        order = np.lexsort((who["particle"], who["replicate"]))
-        who = {name: column[order] for name, column in who.items()}
+        _sort(who, "replicate", "particle")
     if placed:
         variables["positions"] = (("particle", "axis"), who["position"])
     if placed or "local_time" in record:

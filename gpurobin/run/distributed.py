@@ -10,11 +10,13 @@ from typing import Any
 
 from gpurobin.engines.context import DeviceContext
 from gpurobin.engines.engine import Batch
+from gpurobin.engines.growth import load
 from gpurobin.engines.outputs import Outputs
 from gpurobin.errors import BackendError, ModelError, warn
 from gpurobin.plan import Plan
 from gpurobin.run import partition
 from gpurobin.run.batch import run_batch
+from gpurobin.run.choice import suits_gpu
 
 _BATCHES_PER_THREAD = 4
 _POLL_SECONDS = 0.2
@@ -49,12 +51,12 @@ def batch_size_for(client: Any, plan: Plan, most: int) -> int:
         )
     if plan.options.batch_size:
         return most
-    return max(1, min(most, math.ceil(partition.load(plan) * plan.replicates / wanted)))
+    return max(1, min(most, math.ceil(load(plan) * plan.replicates / wanted)))
 
 
 def _work(plan: Plan, batch: Batch) -> Outputs:
     """What a worker does. It picks its own backend, and under dask-cuda sees only its own GPU."""
-    return run_batch(DeviceContext(plan), batch)
+    return run_batch(DeviceContext(plan, gpu_first=suits_gpu(plan)), batch)
 
 
 class _Parcel:

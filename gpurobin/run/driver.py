@@ -4,7 +4,7 @@ import contextlib
 import gc
 import time
 from collections.abc import Generator, Iterator
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -17,6 +17,7 @@ from gpurobin.plan import make_plan
 from gpurobin.results.files import PathLike, check_writable
 from gpurobin.run import checkpoint, distributed, migration, partition, threaded
 from gpurobin.run.batch import ResidentBatch
+from gpurobin.run.choice import suits_gpu
 from gpurobin.run.partition import Partition
 from gpurobin.run.progress import Progress
 from gpurobin.run.signals import Signals
@@ -24,11 +25,19 @@ from gpurobin.run.signals import Signals
 if TYPE_CHECKING:
     import xarray as xr
 
-_SMALLEST_RETRY = 2**10
+
+def _report(progress: Progress, fraction: float, signals: Signals) -> None:
+    try:
+        progress(fraction)
+    except KeyboardInterrupt:
+        signals.received = True
 
 
 class Run:
-    """Its whole position is `outputs`, the number of the batch under way, and `resident`."""
+    """Its whole position is the number of the batch under way, `resident`, and the outputs.
+
+    Those of that batch are kept apart, so that it can be dropped if it runs out of memory.
+    """
 
     def __init__(
         self, model: Model, options: Options, file: PathLike | None, resume: bool, client: Any
@@ -44,20 +53,26 @@ class Run:
             checkpoint.check_same(file, saved["identity"], self._identity)
         partition.check_outputs(plan, len(self.times))
 
-        self._context = DeviceContext(plan) if client is None else None
-        self._size = partition.batch_size(plan, self._context.backend if self._context else None)
+        self._context = self._open() if client is None else None
+        backend = self._context.backend if self._context else None
+        size = partition.batch_size(plan, backend, saved=file is not None)
         if client is not None:
-            self._size = distributed.batch_size_for(client, plan, self._size)
-        self._threaded = bool(self._context and threaded.suits(plan, self._context.backend))
-        if self._threaded:
-            self._size = threaded.BATCH_SIZE
-        self._start_afresh()
+            size = distributed.batch_size_for(client, plan, size)
+        self._threaded = bool(backend and threaded.suits(plan, backend))
+        self.partition = Partition.of(plan, threaded.BATCH_SIZE if self._threaded else size)
+        self.outputs, self.batch = Outputs(plan.replicates), 0
+        self.resident: ResidentBatch | None = None
+        self._under_way: Outputs | None = None
+        self._mixed = False
+        """Whether `outputs` has some of the batch under way, as in checkpoints before format 3."""
         if saved:
             self._restore(migration.upgraded(saved, plan))
-        if self._context:
+        if backend and not self.resident and self.batch < len(self.partition):
             remedy = "lower batch_size" if partition.splits(plan) else "they interact, so use fewer"
-            together, parts = self.partition.together, self.partition.parts
-            partition.check_resident(plan, self._context.backend, together, parts, remedy)
+            partition.check_resident(plan, backend, self.partition[0], remedy)
+
+    def _open(self) -> DeviceContext:
+        return DeviceContext(self.plan, gpu_first=suits_gpu(self.plan))
 
     @staticmethod
     def _read(file: PathLike, resume: bool) -> dict[str, Any] | None:
@@ -74,24 +89,53 @@ class Run:
             )
         return saved if resume else None
 
-    def _start_afresh(self) -> None:
-        self.partition = Partition.of(self.plan, self._size)
-        self.outputs = Outputs(self.plan.replicates)
-        self.batch = 0
-        self.resident: ResidentBatch | None = None
-
     def _restore(self, saved: dict[str, Any]) -> None:
+        """This machine may have less memory than the one that wrote the checkpoint."""
+        self._threaded &= self.partition == Partition(**saved["partition"])
         self.partition, self.outputs = Partition(**saved["partition"]), Outputs(**saved["outputs"])
-        self.batch = saved["batch"]
-        self._threaded &= self.partition == Partition.of(self.plan, self._size)
+        self.batch, self._mixed = saved["batch"], saved["mixed"]
+        self._under_way = saved["under_way"] and Outputs(**saved["under_way"])
         if saved["resident"]:
-            self._context = self._context or DeviceContext(self.plan)
-            self.resident = ResidentBatch(self._context, self.partition[self.batch])
-            self.resident.restore(saved["resident"])
+            self._context = self._context or self._open()
+        halvings = self.partition.halvings
+        while self._context and not partition.fits(
+            self.plan, self._context.backend, self.partition[0]
+        ):
+            if not self._halve_batches():
+                return  # check_resident says so
+        if saved["resident"] and halvings == self.partition.halvings:
+            try:
+                self._begin_batch().restore(saved["resident"])
+            except OutOfMemory:
+                if not self._halve_batches():
+                    raise
+
+    def _begin_batch(self) -> ResidentBatch:
+        assert self._context is not None
+        self.resident = ResidentBatch(self._context, self.partition[self.batch])
+        return self.resident
+
+    def _end_batch(self) -> None:
+        if self._under_way:
+            self.outputs.merge(self._under_way)
+        self.batch = self.partition.after(self.batch)
+        self.resident, self._under_way, self._mixed = None, None, False
+
+    def _halve_batches(self) -> bool:
+        """Drop the batch under way, and cut it and those to come in two, if that can be done."""
+        if (self._mixed and self.batch) or not partition.can_be_halved(
+            self.plan, self.partition[0]
+        ):
+            return False
+        if self._mixed:
+            self.outputs = Outputs(self.plan.replicates, seconds=self.outputs.seconds)
+        self.partition = replace(self.partition, halvings=self.partition.halvings + 1)
+        self.batch, self.resident, self._under_way, self._mixed = 2 * self.batch, None, None, False
+        return True
 
     def _save(self) -> None:
         if self._file is not None:
-            resident = self.resident and self.resident.state()  # this may add to the outputs
+            resident = self.resident and self.resident.held_state()  # this may add to the outputs
             state = {
                 "identity": self._identity,
                 "finished": self.batch == len(self.partition),
@@ -99,6 +143,8 @@ class Run:
                 "batch": self.batch,
                 "resident": resident,
                 "outputs": self.outputs.state(),
+                "under_way": self._under_way and self._under_way.state(),
+                "mixed": self._mixed,
             }
             checkpoint.write(self._file, state)
 
@@ -109,16 +155,13 @@ class Run:
         while self.batch < batches and (
             self.resident or (self._client is None and not self._threaded)
         ):
-            assert self._context is not None
-            self.resident = self.resident or ResidentBatch(
-                self._context, self.partition[self.batch]
-            )
-            self.resident.aim(self.times, self.outputs)
-            while self.resident.work():
-                yield (self.batch + self.resident.mean_time / (self.times[-1] or 1)) / batches
-            self.batch, self.resident = self.batch + 1, None
+            replicates = self.partition[self.batch].replicates
+            self._under_way = self._under_way or Outputs(len(replicates), replicates.start)
+            yield from self._work_through(self.resident or self._begin_batch(), self._under_way)
+            self._end_batch()
         if self.batch < batches:
-            todo = (self.partition[index] for index in range(self.batch, batches))
+            left = range(self.batch, batches)
+            todo = (batch for index in left if (batch := self.partition[index]).replicates)
             results: Generator[Outputs | None, None, None] = threaded.gather(self.plan, todo)
             if self._client is not None:
                 results = distributed.gather(self._client, self.plan, todo)
@@ -126,8 +169,13 @@ class Run:
                 for outputs in results:
                     if outputs is not None:
                         self.outputs.merge(outputs)
-                        self.batch += 1
+                        self.batch = self.partition.after(self.batch)
                     yield self.batch / batches
+
+    def _work_through(self, resident: ResidentBatch, outputs: Outputs) -> Iterator[float]:
+        resident.aim(self.times, outputs)
+        while resident.work():
+            yield (self.batch + resident.mean_time / (self.times[-1] or 1)) / len(self.partition)
 
     def _work_in_less_memory_if_need_be(self) -> Iterator[float]:
         while True:
@@ -135,14 +183,8 @@ class Run:
                 yield from self._work()
                 return
             except OutOfMemory:
-                # Batches cannot be cut again once some are done, and those are worth keeping.
-                self._size = (
-                    int(min(self._size, partition.load(self.plan) * self.plan.replicates)) // 4
-                )
-                smaller = Partition.of(self.plan, max(self._size, 1))
-                if self.batch or self._size < _SMALLEST_RETRY or smaller == self.partition:
+                if not self._halve_batches():
                     raise
-                self._start_afresh()
             gc.collect()  # the failed batch is held by its own traceback
 
     def complete(self, progress: Progress, every: float) -> "xr.Dataset":
@@ -154,10 +196,7 @@ class Run:
             for fraction in work:
                 now = time.perf_counter()
                 self.outputs.seconds, last = self.outputs.seconds + now - last, now
-                try:
-                    progress(fraction)
-                except KeyboardInterrupt:
-                    signals.received = True
+                _report(progress, fraction, signals)
                 if signals.received:
                     self._save()
                     raise self._interruption(fraction)
@@ -166,23 +205,25 @@ class Run:
                     saved_at = last = time.perf_counter()
             self.outputs.seconds += time.perf_counter() - last
             self._try_to_save()
-            progress(1.0)
+            _report(progress, 1.0, signals)
             result = self._result(len(self.times))
         if signals.received:
             raise Interrupted("interrupted just as the run ended", result)
         return result
 
     def _try_to_save(self) -> None:
-        """A disk that fills during the run must not cost the run itself."""
+        """A disk or a memory that fills during the run must not cost the run itself."""
         try:
             self._save()
-        except ModelError as error:
+        except (ModelError, OutOfMemory) as error:
             warn(f"{error}. The run goes on")
 
     def _interruption(self, fraction: float) -> Interrupted:
-        last = len(self.partition) - 1
-        measured = self.resident.measured if self.resident and self.batch == last else 0
-        reached = len(self.times) if self.batch > last else measured
+        batches = len(self.partition)
+        reached = len(self.times) if self.batch == batches else 0
+        if self.resident and self.partition.after(self.batch) == batches:
+            reached = self.resident.measured
+            self._end_batch()
         message = (
             f"interrupted at {fraction:.0%}, with {reached} of {len(self.times)} output times done"
         )

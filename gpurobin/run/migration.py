@@ -1,4 +1,6 @@
-"""Checkpoints of format 1 in the form of format 2.
+"""Checkpoints of earlier formats in the form of the present one.
+
+Until format 3 the outputs of the batch under way were not kept apart from those of finished ones.
 
 Format 1 kept an engine for each replicate, pools of particles for each species, and the times of
 each particle's next reaction or release. Those waits are memoryless and are drawn anew, as are the
@@ -31,8 +33,14 @@ _FREE = 0  # a positive state was 1 + the boundary that had adsorbed the particl
 
 
 def upgraded(saved: dict[str, Any], plan: Plan) -> dict[str, Any]:
-    if saved["format_version"] > 1:
-        return saved
+    if saved["format_version"] == 1:
+        saved = _from_format_1(saved, plan)
+    if saved["format_version"] < 3:
+        saved = saved | {"under_way": None, "mixed": bool(saved["resident"])}
+    return saved
+
+
+def _from_format_1(saved: dict[str, Any], plan: Plan) -> dict[str, Any]:
     partition = dict(saved["partition"])
     partition["parts"] = partition.pop("shares")
     outputs, resident = _outputs(saved["outputs"]), None

@@ -5,18 +5,22 @@ from dataclasses import dataclass
 from typing import Self
 
 from gpurobin.backends import Backend
-from gpurobin.engines import own_clocks, sites
 from gpurobin.engines.engine import Batch
-from gpurobin.engines.particles import bytes_per_particle
-from gpurobin.engines.sweep import ledger_width
+from gpurobin.engines.growth import growth, load
 from gpurobin.memory import require_memory
 from gpurobin.model.spec import refuse
 from gpurobin.plan import Plan
+from gpurobin.run.peak import cells, grid_bytes, peak_bytes, record_bytes, tally_bytes
 
 # Kernels index bins and cells with 32 bits.
 _MOST_CELLS = 2**31 - 2**24
 _HOST_BATCH_BYTES = 400_000_000
-_BYTES_PER_CELL = 64
+# The rest is left for gaps in CuPy's pool, for chance in a population, and for other programs.
+_SHARE_OF_MEMORY = 1 / 2
+# Smaller batches would save little memory, and a run would take far longer.
+_SMALLEST = 2**10
+# Below this, asking the host how much memory is free is not worth the time.
+_UNCHECKED_BYTES = 2**26
 # Kernels number the rows of a table with 32 bits, and a table may grow.
 _MOST_PARTICLES = 2**30
 
@@ -28,26 +32,39 @@ class Partition:
     """Replicates in one batch."""
     parts: int
     """Batches in one replicate."""
+    halvings: int = 0
+    """How often memory has run out, and every batch was cut in two. Some halves may be empty."""
 
     def __len__(self) -> int:
-        return -(-self.replicates // self.together) * self.parts
+        return -(-self.replicates // self.together) * self.parts << self.halvings
 
     def __getitem__(self, index: int) -> Batch:
-        group, part = divmod(index, self.parts)
-        first = group * self.together
-        return Batch(range(first, min(first + self.together, self.replicates)), part, self.parts)
+        group, part = divmod(index >> self.halvings, self.parts)
+        first, held = group * self.together, self.together
+        batch = Batch(range(first, min(first + held, self.replicates)), part, self.parts, part)
+        for level in reversed(range(self.halvings)):
+            if held > 1:
+                held = -(-held // 2)
+                batch = batch.half_of_replicates(index >> level & 1, held)
+            else:
+                batch = batch.half_of_particles(index >> level & 1)
+        return batch
+
+    def after(self, index: int) -> int:
+        """The next batch that is not empty, or the number of batches."""
+        later = range(index + 1, len(self))
+        return next((index for index in later if self[index].replicates), len(self))
 
     @classmethod
     def of(cls, plan: Plan, size: int) -> Self:
         """Batches of about `size` particles or cells."""
-        count = load(plan)
-        size = min(size, _MOST_PARTICLES)
-        if splits(plan) and count > size:
-            return cls(plan.replicates, 1, math.ceil(count / size))
-        most = plan.replicates
-        if not plan.scheme.on_grid:  # the counts of a replicate take memory too
-            count, most = max(count, _cells(plan) / 4, 1), min(most, _MOST_CELLS // _cells(plan))
-        return cls(plan.replicates, max(1, min(int(size // count), most)), 1)
+        size = min(size, int(_MOST_PARTICLES / growth(plan)))
+        if splits(plan) and load(plan) > size:
+            return cls(plan.replicates, 1, math.ceil(load(plan) / size))
+        most = plan.replicates if plan.scheme.on_grid else _MOST_CELLS // cells(plan)
+        return cls(
+            plan.replicates, max(1, min(int(size // _weight(plan)), most, plan.replicates)), 1
+        )
 
 
 def splits(plan: Plan) -> bool:
@@ -55,37 +72,36 @@ def splits(plan: Plan) -> bool:
     return not plan.scheme.on_grid and not plan.sites
 
 
-def load(plan: Plan) -> float:
-    """The particles that one replicate releases or creates, or its counts on a grid."""
-    if plan.scheme.on_grid:
-        return math.prod(plan.scheme.cells(plan.model)) * len(plan.model.species)
-    return plan.initial_count + plan.reactions.birth_rate * (plan.options.times or [0])[-1]
+def _weight(plan: Plan) -> float:
+    """The size of one replicate, whose counts take memory too."""
+    return max(load(plan), 0 if plan.scheme.on_grid else cells(plan) / 4, 1)
 
 
-def _cells(plan: Plan) -> int:
-    """Of one replicate's histogram and ledger."""
-    return len(plan.model.species) * plan.bins.size + ledger_width(plan)
+def can_be_halved(plan: Plan, batch: Batch) -> bool:
+    if len(batch.replicates) > 1:
+        return _weight(plan) * growth(plan) * len(batch.replicates) >= 2 * _SMALLEST
+    return splits(plan) and load(plan) * growth(plan) / batch.parts >= 2 * _SMALLEST
 
 
-def _bytes_each(plan: Plan) -> int:
-    """At the peak."""
-    if plan.scheme.on_grid:
-        return _BYTES_PER_CELL
-    size = bytes_per_particle(plan) + sites.BYTES_PER_ROW * bool(plan.sites)
-    if plan.reactions.births or plan.reactions.most_products > 1:
-        # The table has spare rows, and as it grows its widest column is held twice.
-        widest = max(plan.model.dimension * plan.dtype.itemsize, 2 * plan.dtype.itemsize)
-        return math.ceil((size + widest) * (1 + own_clocks.SPARE_FRACTION))
-    return size
+def batch_size(plan: Plan, backend: Backend | None, saved: bool) -> int:
+    """Particles or cells in one batch. A `backend` of None stands for workers elsewhere.
 
-
-def batch_size(plan: Plan, backend: Backend | None) -> int:
-    """Particles or cells in one batch. A `backend` of None stands for workers elsewhere."""
+    `saved` says whether checkpoints will hold it.
+    """
     if plan.options.batch_size:
         return plan.options.batch_size
     if backend is not None and backend.name == "cuda":
-        return max(backend.free_memory() // (3 * _bytes_each(plan)), 1)
-    most = _HOST_BATCH_BYTES // _bytes_each(plan)
+        most = _size_within(plan, backend, _SHARE_OF_MEMORY * backend.free_memory())
+        # These pass through the host: the counts of a grid, and what a checkpoint holds.
+        if saved or plan.scheme.on_grid:
+            most = min(most, _size_within(plan, None, _HOST_BATCH_BYTES))
+        return most
+    most = _size_within(plan, backend, _HOST_BATCH_BYTES)
+    if backend and peak_bytes(plan, backend, Partition.of(plan, most)[0]) > _UNCHECKED_BYTES:
+        times, particles = len(plan.options.times or ()), load(plan) * plan.replicates
+        outputs = tally_bytes(plan, times) + particles * record_bytes(plan, times)
+        free = max(backend.free_memory() - outputs, _UNCHECKED_BYTES)
+        most = min(most, _size_within(plan, backend, _SHARE_OF_MEMORY * free))
     # A run held whole keeps its early outputs if it is stopped. Otherwise small batches are
     # quicker, since they stay in the cache.
     whole = len(plan.options.times or ()) > 1 and load(plan) * plan.replicates <= most
@@ -94,37 +110,46 @@ def batch_size(plan: Plan, backend: Backend | None) -> int:
     return min(most, max(backend.block_size, 2**18, 16 * plan.bins.size))
 
 
-def check_resident(plan: Plan, backend: Backend, replicates: int, parts: int, remedy: str) -> None:
+def _size_within(plan: Plan, backend: Backend | None, budget: float) -> int:
+    """About the largest size of a batch whose peak fits the budget."""
+
+    def peak(size: int) -> float:
+        return peak_bytes(plan, backend, Partition.of(plan, size)[0])
+
+    # Where the smallest batch takes most of the budget, as with very many bins, it cannot be kept.
+    size, budget = math.ceil(_weight(plan)) * plan.replicates, max(budget, 1.25 * peak(1))
+    size = min(size, _MOST_PARTICLES)
+    while (needed := peak(size)) > budget:
+        size = max(int(size * min(budget / needed, 0.95)), 1)
+    return size
+
+
+def fits(plan: Plan, backend: Backend, batch: Batch) -> bool:
+    size = peak_bytes(plan, backend, batch, sure=True)
+    return (size <= _UNCHECKED_BYTES and backend.name != "cuda") or size <= backend.free_memory()
+
+
+def check_resident(plan: Plan, backend: Backend, batch: Batch, remedy: str) -> None:
     """Refuse a batch that the backend cannot hold."""
-    count = (load(plan) if plan.scheme.on_grid else plan.initial_count / parts) * replicates
-    size = count * _bytes_each(plan)
-    if size > 2**26 or backend.name == "cuda":
+    replicates = len(batch.replicates)
+    count = (load(plan) if plan.scheme.on_grid else plan.initial_count / batch.parts) * replicates
+    if not fits(plan, backend, batch):
         what = f"{count:.3g} {'cell counts' if plan.scheme.on_grid else 'particles'} at once"
+        size = peak_bytes(plan, backend, batch, sure=True)
         require_memory(size, what, remedy, backend.free_memory())
-    if not plan.scheme.on_grid and max(count, replicates * _cells(plan)) > _MOST_CELLS:
+    if not plan.scheme.on_grid and max(count, replicates * cells(plan)) > _MOST_CELLS:
         refuse(f"at most {_MOST_CELLS:,} particles or counts can be held at once; {remedy}")
 
 
 def check_outputs(plan: Plan, times: int) -> None:
     """Refuse a run whose results or tables could not be held."""
-    species, record, count = len(plan.model.species), plan.options.record, load(plan)
-    cells = species * (plan.bins.size + len(plan.model.boundaries) + 3)
+    record, count = plan.options.record, load(plan)
     what = f"the counts in {plan.bins.size:,} bins at {times:,} times"
-    size = 8.0 * cells * (2 * times * plan.replicates + 3)
-    require_memory(size, what, "ask for fewer bins, times or replicates")
+    require_memory(tally_bytes(plan, times), what, "ask for fewer bins, times or replicates")
     if plan.scheme.on_grid:
-        size = count * (_BYTES_PER_CELL + 16 * len(plan.model.reactions) / species)
-        require_memory(size, f"{count:.3g} cell counts", "use a larger h")
-    if max(_cells(plan), count * plan.scheme.on_grid) > _MOST_CELLS:
+        require_memory(grid_bytes(plan, None, 1), f"{count:.3g} cell counts", "use a larger h")
+    if max(cells(plan), count * plan.scheme.on_grid) > _MOST_CELLS:
         refuse(f"at most {_MOST_CELLS:,} bins or cells can be counted", "bins")
-    # Records are held twice while they are sorted.
-    dimension, particles = plan.model.dimension, count * plan.replicates
-    each = {
-        "positions": 16 * dimension + 48,
-        "events": 16 * dimension + 96,
-        "local_time": times * (40 * dimension + 40),
-    }
+    particles = count * plan.replicates
     what = f"recording {' and '.join(record)} for {particles:.3g} particles"
-    require_memory(
-        particles * sum(each[name] for name in record), what, "use fewer, or leave it out"
-    )
+    require_memory(particles * record_bytes(plan, times), what, "use fewer, or leave it out")

@@ -12,10 +12,11 @@ from concurrent.futures import Future
 from gpurobin.backends import Backend
 from gpurobin.engines.context import DeviceContext
 from gpurobin.engines.engine import Batch
+from gpurobin.engines.growth import load
 from gpurobin.engines.outputs import Outputs
 from gpurobin.plan import Plan
 from gpurobin.run.batch import run_batch
-from gpurobin.run.partition import load, splits
+from gpurobin.run.partition import splits
 
 BATCH_SIZE = 2**19
 _MOST_STEPS = 64

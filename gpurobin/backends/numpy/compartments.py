@@ -19,7 +19,7 @@ _LEAP_EVENTS = 8
 _MOST_MOLECULES = 2.0**52
 _BLOCKS_AHEAD = 256
 # Of all cells and channels, which bounds the temporary arrays of many replicates.
-_RATES_AT_ONCE = 2**18
+RATES_AT_ONCE = 2**18
 
 
 class Network:
@@ -46,7 +46,7 @@ class Network:
 def events(program: Program, a: Any, out: Array, items: range) -> None:
     """Gillespie's direct method. It keeps no tree, and sums every rate for each event."""
     together = max(
-        _RATES_AT_ONCE // (a.grid.cells * (a.hop.size + len(a.network.rate)) + _BLOCKS_AHEAD), 1
+        RATES_AT_ONCE // (a.grid.cells * (a.hop.size + len(a.network.rate)) + _BLOCKS_AHEAD), 1
     )
     for first in items[::together]:
         _events_together(program, a, out, np.arange(first, min(first + together, items.stop)))

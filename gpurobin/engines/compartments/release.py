@@ -10,7 +10,7 @@ from gpurobin.plan import Plan
 from gpurobin.plan.grid import release_weights
 
 # A draw takes some 200 bytes while it is made.
-_DRAWS_AT_ONCE = 2**14
+DRAWS_AT_ONCE = 2**14
 
 
 def initial_counts(plan: Plan, shape: tuple[int, ...], replicates: range) -> Array:
@@ -28,7 +28,7 @@ def initial_counts(plan: Plan, shape: tuple[int, ...], replicates: range) -> Arr
             continue
         covered = weights > 0
         weights = weights[covered]
-        together = max(_DRAWS_AT_ONCE // weights.size, 1)
+        together = max(DRAWS_AT_ONCE // weights.size, 1)
         for first in range(0, len(replicates), together):
             some = slice(first, first + together)
             into[some, covered] += _multinomial(plan, replicates[some], index, weights)
@@ -44,8 +44,8 @@ def _multinomial(plan: Plan, replicates: range, release: int, weights: Array) ->
         from scipy.stats import binom
 
         halves = np.empty((*counts.shape, 2), np.int64)
-        for first in range(0, 2**level, _DRAWS_AT_ONCE):
-            nodes = np.arange(first, min(first + _DRAWS_AT_ONCE, 2**level))
+        for first in range(0, 2**level, DRAWS_AT_ONCE):
+            nodes = np.arange(first, min(first + DRAWS_AT_ONCE, 2**level))
             some = slice(first, first + nodes.size)
             whole, shares = counts[:, some], padded.reshape(2**level, 2, -1)[some].sum(axis=2)
             chance = shares[:, 0] / np.maximum(shares.sum(axis=1), 1e-300)
