@@ -1,6 +1,10 @@
 """Validating a backend on the machine at hand."""
 
+import itertools
+import tempfile
 from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -56,52 +60,139 @@ def wall_model(count: int) -> gr.Model:
     )
 
 
-def _cases(count: int) -> dict[str, tuple[gr.Model, dict[str, Any]]]:
-    """Between them they run every kernel."""
+@dataclass(frozen=True)
+class _Case:
+    model: gr.Model
+    options: dict[str, Any]
+    reference: str | gr.Model | None = "pde"
+    """What `compare` takes, a model in which as many survive, or None to go by numpy alone."""
+    least_same: float = 0.995
+    """Of the particles or replicates, beside numpy. Rounding tips a few decisions."""
+
+
+def _box_cases(count: int) -> dict[str, _Case]:
     line, uniform = wall_model(count), (gr.Release(species="A", count=count),)
-    reactions = (
-        gr.Reaction(equation="-> A", rate=count / 10),
-        gr.Reaction(equation="A ->", rate=1, region=gr.Box(lower=(0, 0, 0), upper=(1, 2, 2))),
-    )
+    half = gr.Box(lower=(0, 0, 0), upper=(1, 2, 2))
     box = line.replace(
         domain=gr.Box(lower=(0, 0, 0), upper=(2, 2, 2)),
         boundaries={"x_min": gr.Robin(K=2, k_off=3), "x_max": gr.Absorbing()},
         initial=uniform,
-        reactions=reactions,
+        reactions=(
+            gr.Reaction(equation="-> A", rate=count / 10),
+            gr.Reaction(equation="A ->", rate=1, region=half),
+        ),
     )
-    ball = line.replace(
-        domain=gr.Ball(center=(0, 0, 0), radius=1),
-        boundaries={"surface": gr.Robin(K=1)},
-        initial=uniform,
+    # So many come and go that the table has to grow, and to be compacted.
+    branching = box.replace(
+        species={"A": gr.Species(D=1, drift=(1, 0, 0))},
+        boundaries={"x_min": gr.Robin(K=2), "z_min": gr.Absorbing()},
+        reactions=(
+            gr.Reaction(equation="A -> 2 A", rate=40),
+            gr.Reaction(equation="A ->", rate=60, region=gr.Ball(center=(1, 1, 1), radius=1)),
+        ),
     )
     sites = line.replace(boundaries={"x_min": gr.Robin(K=2, k_off=1, capacity=max(count // 10, 1))})
-    cells = line.replace(
-        initial=(gr.Release(species="A", count=300, at=(1,)),),
-        reactions=(gr.Reaction(equation="A ->", rate=1),),
+    rods = line.replace(
+        domain=gr.Box(lower=(0, 0), upper=(1, 1)),
+        boundaries={"y_min": gr.Robin(K=5, k_off=20, footprint=0.004)},
+        initial=(gr.Release(species="A", count=min(count, 1000)),),
     )
     return {
-        "1D wall": (line, {"times": 1}),
-        "3D box with reactions": (box, {"times": 0.1, "bins": (20, 2, 2)}),
-        "ball": (
-            ball,
-            {"times": 0.01, "scheme": gr.LocalTime(tolerance=1e-4), "bins": {"radial": 10}},
-        ),
-        "wall that fills": (sites, {"times": 1, "precision": "float64"}),
-        "exact compartments": (
-            cells,
-            {"times": 0.5, "scheme": gr.Compartments(h=0.5), "replicates": 100},
-        ),
-        "split compartments": (
-            cells,
-            {"times": 0.5, "scheme": gr.Compartments(h=0.5, dt=0.02), "replicates": 100},
-        ),
+        "1D wall": _Case(line, {"times": 1}),
+        "3D box with reactions": _Case(box, {"times": 0.1, "bins": (20, 2, 2)}),
+        "branching": _Case(branching, {"times": 0.02, "bins": 2}, None, 0.99),
+        "wall that fills": _Case(sites, {"times": 1, "precision": "float64"}),
+        "footprints": _Case(rods, {"times": 0.03, "precision": "float64"}, None),
     }
+
+
+def _write_tilted_cube(path: Path) -> None:
+    """The unit cube as a mesh, none of whose faces lies along an axis."""
+    turn = np.array([[2, -1, 2], [2, 2, -1], [-1, 2, 2]]) / 3
+    corners = np.array([*itertools.product((0, 1), repeat=3)]) @ turn
+    faces = ("1 2 4 3", "5 7 8 6", "1 5 6 2", "3 4 8 7", "1 3 7 5", "2 6 8 4")
+    lines = [f"v {x} {y} {z}" for x, y, z in corners] + [f"f {face}" for face in faces]
+    path.write_text("\n".join(lines), "utf-8")
+
+
+def _geometry_cases(count: int, mesh: Path) -> dict[str, _Case]:
+    wall, walls = gr.Robin(K=1), ("x_min", "x_max", "y_min", "y_max", "z_min", "z_max")
+    ball = wall_model(count).replace(
+        domain=gr.Ball(center=(0, 0, 0), radius=1),
+        boundaries={"surface": wall},
+        initial=(gr.Release(species="A", count=count),),
+    )
+    # Facets are right to the default tolerance, which more particles than these could resolve.
+    fewer = ball.replace(initial=(gr.Release(species="A", count=min(count // 10, 50_000)),))
+    cube = fewer.replace(
+        domain=gr.Box(lower=(0, 0, 0), upper=(1, 1, 1)), boundaries=dict.fromkeys(walls, wall)
+    )
+    # Two walls are of voxels, and one is the edge of the image. An edge between voxel walls would
+    # count as rounded.
+    pore = np.pad(np.ones((8, 8, 8), bool), ((1, 1), (0, 0), (0, 0)))
+    image = fewer.replace(domain=gr.Image(pore, 1 / 8), boundaries={"surface": wall, "z_min": wall})
+    slab = cube.replace(boundaries=dict.fromkeys(("x_min", "x_max", "z_min"), wall))
+    fine, brief = gr.LocalTime(tolerance=1e-4), {"times": 0.02, "bins": 1}
+    return {
+        "ball": _Case(ball, {"times": 0.01, "scheme": fine, "bins": {"radial": 10}}),
+        "mesh": _Case(fewer.replace(domain=gr.Mesh(path=str(mesh))), brief, cube, 0.98),
+        "image": _Case(image, brief, slab, 0.98),
+    }
+
+
+def _grid_cases() -> dict[str, _Case]:
+    def case(count: int, dt: float | None, least_same: float) -> _Case:
+        model = wall_model(count).replace(reactions=(gr.Reaction(equation="A ->", rate=1),))
+        options = {"times": 0.5, "scheme": gr.Compartments(h=0.5, dt=dt), "replicates": 100}
+        return _Case(model, options, "scheme", least_same)
+
+    # The split step agrees with numpy in law only. With so many molecules it leaps.
+    return {
+        "exact compartments": case(300, None, 0.98),
+        "split compartments": case(30_000, 0.02, 0),
+    }
+
+
+def _cases(count: int, mesh: Path) -> dict[str, _Case]:
+    """Between them they run every kernel."""
+    return _box_cases(count) | _geometry_cases(count, mesh) | _grid_cases()
+
+
+def _beside_numpy(case: _Case, run: dict[str, Any]) -> tuple[bool, str]:
+    on_grid = "replicates" in case.options
+    options: dict[str, Any] = case.options | {"record": [] if on_grid else ["positions"]}
+    ours, theirs = (
+        gr.simulate(case.model, **options, **settings)
+        for settings in (run, run | {"backend": "numpy"})
+    )
+    if on_grid:
+        same = float((ours.counts == theirs.counts).all(("time", "species", "x")).mean())
+        return same >= case.least_same, f"{same:.0%} of the replicates end as they do on numpy"
+    near = abs(ours.positions - theirs.positions).max("axis") < 1e-3
+    same = float(near.sum()) / max(ours.sizes["particle"], theirs.sizes["particle"])
+    return same >= case.least_same, f"{same:.2%} of the particles end where numpy puts them"
+
+
+def _beside_reference(case: _Case, run: dict[str, Any]) -> tuple[bool, str]:
+    result = gr.simulate(case.model, **case.options, **run)
+    if not isinstance(case.reference, gr.Model):
+        report = gr.compare(result, against=str(case.reference), alpha=_ALPHA)
+        return bool(report), f"p = {report.p_value:.2g} against {report.reference}"
+    from scipy.stats import binomtest
+
+    count = sum(release.count for release in case.model.initial)
+    expected = gr.solve_pde(case.reference, **case.options).free.item()
+    p_value = float(binomtest(result.free.item(), count, expected / count).pvalue)
+    return p_value > _ALPHA, f"p = {p_value:.2g} against the survival in a box of that shape"
 
 
 def run_checks(
     name: str, threads: int | None, scale: float = 1.0
 ) -> Iterator[tuple[bool | None, str]]:
-    """Whether each check passed, or None for a plain fact, and a line about it."""
+    """Whether each check passed, or None for a plain fact, and a line about it.
+
+    For "auto" it checks the first backend that works, whatever the size of a job.
+    """
     backend = DeviceContext(
         make_plan(wall_model(1), Options(backend=name, threads=threads))
     ).backend
@@ -111,27 +202,23 @@ def run_checks(
         "seed": 1,
         "progress": False,
     }
-    on_numpy: dict[str, Any] = {**run, "backend": "numpy"}
     yield None, f"backend {backend.name} on {backend.device}"
     right = all(
         philox_block(backend, counter, key) == list(words) for counter, key, words in KNOWN_ANSWERS
     )
     yield right, "Philox4x32-10 gives its known answers"
 
-    for title, (model, options) in _cases(int(20_000 * scale)).items():
-        if backend.name != "numpy" and "replicates" not in options:
-            ours, theirs = (
-                gr.simulate(model, **options, **settings, record=["positions"]).positions
-                for settings in (run, on_numpy)
-            )
-            same = float((abs(ours - theirs).max("axis") < 1e-3).sum() / theirs.sizes["particle"])
-            yield same > 0.995, f"{title}: {same:.2%} of the particles end where numpy puts them"
-    for title, (model, options) in _cases(
-        int(scale * (100_000 if backend.name == "numpy" else 2_000_000))
-    ).items():
-        against = "scheme" if "replicates" in options else "pde"
-        report = gr.compare(gr.simulate(model, **options, **run), against=against, alpha=_ALPHA)
-        yield bool(report), f"{title}: p = {report.p_value:.2g} against {report.reference}"
+    with tempfile.TemporaryDirectory() as folder:
+        _write_tilted_cube(mesh := Path(folder, "cube.obj"))
+        for title, case in _cases(int(20_000 * scale), mesh).items():
+            if backend.name != "numpy" and case.least_same:
+                passed, line = _beside_numpy(case, run)
+                yield passed, f"{title}: {line}"
+        many = int(scale * (100_000 if backend.name == "numpy" else 2_000_000))
+        for title, case in _cases(many, mesh).items():
+            if case.reference is not None:
+                passed, line = _beside_reference(case, run)
+                yield passed, f"{title}: {line}"
 
     count = 1000
     while True:

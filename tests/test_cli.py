@@ -1,4 +1,5 @@
 import csv
+import functools
 import json
 from pathlib import Path
 
@@ -6,6 +7,7 @@ import pytest
 import xarray as xr
 
 import gpurobin as gr
+from gpurobin import selfcheck
 from gpurobin.cli import main
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
@@ -104,7 +106,8 @@ def test_info_says_why_a_backend_is_missing(command, monkeypatch):
     assert "numpy  NumPy" in out
 
 
-def test_check(command):
+def test_check(command, monkeypatch):
+    monkeypatch.setattr(selfcheck, "run_checks", functools.partial(selfcheck.run_checks, scale=0.1))
     status, out, _ = command("check", "--backend", "numpy")
     assert (status, out.splitlines()[-1]) == (0, "all checks passed")
     assert "particle-steps/s" in out

@@ -18,6 +18,7 @@ from gpurobin import backends, paper
 from gpurobin.backends.cpu import CpuBackend
 from gpurobin.backends.cuda import OLDEST_CUPY
 from gpurobin.backends.program import Program
+from gpurobin.codes import ShapeKind
 from gpurobin.engines.engine import LAUNCH_SECONDS, Pacer
 from gpurobin.options import Options
 from gpurobin.plan import make_plan
@@ -260,6 +261,15 @@ def test_auto_says_why_an_installed_gpu_is_idle(device):
 
 def test_the_self_check_passes_and_catches_a_bad_device(device, monkeypatch):
     assert False not in [passed for passed, _ in run_checks("cuda", None, scale=0.01)]
+    programs = (Program(name, {}) for name in ("common_step", "own_clocks", "compartments"))
+    kernels = {name for p in programs for name, entry in p.entries.items() if entry.style != "MAP_"}
+    assert {name.removeprefix("gr_") for name, *_ in device.launches} == kernels
+    assert not device.compiled
+    compiled = "".join(device.sources)
+    for switch in ("REGIONAL", "SPLITS", "DESORBS", "FILLS", "SOLID_KINDS", "DOUBLE"):
+        assert f"#define GR_{switch} (1)" in compiled
+    for kind in (ShapeKind.MESH, ShapeKind.IMAGE):
+        assert f"#define GR_FACETED_KINDS ({kind.value})" in compiled
     real = Program.source.fget
     wrong = property(lambda self: real(self).replace("0xD2511F53u", "0xD2511F51u"))
     monkeypatch.setattr(Program, "source", wrong)

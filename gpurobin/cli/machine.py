@@ -75,7 +75,8 @@ def info() -> None:
         )
         if name == "cuda" and (count := find_devices()[1]) > 1:
             click.echo(f"{'':<7}{count} devices: cuda:0 to cuda:{count - 1}")
-    click.echo(f"auto   uses {working[0]}\ncache  {cache_folder()}")
+    few = ", or cpu for a job that would keep few threads busy" * (working[:2] == ["cuda", "cpu"])
+    click.echo(f"auto   uses {working[0]}{few}\ncache  {cache_folder()}")
 
 
 @click.command()

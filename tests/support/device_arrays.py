@@ -43,6 +43,8 @@ class Machine:
         self.calls = []
         """Every use of CuPy: its dotted name, number of positional arguments and keywords."""
         self.launches = []
+        self.sources = set()
+        """Of the kernels that were launched."""
         self.additions = []
         """Of each launch: its kernel, its blocks, and the atomic additions to its count of work."""
         self.downloaded = 0

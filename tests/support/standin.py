@@ -145,6 +145,7 @@ def run_raw(name, code, grid, block, addresses):
     if module[f"launch_{name}"](grid, block, addresses, barriers):
         raise CUDARuntimeError(719)  # a thread returned before a barrier
     additions = ctypes.c_long.in_dll(module, "additions_to_first_cell").value
+    machine.sources.add(code)
     machine.additions.append((name, grid, additions))
 
 
