@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gpurobin.arrays import Array, Columns
+from gpurobin.arrays import Array, Columns, DeviceArray
 from gpurobin.engines.compartments.method import COST, Method
 from gpurobin.engines.context import DeviceContext
 from gpurobin.engines.engine import Clock, Pacer, Pause
@@ -35,6 +35,9 @@ class Split(Method):
         super().__init__(context, replicates)
         self._pacer, self._out = Pacer(1), self.xp.zeros(1, np.int64)
         self._moves: tuple[object, list[dict[str, Any]]] = (None, [])
+        self._moved: DeviceArray = None
+        """Diffusion fills this, which then changes places with the counts."""
+        self._packed: dict[tuple[str, int, int], Any] = {}
         block, reactions = self.backend.block_size, len(self.plan.model.reactions)
         self._piece = min(len(replicates) * self.cells, cells_at_once(block, LEAST_TURNS))
         self._reacting = {
@@ -64,6 +67,7 @@ class Split(Method):
         count = min(max(int(self._pacer.amount), 1), segment.steps - clock.done)
         if (setting := (segment.dt, absorption.tobytes())) != self._moves[0]:
             self._moves = setting, self._move_tables(segment.dt, absorption)
+        self._moved = self.xp.empty(self.arrays["counts"].shape, np.int64)
         for step in range(clock.steps, clock.steps + count):
             yield from self._react(segment.dt / 2, step, 0)
             # Turning the order round keeps a corner from favouring one wall.
@@ -71,9 +75,19 @@ class Split(Method):
                 yield from self._diffuse(move, step)
             yield from self._react(segment.dt / 2, step, 1)
         self._wait()
+        self._moved, self._packed = None, {}
         outputs.work += count * len(self.replicates) * self.cells
         clock.tick(count)
         self._pacer.took(count, time.perf_counter() - began)
+
+    def _pack(self, kernel: str, arguments: dict[str, Any], step: int) -> Any:
+        """Once for each of the two arrays of counts, since on a small grid it takes the longest."""
+        key = (kernel, arguments.get("axis", 0), id(self.arrays["counts"]))
+        if key not in self._packed:
+            own = {"grid": self.grid_arguments(), "moved": self._moved, "step": step}
+            self._packed[key] = self.backend.pack(kernel, arguments | own)
+        self._packed[key]["step"] = step
+        return self._packed[key]
 
     def _wait(self) -> bool:
         """For the device. Returns whether any cell has paused."""
@@ -84,8 +98,8 @@ class Split(Method):
     def _react(self, duration: float, step: int, stage: int) -> Iterator[Pause]:
         if not self.plan.model.reactions:
             return
-        half = {"grid": self.grid_arguments(), "duration": duration, "step": step, "stage": stage}
-        packed = self.backend.pack("react", self._reacting | half)
+        packed = self._pack("react", self._reacting | {"duration": duration, "stage": stage}, step)
+        packed["stage"] = stage
         items = range(len(self.replicates) * self.cells)
         for first in items[:: self._piece]:
             if first:
@@ -99,16 +113,15 @@ class Split(Method):
                 yield Pause.BUSY
 
     def _diffuse(self, move: dict[str, Any], step: int) -> Iterator[Pause]:
-        moved = self.xp.zeros(self.arrays["counts"].shape, np.int64)
-        own = {"grid": self.grid_arguments(), "moved": moved, "step": step}
-        packed, items = self.backend.pack("diffuse", move | own), range(moved.size)
+        self._moved.fill(0)
+        packed, items = self._pack("diffuse", move, step), range(self._moved.size)
         piece = cells_at_once(self.backend.block_size, move["band"])
         for first in items[::piece]:
             if first:
                 self._wait()
             self.backend.launch("diffuse", packed, self._out, items[first:][:piece], 2 * COST)
             yield Pause.BUSY
-        self.arrays["counts"] = moved
+        self.arrays["counts"], self._moved = self._moved, self.arrays["counts"]
 
     def _move_tables(self, dt: float, chances: Array) -> list[dict[str, Any]]:
         """For each axis, the exact law of a molecule's move in one step."""
