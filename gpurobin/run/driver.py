@@ -8,6 +8,7 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from gpurobin.backends import Backend
 from gpurobin.engines.context import DeviceContext
 from gpurobin.engines.outputs import Outputs
 from gpurobin.errors import Interrupted, ModelError, OutOfMemory, warn
@@ -67,9 +68,13 @@ class Run:
         """Whether `outputs` has some of the batch under way, as in checkpoints before format 3."""
         if saved:
             self._restore(migration.upgraded(saved, plan))
-        if backend and not self.resident and self.batch < len(self.partition):
-            remedy = "lower batch_size" if partition.splits(plan) else "they interact, so use fewer"
-            partition.check_resident(plan, backend, self.partition[0], remedy)
+        elif backend:
+            self._check_resident(backend)
+
+    def _check_resident(self, backend: Backend) -> None:
+        splits = partition.splits(self.plan)
+        remedy = "lower batch_size" if splits else "they interact, so use fewer"
+        partition.check_resident(self.plan, backend, self.partition[0], remedy)
 
     def _open(self) -> DeviceContext:
         return DeviceContext(self.plan, gpu_first=suits_gpu(self.plan))
@@ -98,11 +103,12 @@ class Run:
         if saved["resident"]:
             self._context = self._context or self._open()
         halvings = self.partition.halvings
-        while self._context and not partition.fits(
-            self.plan, self._context.backend, self.partition[0]
-        ):
-            if not self._halve_batches():
-                return  # check_resident says so
+        if self._context and self.batch < len(self.partition):
+            backend = self._context.backend
+            while not partition.fits(self.plan, backend, self.partition[0]):
+                if not self._halve_batches():
+                    break
+            self._check_resident(backend)
         if saved["resident"] and halvings == self.partition.halvings:
             try:
                 self._begin_batch().restore(saved["resident"])
