@@ -156,7 +156,8 @@ def test_batches_and_threads_change_nothing(simulate, dt):
 
 
 def test_cells_that_pause_and_launches_of_few_cells_change_nothing(simulate, monkeypatch):
-    model = box(2, walls(2, gr.Robin(1)), count=600, reactions=[gr.Reaction("2 A -> 3 A", 0.02)])
+    """Some cells go event by event, and others in leaps that take an odd number of uniforms."""
+    model = box(2, walls(2, gr.Robin(1)), count=6400, reactions=[gr.Reaction("2 A -> 3 A", 5e-4)])
     run = {"times": 0.04, "scheme": gr.Compartments(h=0.25, dt=0.02), "replicates": 2}
     calls, paused = [], []
     whole = simulate(model, **run, progress=calls.append)

@@ -20,6 +20,7 @@ from gpurobin.backends.cuda import OLDEST_CUPY
 from gpurobin.backends.program import Program
 from gpurobin.codes import ShapeKind
 from gpurobin.engines.engine import LAUNCH_SECONDS, Pacer
+from gpurobin.engines.sites import Sites
 from gpurobin.options import Options
 from gpurobin.plan import make_plan
 from gpurobin.run.choice import suits_gpu
@@ -107,6 +108,18 @@ def test_no_thread_goes_through_a_large_grid(device, monkeypatch):
     assert gr.simulate(model, times=5e-6, **options).attrs["particle_steps"] > 4000
     assert sum(name == "gr_events" for name, *_ in device.launches) > 4000 / 256
     assert seconds["gr_events"] < seconds["gr_sum_rates"] / 4
+
+
+def test_a_crowd_at_a_wall_is_admitted_over_many_launches(device, monkeypatch):
+    """One thread does it, so a launch must not take them all."""
+    boundaries = {"y_min": gr.Robin(300, k_off=60, capacity=10**6)}
+    model = SITES[0].replace(boundaries=boundaries, initial=[gr.Release("A", 9000, at=[0.5, 1e-4])])
+    options = {"times": 2e-4, "seed": 1, "bins": 4, "precision": "float64"}
+    rounds, admit = [], Sites.admit
+    monkeypatch.setattr(Sites, "admit", lambda self: rounds.append(admit(self)) or rounds[-1])
+    result = gr.simulate(model, backend="cuda", **options)
+    assert max(filter(None, rounds)) == 2**12 < result.adsorbed.sum()
+    assert_same(result, gr.simulate(model, backend="numpy", **options))
 
 
 def test_choosing_a_device_opens_no_other(device):

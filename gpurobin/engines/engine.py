@@ -19,12 +19,17 @@ class Batch:
     replicates: range
     part: int = 0
     parts: int = 1
-    turn: int = 0
-    """Parts take turns at windows of births, and so the halves of a part are not neighbours."""
+    shift: int = 0
+
+    @property
+    def turn(self) -> int:
+        """Its place among the parts, to which windows of births are dealt in turn."""
+        return self.part + self.shift
 
     def half_of_particles(self, which: int) -> "Batch":
-        turn = self.turn + which * self.parts
-        return Batch(self.replicates, 2 * self.part + which, 2 * self.parts, turn)
+        """The halves of a range of ids are neighbours, and those of a turn are `parts` apart."""
+        part, turn = 2 * self.part + which, self.turn + which * self.parts
+        return Batch(self.replicates, part, 2 * self.parts, turn - part)
 
     def half_of_replicates(self, which: int, size: int) -> "Batch":
         """The first `size` of them, or the rest."""

@@ -41,7 +41,7 @@ class Partition:
     def __getitem__(self, index: int) -> Batch:
         group, part = divmod(index >> self.halvings, self.parts)
         first, held = group * self.together, self.together
-        batch = Batch(range(first, min(first + held, self.replicates)), part, self.parts, part)
+        batch = Batch(range(first, min(first + held, self.replicates)), part, self.parts)
         for level in reversed(range(self.halvings)):
             if held > 1:
                 held = -(-held // 2)

@@ -88,7 +88,7 @@ def sanitized():
 
 
 def test_the_stand_in_under_address_sanitizer(sanitized):
-    cases = "fill_no_block or too_big or every_backend"
+    cases = "fill_no_block or too_big or every_backend or pause"
     cases += " or (every_kernel and (everything or sites or reactions-telegraph))"
     cases += " or (on_grids and 3-split)"
     selection = [
