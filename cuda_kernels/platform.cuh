@@ -46,6 +46,12 @@ namespace gr {
 // A literal in the working precision. A bare 0.5 would turn float32 arithmetic into float64.
 GR_FN constexpr real operator""_r(long double value) { return static_cast<real>(value); }
 
+GR_FN void multiply_wide(u32 a, u32 b, u32& high, u32& low) {
+  u64 product = static_cast<u64>(a) * b;
+  high = static_cast<u32>(product >> 32);
+  low = static_cast<u32>(product);
+}
+
 GR_FN Real clamp(Real x, Real low, Real high) { return min(max(x, low), high); }
 
 // Adds 1 to the ledger's cell of each of the lanes. They mostly share a few cells, and additions to

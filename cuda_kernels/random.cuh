@@ -19,14 +19,6 @@ struct Stream {
   Word low, high;
 };
 
-#ifndef __CUDACC__
-GR_FN void multiply_wide(u32 a, u32 b, u32& high, u32& low) {
-  u64 product = static_cast<u64>(a) * b;
-  high = static_cast<u32>(product >> 32);
-  low = static_cast<u32>(product);
-}
-#endif
-
 template <class W>
 GR_FN Block<W> philox(W c0, W c1, W c2, W c3, const Key& key) {
   GR_UNROLL

@@ -110,12 +110,6 @@ struct Fours {
 
 GR_FN i64 sum(Int n) { return n; }
 
-GR_FN void multiply_wide(Word a, u32 b, Word& high, Word& low) {
-  u64 product = static_cast<u64>(a) * b;
-  high = static_cast<u32>(product >> 32);
-  low = static_cast<u32>(product);
-}
-
 #if GR_DOUBLE
 GR_FN Real mad(Real a, Real b, Real c) { return fma(a, b, c); }
 GR_FN Real sqrt(Real x) { return ::sqrt(x); }
