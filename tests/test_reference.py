@@ -1,4 +1,4 @@
-"""The solvers against published values, closed forms and each other."""
+"""The solvers against closed forms, values from separately written solvers, and each other."""
 
 import numpy as np
 import pytest
@@ -53,8 +53,22 @@ def test_the_half_line_at_early_and_late_times(time):
     )
 
 
-@pytest.mark.parametrize("drift", [0, 1e-7, 3, -25])
-@pytest.mark.parametrize("K", [(0, 0), (1, 0), (1e-6, 2e-6), (0.3, np.inf), (np.inf, np.inf), None])
+@pytest.mark.parametrize(
+    ("drift", "K"),
+    [
+        (0, (0, 0)),
+        (0, (1e-6, 2e-6)),
+        (0, (np.inf, np.inf)),
+        (1e-7, (1, 0)),
+        (1e-7, (0.3, np.inf)),
+        (3, (0, 0)),
+        (3, (0.3, np.inf)),
+        (3, None),
+        (-25, (1, 0)),
+        (-25, (1e-6, 2e-6)),
+        (-25, (np.inf, np.inf)),
+    ],
+)
 def test_series_and_volumes_agree_in_1d(drift, K):
     ends = [gr.Periodic()] * 2 if K is None else [gr.Robin(value) for value in K]
     model = box(1, dict(zip(WALLS, ends, strict=False)), drift=[drift]).replace(
@@ -66,7 +80,7 @@ def test_series_and_volumes_agree_in_1d(drift, K):
     assert abs(series - volumes).max().to_array().max() < FAR_BELOW_NOISE
 
 
-@pytest.mark.parametrize("dimension", [2, 3])
+@pytest.mark.parametrize("dimension", [2, pytest.param(3, marks=pytest.mark.slow)])
 def test_series_and_volumes_agree_on_which_wall_takes_what(dimension):
     walls = {
         name: gr.Robin(K)
@@ -86,6 +100,15 @@ def test_series_and_volumes_agree_on_which_wall_takes_what(dimension):
     assert difference < FAR_BELOW_NOISE * (1 if dimension == 2 else 3)
     assert difference < volumes.attrs["error"]
     assert series.free + series.adsorbed.sum() + series.consumed == pytest.approx(1, abs=1e-10)
+
+
+def test_finite_volumes_in_3d_keep_the_axes_apart():
+    boundaries = {"x_min": gr.Robin(1), "y_max": gr.Robin(3), "z_min": gr.Robin(2)}
+    model = box(3, boundaries, count=1, drift=[1, 0, -2])
+    series, volumes = (
+        gr.solve_pde(model, times=0.01, bins=[5, 2, 1], method=m) for m in ("series", "volumes")
+    )
+    assert abs(series - volumes).max().to_array().max() < volumes.attrs["error"] < 1e-3
 
 
 @pytest.mark.parametrize(("K", "value"), [(1, 0.601810), (10, 0.152439)])

@@ -1,19 +1,22 @@
 """A result beside the model that made it, and what theory expects of it."""
 
+from dataclasses import replace
+
 import numpy as np
 import xarray as xr
 
 from gpurobin.arrays import Array, Columns
 from gpurobin.errors import ModelError
-from gpurobin.model import Model, Release
+from gpurobin.model import Model, Release, Robin
 from gpurobin.plan.bins import Bins
 from gpurobin.plan.network import Network
-from gpurobin.plan.walls import Walls, with_implied_K
+from gpurobin.reference import bins_like
 from gpurobin.reference.expected import Expected
 from gpurobin.reference.laws import scheme_law
+from gpurobin.reference.laws.process import Process
 from gpurobin.reference.pde import is_round, pde
+from gpurobin.reference.work import stages
 from gpurobin.results.storage import origin_of
-from gpurobin.schemes import CellScheme
 
 # With more releases, those of a species count as one, which overstates the noise a little.
 _MOST_PARTS = 8
@@ -37,22 +40,23 @@ class Case:
             name: result[name].values[... if "replicate" in result.dims else None]
             for name in ("counts", "free", "adsorbed", "produced", "consumed")
         }
-        self.fills = bool(Walls(self.model).filling)
+        self.fills = any(isinstance(b, Robin) and b.fills for b in self.model.boundaries.values())
         self.totals_only = is_round(self.model) and self.bins.center is None
         if self.totals_only:
             self.bins = Bins.of(self.model, {"radial": 1})
 
     def solve(self, model: Model, against: str) -> Expected:
+        process, bins = Process.of(self.scheme), bins_like(model, self.bins)
         if against == "scheme":
-            return scheme_law(model, self.scheme, self.times, self.bins)
-        model = with_implied_K(model, self.scheme)
-        cells = self.scheme.cells(model) if isinstance(self.scheme, CellScheme) else self.bins.shape
-        if not np.mod(cells, self.bins.shape).any():
-            return pde(model, self.times, self.bins)
+            return scheme_law(model, process, self.times, bins)
+        model = process.with_robin_walls(model)
+        cells = process.cells(model) if process.has_cells else bins.shape
+        if not np.mod(cells, bins.shape).any():
+            return pde(model, self.times, bins)
         # A cell counts wholly in the bin that holds its centre.
-        expected = pde(model, self.times, Bins.of(model, cells))
+        expected = pde(model, self.times, replace(bins, shape=cells))
         for arrays in filter(None, (expected.values, expected.errors)):
-            arrays["counts"] = self.bins.gather(arrays["counts"])
+            arrays["counts"] = bins.gather(arrays["counts"])
         return expected
 
     def cells(self, arrays: Columns) -> Array:
@@ -67,12 +71,8 @@ class Case:
         initial, names = self.model.initial, self.model.species
         return np.array([sum(r.count for r in initial if r.species == name) for name in names])
 
-    def parts(self, whole: Array, against: str) -> tuple[Array, Array]:
-        """The particles in groups that are each one multinomial sample.
-
-        Returns what is expected of each group in each cell, which sum to `whole` but for births,
-        and the size of each group.
-        """
+    def groups(self) -> list[Model] | None:
+        """Models whose particles are each one multinomial sample, unless each species is one."""
         model = self.model
         releases = [release for release in model.initial if release.count]
         present = np.flatnonzero(self.released)
@@ -80,19 +80,31 @@ class Case:
         # Releases cannot be solved apart at a wall that fills, since they compete for it.
         if len(releases) > _MOST_PARTS or self.fills or len(releases) == present.size:
             if not model.reactions:
-                own = np.eye(len(model.species))[present, None, :, None]
-                return whole * own, self.released[present].astype(float)
+                return None
             names = [] if self.fills else [list(model.species)[s] for s in present]
             groups = [[r for r in releases if r.species == name] for name in names]
-        counts = np.array([float(sum(release.count for release in group)) for group in groups])
         fates = [
             r for r, order in zip(model.reactions, self.network.order, strict=True) if order.any()
         ]
         if len(groups) == 1 and len(fates) == len(model.reactions):
-            return whole[None], counts
-        solved = (self.solve(model.replace(initial=g, reactions=fates), against) for g in groups)
-        parts = np.array([self.cells(part.named(model)) for part in solved])
-        return parts.reshape(-1, *whole.shape), counts
+            return [model]
+        return [model.replace(initial=group, reactions=fates) for group in groups]
+
+    def expect(self, against: str, in_groups: bool) -> tuple[Expected, Array, Array]:
+        """The solution, and if asked, each group's part of each cell and each group's size.
+
+        The parts sum to the whole but for births.
+        """
+        groups = self.groups() if in_groups else []
+        models = [self.model, *(group for group in groups or () if group is not self.model)]
+        solved = [self.solve(model, against) for model in stages(models)]
+        whole, *parts = (self.cells(solution.named(self.model)) for solution in solved)
+        if groups is None:
+            present = np.flatnonzero(self.released)
+            own = np.eye(len(self.model.species))[present, None, :, None]
+            return solved[0], whole * own, self.released[present].astype(float)
+        sizes = np.array([float(sum(r.count for r in group.initial)) for group in groups])
+        return solved[0], np.reshape(parts or [whole] * len(groups), (-1, *whole.shape)), sizes
 
     def balances(self) -> bool:
         seen = self.observed

@@ -13,31 +13,47 @@ from gpurobin.analysis.report import Report, Row
 from gpurobin.arrays import Array
 from gpurobin.model.fields import keyword, probability, within
 from gpurobin.model.spec import refuse
+from gpurobin.progress import Setting
+from gpurobin.reference import as_dataset
 from gpurobin.reference.expected import NoReference
+from gpurobin.reference.work import stages, watched
 from gpurobin.results.files import PathLike
 from gpurobin.results.storage import as_result
 from gpurobin.schemes import PaperScheme
 
 _POWER = 0.9
+# A pass means nothing if the reference's own error could hide this share of all particles, and is
+# also larger than the sample's noise.
+_UNRESOLVED = 0.01
 
 
-def compare(result: xr.Dataset | PathLike, *, against: str = "pde", alpha: float = 1e-3) -> Report:
+def compare(
+    result: xr.Dataset | PathLike,
+    *,
+    against: str = "pde",
+    alpha: float = 1e-3,
+    progress: Setting = None,
+) -> Report:
     """Test a result, or a result file, against theory.
 
     `against="pde"` asks whether the run solves the Robin PDE. `against="scheme"` asks whether it
     follows its scheme's own law at that finite step. A correct run fails with probability `alpha`.
+    `progress` is as in `simulate`.
     """
     against = within("against", keyword("pde", "scheme"), against)
     if not 0 < (alpha := within("alpha", probability, alpha)) < 1:
         refuse("must lie between 0 and 1", "alpha")
     case = Case(as_result(result))
-    try:
-        report = _Judge(case, against).report(alpha)
-    except NoReference as reason:
-        text = str(reason)
-        return Report(None, against, alpha, case.result, notes=[f"{text[0].upper()}{text[1:]}."])
-    if report.passed is False and against == "pde" and isinstance(case.scheme, PaperScheme):
-        return _explained(case, report)
+    may_be_biased = against == "pde" and isinstance(case.scheme, PaperScheme)
+    with watched(progress):
+        stage = stages([against, "scheme"][: 1 + may_be_biased])
+        try:
+            report = _Judge(case, next(stage)).report(alpha)
+        except NoReference as reason:
+            note = f"{str(reason)[0].upper()}{str(reason)[1:]}."
+            return Report(None, against, alpha, case.result, notes=[note])
+        if report.passed is False and next(stage, None):
+            return _explained(case, report)
     return report
 
 
@@ -45,17 +61,15 @@ class _Judge:
     """Tests every species of a case at every time, against one reference."""
 
     def __init__(self, case: Case, against: str) -> None:
-        self.case, self.against, self.expected = case, against, case.solve(case.model, against)
+        self.case, self.against = case, against
+        # At a wall that fills the counting noise is only a bound, so a spread is better.
+        independent = case.network.keeps_particles_independent
+        self._counting = independent and not (case.fills and case.replicates > 1)
+        self.expected, self._parts, self._sizes = case.expect(against, self._counting)
         values = self.expected.named(case.model)
         self._seen, self._wanted = case.cells(case.observed), case.cells(values)
         self._slack = case.cells(self.expected.named(case.model, errors=True))
         self._existed = np.maximum(values["produced"] + case.released, 1)
-        # At a wall that fills the counting noise is only a bound, so a spread is better.
-        independent = case.network.keeps_particles_independent
-        self._counting = independent and not (case.fills and case.replicates > 1)
-        self._parts, self._sizes = self._wanted[None][:0], np.zeros(0)
-        if self._counting:
-            self._parts, self._sizes = case.parts(self._wanted, against)
 
     def _test(self, t: int, own: int) -> tuple[statistics.Tests, Row]:
         """Output time t of the result's species number `own`."""
@@ -119,7 +133,18 @@ class _Judge:
                 " replicates to measure their spread; run with replicates=10 or more."
             )
         filled = self._wanted > 25
-        if (4 * case.replicates * self._slack[filled] ** 2 > self._wanted[filled]).any():
+        doubt = (self._slack.max(axis=-1) / self._existed)[:, case.species]
+        noise = 1 / np.sqrt(4 * case.replicates * self._existed[:, case.species])
+        unresolved = doubt > np.maximum(_UNRESOLVED, noise)
+        if passed and unresolved.any():
+            passed, p_value = None, math.nan
+            notes.append(
+                f"The reference's grid does not resolve this model at t ="
+                f" {case.times[unresolved.any(axis=1).argmax()]:g}, where it may be off by"
+                f" {doubt[unresolved].max():.2g} of the particles. The run agrees with it that far."
+                " An early time or a brief change in K is the usual cause."
+            )
+        elif (4 * case.replicates * self._slack[filled] ** 2 > self._wanted[filled]).any():
             notes.append(
                 "The reference's own error is near this sample's noise, and is allowed for."
             )
@@ -134,12 +159,12 @@ class _Judge:
             self.against,
             alpha,
             case.result,
-            self.expected.dataset(case.model, case.times, case.bins).isel(species=case.species),
+            as_dataset(self.expected, case.model, case.times, case.bins).isel(species=case.species),
             self._noise(),
             p_value,
             error=max((row.surviving - row.expected for row in rows), key=abs),
             profile_error=max(row.profile_error for row in rows),
-            detectable=float(sigmas * np.max([row.standard_error for row in rows])),
+            detectable=float(sigmas * np.max([row.standard_error for row in rows]) + doubt.max()),
             rows=rows,
             notes=notes,
         )

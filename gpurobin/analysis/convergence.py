@@ -8,17 +8,20 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from gpurobin.arrays import Array
-from gpurobin.model import Model
+from gpurobin.model import Model, PerHit
 from gpurobin.model.fields import positive, several, within
 from gpurobin.model.spec import refuse
 from gpurobin.options import Options
 from gpurobin.plan import make_plan
-from gpurobin.plan.bins import Bins
 from gpurobin.plan.network import Network
-from gpurobin.plan.walls import Walls, with_implied_K
+from gpurobin.plan.walls import Walls
+from gpurobin.reference import check_scheme
+from gpurobin.reference.bins import Bins
 from gpurobin.reference.expected import Expected, NoReference
 from gpurobin.reference.laws import scheme_law
+from gpurobin.reference.laws.process import Process
 from gpurobin.reference.pde import is_round, pde
+from gpurobin.reference.work import stages, watched
 from gpurobin.schemes import LocalTime, Scheme, any_scheme
 from gpurobin.simulation import simulate
 
@@ -94,7 +97,7 @@ def convergence(
     so that there is no noise. Other keywords go to `simulate`; each run gets the next seed.
     """
     time = within("time", positive, time)
-    for name in {"scheme", "times"} & run.keys() or (run if exact else ()):
+    for name in {"scheme", "times"} & run.keys() or (run.keys() - {"progress"} if exact else ()):
         refuse("is not used here; see the arguments of convergence", name)
     # Where steps vary from place to place, it is the tolerance that scales them all.
     local_steps = not model.is_plain_box or bool(Walls(model).filling)
@@ -109,28 +112,33 @@ def convergence(
     varied = [k for k in schemes[0].refines if len({getattr(s, k) for s in schemes}) > 1]
     if not varied:
         refuse(f"they must differ in {' or '.join(schemes[0].refines)}", "schemes")
-    if any(with_implied_K(model, scheme) != model for scheme in schemes):
+    if any(isinstance(wall, PerHit) for wall in model.boundaries.values()):
         refuse("a per_hit wall has another K at every step, so there is no limit; use a robin wall")
 
-    bins = Bins.of(model, {"radial": 1} if is_round(model) else (1,))
+    bins = Bins.of(model, (1,) * (1 if is_round(model) else model.dimension), is_round(model))
     by_step = schemes[0].has_local_time and not (local_steps and varied == ["tolerance"])
     parameter, points = "dt" if by_step else varied[0], []
-    for index, scheme in enumerate(schemes):
-        value = getattr(scheme, parameter) or math.nan
-        if exact:
-            scheme.check(model)
-            points.append((value, _share(scheme_law(model, scheme, [time], bins)), 0.0))
-        else:
+    if exact:
+        with watched(run.get("progress")):
+            for scheme in stages(schemes):
+                check_scheme(model, scheme, [time])
+                law = scheme_law(model, Process.of(scheme), [time], bins)
+                points.append((getattr(scheme, parameter) or math.nan, _share(law), 0.0))
+    else:
+        for index, scheme in enumerate(schemes):
             seed = {"seed": run["seed"] + index} if run.get("seed") is not None else {}
             step, share, error = _measure(model, scheme, time, {"bins": 1} | run | seed)
-            points.append((step if by_step else value, share, error))
+            points.append(
+                (step if by_step else getattr(scheme, parameter) or math.nan, share, error)
+            )
     values, surviving, noise = np.array(points).T
     if np.unique(values).size < 2 or np.isnan(values).any():
         refuse(f"they took the same {parameter}, or none; make them finer", "schemes")
     smallness = 1 / values if parameter in ("speed", "friction") else values
 
     try:
-        limit, reference = _share(pde(model, [time], bins)), "pde"
+        with watched(run.get("progress")):
+            limit, reference = _share(pde(model, [time], bins)), "pde"
         order = _order(smallness, surviving - limit, noise)
     except NoReference:
         (_, limit), covariance = _line(smallness, surviving, np.maximum(noise, 1e-12))

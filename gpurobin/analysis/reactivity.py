@@ -1,5 +1,6 @@
 """Between K and what a run shows: fitting K to a result, and survival for any K from one run."""
 
+import functools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -16,12 +17,18 @@ from gpurobin.model.boundaries import of_species
 from gpurobin.model.fields import named, probability, several, within
 from gpurobin.model.schedule import reactivity
 from gpurobin.model.spec import refuse, suggest
-from gpurobin.plan.bins import Bins
 from gpurobin.plan.network import Network
-from gpurobin.plan.walls import reactivity_of, with_implied_K
+from gpurobin.plan.walls import reactivity_of
+from gpurobin.progress import Setting
+from gpurobin.reference.bins import Bins
+from gpurobin.reference.laws.process import Process
 from gpurobin.reference.pde import is_round, pde
+from gpurobin.reference.work import stages, watched
 from gpurobin.results.files import PathLike
 from gpurobin.results.storage import as_result, origin_of
+
+# About how many solutions of the PDE a fit and its interval take.
+_TRIALS = 40
 
 
 @dataclass(frozen=True)
@@ -58,14 +65,15 @@ def fit_reactivity(
     boundary: str | None = None,
     species: str | None = None,
     confidence: float = 0.95,
+    progress: Setting = None,
 ) -> Fit:
     """The constant K with which the PDE adsorbs as many particles as the run did by its last time.
 
     The other walls keep the model's values. `boundary` and `species` may be left out where the
-    model has only one.
+    model has only one. `progress` is as in `simulate`.
     """
     case = Case(as_result(result))
-    model, time = with_implied_K(case.model, case.scheme), case.times[-1]
+    model, time = Process.of(case.scheme).with_robin_walls(case.model), case.times[-1]
     if not 0 < (confidence := within("confidence", probability, confidence)) < 1:
         refuse("must lie between 0 and 1", "confidence")
     reactive = [
@@ -81,10 +89,14 @@ def fit_reactivity(
     wall, D = model.boundaries[name], model.species[kind].D
     if time == 0 or D == 0:
         raise ModelError("nothing has moved in this result, so it says nothing about K")
-    bins = Bins.of(model, {"radial": 1} if is_round(model) else (1,))
+    bins = Bins.of(model, (1,) * (1 if is_round(model) else model.dimension), is_round(model))
     kinetics = {k: v for k, v in wall if k != "K"} if isinstance(wall, Robin) else {}
 
+    trials = stages(range(_TRIALS))
+
+    @functools.cache
     def adsorbed(K: float) -> float:
+        next(trials, None)
         table = {s: reactivity_of(wall, s) for s in model.species} | {kind: K}
         trial = model.replace(boundaries=model.boundaries | {name: Robin(K=table, **kinetics)})
         values = pde(trial, [time], bins).named(trial)["adsorbed"][0]
@@ -101,7 +113,8 @@ def fit_reactivity(
         return float(natural * 10**root)
 
     low, high = _interval(case, kind, caught, confidence)
-    return Fit(invert(caught.mean()), invert(low), invert(high), confidence)
+    with watched(progress):
+        return Fit(invert(caught.mean()), invert(low), invert(high), confidence)
 
 
 def _interval(

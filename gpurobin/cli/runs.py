@@ -138,14 +138,25 @@ def inspect(model: Path, plot: Path | None) -> None:
 )
 @click.option("--plot", type=FILE, help="Save the comparison as .png, .pdf or .svg.")
 @click.option("--json", "as_json", is_flag=True, help="Print the report as JSON.")
+@click.option(
+    "--progress/--no-progress",
+    default=None,
+    help="Show progress bars; by default after 1 s in a terminal.",
+)
 @run_options
 def compare(
-    file: Path, against: str, alpha: float, plot: Path | None, as_json: bool, **flags: Any
+    file: Path,
+    against: str,
+    alpha: float,
+    plot: Path | None,
+    as_json: bool,
+    progress: bool | None,
+    **flags: Any,
 ) -> int:
     """Judge a result against theory. Given a model file, run it first."""
     check_plot(file, plot)
     if not is_result_file(file):
-        result = _simulate(file, flags, plot)
+        result = _simulate(file, flags, plot, progress=progress)
         click.echo(gr.summary(result), err=True)
     elif given(**flags):
         raise click.UsageError(
@@ -153,7 +164,7 @@ def compare(
         )
     else:
         result = gr.open_result(file)
-    report = gr.compare(result, against=against, alpha=alpha)
+    report = gr.compare(result, against=against, alpha=alpha, progress=progress)
     click.echo(json.dumps(report.to_dict(), indent=2) if as_json else report)
     if plot:
         save_plot(gr.plot_density(result) if report.expected is None else report.plot(), plot)

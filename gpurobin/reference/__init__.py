@@ -1,22 +1,38 @@
-"""Expected values from theory. Nothing here imports a backend or moves a particle."""
+"""Expected values from theory.
 
-from collections.abc import Mapping
+This file checks the user's arguments and lays the answer out like a result. The solvers below it
+see only the model and a scheme's plain parameters, and share no physics with the code that they
+judge; `make lint` holds them to that.
+"""
+
+from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from gpurobin.errors import ModelError
+from gpurobin.errors import ModelError, warn
 from gpurobin.model import Model
 from gpurobin.model.fields import increasing_times, keyword, within
 from gpurobin.options import Options
-from gpurobin.plan.bins import Bins
-from gpurobin.plan.walls import with_implied_K
+from gpurobin.plan.bins import Bins as Layout
+from gpurobin.plan.timeline import Timeline
+from gpurobin.plan.walls import Walls
+from gpurobin.progress import Setting
+from gpurobin.reference.bins import Bins
+from gpurobin.reference.expected import Expected
 from gpurobin.reference.laws import scheme_law
+from gpurobin.reference.laws.process import Process
 from gpurobin.reference.pde import pde
+from gpurobin.reference.work import watched
+from gpurobin.results.dataset import tallies_dataset
 from gpurobin.schemes import Scheme
 
 __all__ = ["solve_pde", "solve_scheme"]
+
+# A solution whose error may exceed this share of all particles comes with a warning.
+_ROUGH = 0.01
 
 
 def solve_pde(
@@ -26,17 +42,21 @@ def solve_pde(
     bins: ArrayLike | Mapping[str, int] | None = None,
     scheme: Scheme | None = None,
     method: str = "auto",
+    progress: Setting = None,
 ) -> xr.Dataset:
     """The counts that the Robin PDE expects, in a Dataset shaped like a result.
 
     It solves boxes, and disks, balls and shells in radial bins. `method` is "series" where the
     problem separates, "volumes" for finite volumes, or "auto". The attribute `error` estimates the
     largest error in any count. `scheme` is needed only to give per_hit walls their K.
+    `progress` is as in `simulate`.
     """
-    at, grid, options = _checked(model, times, bins, scheme)
+    at, layout, options = _checked(model, times, bins, scheme)
     method = within("method", keyword("auto", "series", "volumes"), method)
-    model = with_implied_K(model, options.scheme)
-    return pde(model, at, grid, method).dataset(model, at, grid)
+    model = Process.of(options.scheme).with_robin_walls(model)
+    with watched(progress):
+        expected = pde(model, at, bins_like(model, layout), method)
+    return _with_caveat(expected, model, at, layout)
 
 
 def solve_scheme(
@@ -45,22 +65,60 @@ def solve_scheme(
     *,
     times: ArrayLike,
     bins: ArrayLike | Mapping[str, int] | None = None,
+    progress: Setting = None,
 ) -> xr.Dataset:
     """The counts that a scheme gives on average at its finite step, found without sampling.
 
     The paper's four processes are solved in 1D. For `Compartments` these are the rate equations of
-    its cells, and for `LocalTime` in a box, the PDE.
+    its cells, and for `LocalTime` in a box, the PDE. `progress` is as in `simulate`.
     """
-    at, grid, options = _checked(model, times, bins, scheme)
-    options.scheme.check(model)
-    return scheme_law(model, options.scheme, at, grid).dataset(model, at, grid)
+    at, layout, options = _checked(model, times, bins, scheme)
+    check_scheme(model, options.scheme, at)
+    with watched(progress):
+        expected = scheme_law(model, Process.of(options.scheme), at, bins_like(model, layout))
+    return _with_caveat(expected, model, at, layout)
+
+
+def check_scheme(model: Model, scheme: Scheme, times: Sequence[float]) -> None:
+    """Refuse the settings that a run would: too long a step, or a time between two steps."""
+    scheme.check(model)
+    if scheme.has_hits:
+        Walls(model, scheme).probability(Walls(model).largest_reactivity())
+    for time in times if scheme.fixed_step else ():
+        Timeline(scheme.longest_step, True, np.zeros(0)).check(time)
+
+
+def bins_like(model: Model, layout: Layout) -> Bins:
+    """As many bins as a result has. Their extent comes from the model."""
+    return Bins.of(model, layout.shape, radial=layout.center is not None)
+
+
+def as_dataset(
+    expected: Expected, model: Model, times: Sequence[float], layout: Layout
+) -> xr.Dataset:
+    dataset = tallies_dataset(model, layout, times, expected.named(model))
+    return dataset.assign_attrs(method=expected.method, error=expected.error)
+
+
+def _with_caveat(
+    expected: Expected, model: Model, times: Sequence[float], layout: Layout
+) -> xr.Dataset:
+    existed = (
+        sum(release.count for release in model.initial) + expected.values["produced"][-1].sum()
+    )
+    if expected.error > _ROUGH * existed:
+        warn(
+            f"the grid does not resolve this model, and a count may be off by {expected.error:.2g}"
+            f" of {existed:.3g} particles; an early time or a brief change in K is the usual cause"
+        )
+    return as_dataset(expected, model, times, layout)
 
 
 def _checked(
     model: Model, times: Any, bins: Any, scheme: Any
-) -> tuple[tuple[float, ...], Bins, Options]:
+) -> tuple[tuple[float, ...], Layout, Options]:
     if not isinstance(model, Model):
         raise ModelError(f"expected a Model, got {type(model).__name__}")
     options = Options(bins=bins, scheme=scheme)
     at = within("times", increasing_times, times)
-    return at, Bins.of(model, options.bins, options.scheme), options
+    return at, Layout.of(model, options.bins, options.scheme), options

@@ -7,109 +7,110 @@ import numpy as np
 from scipy import interpolate, sparse, special
 
 from gpurobin.arrays import Array
-from gpurobin.geometry.boundaries import boundary_names
-from gpurobin.geometry.faceted import EXACTLY, in_region
-from gpurobin.geometry.frame import Frame
-from gpurobin.geometry.regions import region_table
 from gpurobin.model import Ball, Model, Release, Shape
-from gpurobin.plan.bins import Bins
-from gpurobin.plan.grid import coverage, outer
-from gpurobin.reference.expected import start_shares
+from gpurobin.reference import regions
+from gpurobin.reference.bins import Bins, outer, start_shares
 
 
 @dataclass(frozen=True)
 class Faces:
     """The cell faces that make up one wall."""
 
-    boundary: int
+    wall: int
     cell: Array
-    area: float
-    """Of each face."""
+    area: Array
     depth: float
     """From the cell's centre to the face."""
     outward_axis: int
     outward_sign: int
 
 
-def conductance(D: float, speed: float, distance: float) -> float:
+def conductance(D: float, speed: float, distance: Array | float) -> Array:
     """The flux per density towards a point, for which steady drift and diffusion are exact."""
-    return float(D / distance / special.exprel(min(-speed * distance / D, 700))) if D else 0.0
+    if not D:
+        return np.zeros_like(distance)
+    return np.asarray(D / distance / special.exprel(np.minimum(-speed * distance / D, 700)))
 
 
 class Cells:
-    """`shape` equal cells over the range of `bins`, which says whether they are shells."""
+    """The cells between `edges` along each axis of `bins`, which says whether they are shells."""
 
-    def __init__(self, model: Model, bins: Bins, shape: tuple[int, ...]) -> None:
-        self.model, self.bins, self.shape, self.size = model, bins, shape, math.prod(shape)
-        self.edges = [np.linspace(bins.lower[k], bins.upper[k], n + 1) for k, n in enumerate(shape)]
-        self.width = (bins.upper - bins.lower) / shape
-        self.radial = bins.center is not None
-        self.volume = np.full(self.size, self.width.prod())
-        if self.radial:
-            self._areas = (
-                2 * math.pi * (model.dimension - 1) * self.edges[0] ** (model.dimension - 1)
-            )
-            self.volume = np.diff(self._areas * self.edges[0]) / model.dimension
+    def __init__(self, model: Model, bins: Bins, edges: list[Array]) -> None:
+        self.model, self.bins, self.edges = model, bins, edges
+        self.widths = [np.diff(x) for x in edges]
+        self.shape = tuple(width.size for width in self.widths)
+        self.size, self.volume = math.prod(self.shape), outer(self.widths).ravel()
+        self._index = np.arange(self.size).reshape(self.shape)
+        if bins.center is not None:
+            r, d = edges[0], model.dimension
+            self._areas = 2 * math.pi * (d - 1) * r ** (d - 1)
+            self.volume = np.diff(self._areas * r) / d
 
-    def links(self, axis: int) -> tuple[Array, Array, Array | float]:
-        """The lower cell, the upper cell and the area of each inner face across an axis."""
-        index = np.moveaxis(np.arange(self.size).reshape(self.shape), axis, 0)
-        if self.radial:
-            return index[:-1], index[1:], self._areas[1:-1]
-        pairs = slice(None) if self.model.is_periodic(axis) else slice(-1)
-        area = self.width.prod() / self.width[axis]
-        return index[pairs].ravel(), np.roll(index, -1, axis=0)[pairs].ravel(), area
-
-    def transport(self, axis: int, up: float, down: float) -> sparse.csr_array:
-        """Rates between counts, for these fluxes per density along and against an axis."""
-        low, high, area = self.links(axis)
-        rising, falling = up * area / self.volume[low], down * area / self.volume[high]
-        rows, columns = (
-            np.concatenate([high, low, low, high]),
-            np.concatenate([low, low, high, high]),
+    def _layer(self, axis: int, layers: Array) -> tuple[Array, Array]:
+        """By layer across an axis, its cells and the areas of their upper faces."""
+        cells = np.moveaxis(self._index, axis, 0)[layers].reshape(
+            layers.size, self.size // self.shape[axis]
         )
-        values = np.concatenate([rising, -rising, falling, -falling])
+        if self.bins.center is not None:
+            return cells, self._areas[layers + 1, None]
+        return cells, self.volume[cells] / self.widths[axis][layers, None]
+
+    def _linked(self, axis: int) -> tuple[Array, Array]:
+        """The lower and the upper layer at each inner face."""
+        count = self.shape[axis]
+        lower = np.arange(count if self.model.is_periodic(axis) else count - 1)
+        return lower, (lower + 1) % count
+
+    def distances(self, axis: int) -> Array:
+        """Between the centres on either side of each inner face."""
+        lower, upper = self._linked(axis)
+        return np.asarray((self.widths[axis][lower] + self.widths[axis][upper]) / 2)
+
+    def transport(self, axis: int, up: Array | float, down: Array | float) -> sparse.csr_array:
+        """Rates between counts, for these fluxes per density along and against an axis."""
+        (low, area), (high, _) = (self._layer(axis, layers) for layers in self._linked(axis))
+        rising = np.reshape(up, (-1, 1)) * area / self.volume[low]
+        falling = np.reshape(down, (-1, 1)) * area / self.volume[high]
+        rows, columns = np.ravel([high, low, low, high]), np.ravel([low, low, high, high])
+        values = np.ravel([rising, -rising, falling, -falling])
         return sparse.csr_array((values, (rows, columns)), shape=(self.size,) * 2)
 
     def walls(self) -> list[Faces]:
-        if self.radial:
-            outer_index, depth = boundary_names(self.model).index("surface"), self.width[0] / 2
-            faces = [Faces(outer_index, np.array([self.size - 1]), self._areas[-1], depth, 0, 1)]
-            inner = Faces(outer_index + 1, np.array([0]), self._areas[0], depth, 0, -1)
-            return [*faces, inner] if self.model.obstacles else faces
-        index = np.arange(self.size).reshape(self.shape)
-        return [
-            Faces(
-                2 * k + up,
-                np.ravel(index.take(-up, k)),
-                self.width.prod() / h,
-                h / 2,
-                k,
-                2 * up - 1,
-            )
-            for k, h in enumerate(self.width)
-            for up in (0, 1)
-        ]
+        """In the order of the model's walls."""
+        if self.bins.center is not None:
+            depth = self.widths[0] / 2
+            surface = Faces(0, self._index[-1:], self._areas[-1:], depth[-1], 0, 1)
+            core = Faces(1, self._index[:1], self._areas[:1], depth[0], 0, -1)
+            return [surface, core] if self.model.obstacles else [surface]
+        faces = []
+        for axis, width in enumerate(self.widths):
+            cells, areas = self._layer(axis, np.array([0, width.size - 1]))
+            faces += [
+                Faces(2 * axis + up, cells[up], areas[up], width[-up] / 2, axis, 2 * up - 1)
+                for up in (0, 1)
+            ]
+        return faces
 
     def coverage(self, region: Shape | None) -> Array:
         """The share of each cell that lies in a region."""
-        if not self.radial or region is None:
-            return coverage(region, self.bins.lower, self.bins.upper, self.shape).ravel()
-        edges, dimension = self.edges[0], self.model.dimension
-        if isinstance(region, Ball) and region.center == tuple(self.bins.center):  # type: ignore[arg-type]
+        model, center = self.model, self.bins.center
+        if center is None or region is None:
+            return (
+                regions.coverage(model, region, self.edges).ravel()
+                if region
+                else np.ones(self.size)
+            )
+        edges, dimension = self.edges[0], model.dimension
+        if isinstance(region, Ball) and region.center == tuple(center):
             return np.diff(np.minimum(edges, region.radius) ** dimension) / np.diff(
                 edges**dimension
             )
-        from scipy.stats import qmc
-
-        lower, upper = np.clip(region.bounds, *self.model.domain.bounds)
-        frame = Frame(lower, upper, float((upper - lower).max()))
-        points = lower + qmc.Sobol(dimension, seed=0).random_base2(20) * (upper - lower)
-        inside = in_region(region_table([region], frame), 0, frame.scaled(points).T, EXACTLY)
-        radii = np.linalg.norm(points[inside] - self.bins.center, axis=1)
-        return np.asarray(
-            np.histogram(radii, edges)[0] * (upper - lower).prod() / 2**20 / self.volume
-        )
+        fine, volumes = regions.sampled(model, region, list(np.transpose(model.domain.bounds)))
+        # One point anywhere in each small cell stands for it. Their centres would come in shells.
+        random, corners = np.random.default_rng(0), np.ix_(*(x[:-1] for x in fine))
+        offsets = zip(corners, np.ix_(*map(np.diff, fine)), center, strict=True)
+        radii = np.sqrt(sum((x + h * random.random(volumes.shape) - c) ** 2 for x, h, c in offsets))
+        return np.asarray(np.histogram(radii, edges, weights=volumes)[0] / self.volume)
 
     def start(self, release: Release, points: int) -> Array:
         """The share of a release in each cell.
@@ -118,37 +119,38 @@ class Cells:
         moments are right. With 4 the error no longer depends on where in a cell it lies.
         """
         if release.at is None:
-            weights = self.coverage(release.region) * self.volume
-            return np.asarray(weights / weights.sum())
-        at = [math.dist(release.at, self.bins.center)] if self.radial else release.at  # type: ignore[arg-type]
+            return regions.normalised(self.coverage(release.region) * self.volume)
+        at = regions.start_point(self.model, release.at)
+        if self.bins.center is not None:
+            at = np.array([math.dist(at, self.bins.center)])
         return outer([self._deposit(axis, x, points) for axis, x in enumerate(at)]).ravel()
 
     def _deposit(self, axis: int, x: float, points: int) -> Array:
         edges, count = self.edges[axis], self.shape[axis]
         if (points := min(points, count)) == 1:
             return start_shares(edges, x, x)
-        place = (x - edges[0]) / self.width[axis] - 0.5
-        first = math.floor(place) + 1 - points // 2
-        if self.radial or not self.model.is_periodic(axis):
+        centers = (edges[1:] + edges[:-1]) / 2
+        first = int(centers.searchsorted(x, side="right")) - points // 2
+        if not self.model.is_periodic(axis):
             first = min(max(first, 0), count - points)
-            place = place if points > 2 else min(max(place, 0), count - 1)
-        nodes = first + np.arange(points)
-        weights = [math.prod((place - m) / (n - m) for m in nodes if m != n) for n in nodes]
-        return np.bincount(nodes % count, weights, count)
+            x = x if points > 2 else min(max(x, centers[0]), centers[-1])
+        turns, cells = np.divmod(first + np.arange(points), count)
+        nodes = centers[cells] + turns * (edges[-1] - edges[0])
+        weights = [math.prod((x - m) / (n - m) for m in nodes if m != n) for n in nodes]
+        return np.bincount(cells, weights, count)
 
     def to_bins(self, counts: Array) -> Array:
         """Counts whose last axis is the cells, in bins. Cells are cut along a smooth density."""
         counts = counts.reshape(*counts.shape[:-1], *self.shape)
-        for k, (cells, bins) in enumerate(zip(self.shape, self.bins.shape, strict=True)):
-            axis = k - len(self.shape)
+        for k, edges in enumerate(self.edges):
+            axis, wanted = k - len(self.shape), self.bins.edges(k)
             padding = [(int(i == counts.ndim + axis), 0) for i in range(counts.ndim)]
             below = np.pad(np.cumsum(counts, axis=axis), padding)
-            if cells % bins == 0:
-                below = below.take(np.arange(0, cells + 1, cells // bins), axis=axis)
+            place = np.interp(wanted, edges, np.arange(edges.size))
+            if np.abs(place - place.round()).max() < 1e-6:
+                below = below.take(place.round().astype(int), axis=axis)
             else:
-                spline = interpolate.make_interp_spline(
-                    self.edges[k], below, min(5, cells), axis=axis
-                )
-                below = spline(self.bins.edges(k))
+                degree = min(5, edges.size - 1)
+                below = interpolate.make_interp_spline(edges, below, degree, axis=axis)(wanted)
             counts = np.diff(below, axis=axis)
         return counts

@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 
 from gpurobin.model import Ball, Model, Robin
-from gpurobin.plan.bins import Bins
-from gpurobin.plan.network import Network
+from gpurobin.reference.bins import Bins
 from gpurobin.reference.expected import Expected, NoReference
+from gpurobin.reference.reactions import Reactions
 from gpurobin.reference.separable import separable, separates
 from gpurobin.reference.volumes import finite_volumes
 
@@ -20,7 +20,7 @@ def is_round(model: Model) -> bool:
         and len(obstacles) <= 1
         and not model.patches
         and not any(any(model.drift(name)) for name in model.species)
-        and Network.of(model).is_linear
+        and Reactions(model).is_linear
         and all(
             isinstance(shape, Ball) and shape.center == domain.center
             for shape in (*obstacles, *(r.region for r in model.reactions if r.region))

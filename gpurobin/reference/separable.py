@@ -1,76 +1,95 @@
 """Boxes whose axes are independent, as a product of one-dimensional solutions."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from gpurobin.arrays import Array
-from gpurobin.model import Box, Model, Release, Robin, Schedule, Species
-from gpurobin.model.shapes import BOX_WALLS
-from gpurobin.plan.bins import Bins
-from gpurobin.plan.grid import outer
-from gpurobin.plan.walls import Walls, reactivity_of
+from gpurobin.model import Box, Model, Release, Robin, Schedule
 from gpurobin.reference import series
-from gpurobin.reference.expected import Expected, NoReference, start_shares
-from gpurobin.reference.volumes import finite_volumes
+from gpurobin.reference.bins import Bins, outer, start_shares
+from gpurobin.reference.expected import Expected, NoReference
+from gpurobin.reference.layers import between_walls
+from gpurobin.reference.regions import starts
+from gpurobin.reference.spreading import Cloud
+from gpurobin.reference.walls import reactivity
+from gpurobin.reference.work import stages
 
 # Which wall takes a particle is an integral over time, by a rule of second order on this grid.
 _TIME_POINTS = 3000
+# Up to this D t / width², a cloud on a ring reaches only the copies beside it, to 10 σ.
+_FEW_COPIES = 0.005
 
 
 def separates(model: Model) -> bool:
     """Whether the model is a plain box with box releases and no reaction but uniform decay."""
-    walls = Walls(model)
     decays = all(
         parts.order == 1 and not parts.products and reaction.region is None
         for reaction, parts in zip(model.reactions, model.stoichiometries(), strict=True)
     )
     boxes = all(isinstance(release.region, Box | None) for release in model.initial)
-    return model.is_plain_box and decays and boxes and not walls.k_off.any() and not walls.filling
+    holds = any(isinstance(b, Robin) and (b.desorbs or b.fills) for b in model.boundaries.values())
+    return model.is_plain_box and decays and boxes and not holds
 
 
-def start_box(model: Model, release: Release) -> tuple[Array, Array]:
-    bounds = (release.region or model.domain).bounds if release.at is None else (release.at,) * 2
-    return np.clip(bounds[0], *model.domain.bounds), np.clip(bounds[1], *model.domain.bounds)
+@dataclass
+class _Axis:
+    """The solution along one axis, as if there were no other."""
+
+    shares: Array
+    """By time and bin."""
+    losses: Callable[[Array], Array] = lambda times: np.zeros((2, times.size))
+    """The share that each wall has taken by some times after 0."""
+    knots: Array = field(default_factory=lambda: np.zeros(0))
+    """Times at which the losses may turn sharply."""
+    error: float = 0.0
 
 
 def separable(model: Model, times: Sequence[float], bins: Bins, only_series: bool) -> Expected:
-    expected = Expected.zeros("series", model, len(times), bins)
+    expected, errors = (Expected.zeros("series", model, len(times), bins) for _ in range(2))
     at, names = np.array(times), list(model.species)
     parts = list(zip(model.reactions, model.stoichiometries(), strict=True))
-    for release in model.initial:
+    for release in stages(model.initial):
         s = names.index(release.species)
         decay = sum(reaction.rate for reaction, part in parts if release.species in part.reactants)
-        K = [reactivity_of(model.boundaries.get(wall), release.species) for wall in model.walls]
+        K = [reactivity(model, wall, release.species) for wall in model.walls]
         competing = sum(any(pair) for pair in zip(K[::2], K[1::2], strict=True)) + bool(decay) > 1
         grid = _time_grid(model, release.species, at) if competing else np.union1d([0], at)
         axes = [
-            _Axis(model, release, axis, K[2 * axis : 2 * axis + 2])
-            for axis in range(model.dimension)
+            _solve_axis(model, release, axis, bins.edges(axis), at, grid, only_series)
+            for axis in stages(range(model.dimension))
         ]
-        shares, losses = zip(
-            *(a.solve(bins.edges(a.axis), at, grid, only_series) for a in axes), strict=True
-        )
-        if not all(axis.by_series for axis in axes):
-            expected.method = "finite volumes along each axis"
-
+        if competing and grid.size > 1:
+            knots = np.concatenate([axis.knots for axis in axes])
+            grid = np.union1d(grid, knots[(knots > grid[1]) & (knots < grid[-1])])
+        losses = [np.pad(axis.losses(grid[1:]), [(0, 0), (1, 0)]) for axis in axes]
         taken = _compete([*losses, -np.expm1(-decay * grid)[None]])[:, np.searchsorted(grid, at)]
         expected.values["adsorbed"][:, s] += release.count * taken[:-1].T
         expected.values["consumed"][:, s] += release.count * taken[-1]
+        if error := sum(axis.error for axis in axes):
+            expected.method, expected.errors = "spectral elements along each axis", errors.values
+            errors.values["adsorbed"][:, s] += (
+                release.count * error * np.outer(at > 0, [*map(bool, K)])
+            )
         for t, time in enumerate(at):
-            profile = outer([share[t] for share in shares])
-            expected.values["counts"][t, s] += release.count * np.exp(-decay * time) * profile
+            left, profile = release.count * np.exp(-decay * time), [a.shares[t] for a in axes]
+            expected.values["counts"][t, s] += left * outer(profile)
+            if error and time:
+                most = outer([share + a.error for share, a in zip(profile, axes, strict=True)])
+                errors.values["counts"][t, s] += left * np.abs(most - outer(profile))
     return expected
 
 
 def _time_grid(model: Model, species: str, times: Array) -> Array:
+    """It starts long before the first output, and before diffusion or drift crosses anything."""
     if times[-1] == 0:
         return times
-    width = np.subtract(*model.domain.bounds[::-1])
-    crossing = width**2 / (model.species[species].D or 1e-100)
-    first = max(min(1e-3 * times[times > 0][0], 1e-7 * crossing.min()), 1e-10 * crossing.max())
-    dense = np.geomspace(min(first, times[-1]), times[-1], _TIME_POINTS)[:-1]
-    return np.union1d(np.append(0, dense), times)
+    D, width = model.species[species].D, np.subtract(*model.domain.bounds[::-1]).min()
+    length = min(width, 10 * D / (max(map(abs, model.drift(species))) or 1e-100))
+    first = min(1e-3 * times[times > 0][0], 1e-7 * length**2 / D if D else math.inf)
+    return np.union1d(np.append(0, np.geomspace(first, times[-1], _TIME_POINTS)[:-1]), times)
 
 
 def _compete(losses: list[Array]) -> Array:
@@ -80,60 +99,66 @@ def _compete(losses: list[Array]) -> Array:
     particles balance to rounding.
     """
     surviving = np.array([1 - loss.sum(axis=0) for loss in losses])
-    stages = (surviving[:, :-1], (surviving[:, :-1] + surviving[:, 1:]) / 2, surviving[:, 1:])
+    points = (surviving[:, :-1], (surviving[:, :-1] + surviving[:, 1:]) / 2, surviving[:, 1:])
     taken = []
     for group, loss in enumerate(losses):
-        first, middle, last = (np.delete(stage, group, axis=0).prod(axis=0) for stage in stages)
+        first, middle, last = (np.delete(point, group, axis=0).prod(axis=0) for point in points)
         taken.append(np.cumsum(np.diff(loss) * (first + 4 * middle + last) / 6, axis=1))
     return np.pad(np.concatenate(taken), [(0, 0), (1, 0)])
 
 
-class _Axis:
-    def __init__(
-        self, model: Model, release: Release, axis: int, K: list[float | Schedule]
-    ) -> None:
-        self.axis, self._K, self._periodic = axis, K, model.is_periodic(axis)
-        self._D, self._drift = model.species[release.species].D, model.drift(release.species)[axis]
-        self._low, self._high = (float(corner[axis]) for corner in start_box(model, release))
-        self.by_series = True
+def _solve_axis(
+    model: Model,
+    release: Release,
+    axis: int,
+    edges: Array,
+    times: Array,
+    grid: Array,
+    only_series: bool,
+) -> _Axis:
+    D, speed = model.species[release.species].D, model.drift(release.species)[axis]
+    pieces, later = starts(model, release, axis), times > 0
+    shares = np.tile(sum(w * start_shares(edges, *ends) for w, *ends in pieces), (times.size, 1))
+    if D == 0 or not later.any():
+        return _Axis(shares)
+    width, unit_edges = edges[-1] - edges[0], np.linspace(0, 1, edges.size)
+    clock, drift = D / width**2, speed * width / D
+    scaled = [(w, (a - edges[0]) / width, (b - edges[0]) / width) for w, a, b in pieces]
+    if model.is_periodic(axis):
+        shares[later] = [
+            sum(w * _on_a_ring(drift, a, b, unit_edges, time * clock) for w, a, b in scaled)
+            for time in times[later]
+        ]
+        return _Axis(shares)
 
-    def solve(
-        self, edges: Array, times: Array, grid: Array, only_series: bool
-    ) -> tuple[Array, Array]:
-        """The share in each bin at `times`, and the share that each wall has taken on `grid`."""
-        shares = np.tile(start_shares(edges, self._low, self._high), (times.size, 1))
-        losses, later = np.zeros((2, grid.size)), times > 0
-        if self._D == 0 or not later.any():
-            return shares, losses
-        width = edges[-1] - edges[0]
-        clock, drift = self._D / width**2, self._drift * width / self._D
-        if grid[1] * clock < series.LEAST_TIME:
-            raise NoReference(f"t = {grid[1]:g} is too early to resolve in so wide a box")
-        start = ((self._low - edges[0]) / width, (self._high - edges[0]) / width)
-        unit_edges = np.linspace(0, 1, edges.size)
-        K = [k * width / self._D for k in self._K if not isinstance(k, Schedule)]
-        if self._periodic:
-            shares[later] = series.periodic_axis(drift, *start, unit_edges, times[later] * clock)
-        elif len(K) == 2 and abs(drift) <= series.MOST_DRIFT:
-            axis = series.WalledAxis(drift, (K[0], K[1]), *start, grid[1] * clock)
-            shares[later] = axis.bins(unit_edges, times[later] * clock)
-            losses[:, 1:] = axis.adsorbed(grid[1:] * clock)
-        elif only_series:
-            raise NoReference('the series needs a constant K and a moderate drift; use "volumes"')
-        else:
-            self.by_series = False
-            return self._by_volumes(edges, times, grid)
-        return shares, losses
-
-    def _by_volumes(self, edges: Array, times: Array, grid: Array) -> tuple[Array, Array]:
-        point = self._low == self._high
-        start = {"at": self._low} if point else {"region": Box(lower=self._low, upper=self._high)}
-        line = Model(
-            domain=Box(lower=edges[0], upper=edges[-1]),
-            species={"A": Species(D=self._D, drift=self._drift)},
-            boundaries={wall: Robin(K=K) for wall, K in zip(BOX_WALLS, self._K, strict=False)},
-            initial=[Release(species="A", count=1, **start)],
+    K = [reactivity(model, wall, release.species) for wall in model.walls[2 * axis : 2 * axis + 2]]
+    constant = [k * width / D for k in K if not isinstance(k, Schedule)]
+    # Without uptake only the output times matter.
+    earliest = grid[1] if any(K) else times[later][0]
+    least = series.LEAST_TIME if only_series else series.QUICK_FROM
+    if len(constant) == 2 and abs(drift) <= series.MOST_DRIFT and earliest * clock >= least:
+        modes = series.WalledAxis(
+            drift, (constant[0], constant[1]), *scaled[0][1:], earliest * clock
         )
-        bins = Bins.of(line, (edges.size - 1,))
-        values = finite_volumes(line, grid, bins, earliest=times[times > 0][0]).values
-        return values["counts"][np.searchsorted(grid, times), 0], values["adsorbed"][:, 0].T
+        shares[later] = modes.bins(unit_edges, times[later] * clock)
+        return _Axis(shares, lambda at: modes.adsorbed(at * clock))
+    if only_series:
+        raise NoReference(
+            "the series needs a constant K, a moderate drift and a time that is not too early;"
+            ' use method="auto"'
+        )
+    found = between_walls(D, speed, K, pieces[0][1:], edges, times[later], earliest)
+    shares[later] = found.shares
+
+    def losses(at: Array) -> Array:
+        return np.array([np.interp(at, found.knots, loss) for loss in found.losses])
+
+    return _Axis(shares, losses, found.knots, found.error)
+
+
+def _on_a_ring(drift: float, low: float, high: float, edges: Array, time: float) -> Array:
+    """The share in each bin of the unit ring, with D = 1."""
+    if time > _FEW_COPIES:
+        return series.periodic_axis(drift, low, high, edges, time)
+    copies = (low + drift * time) % 1 + np.arange(-3, 3)
+    return np.diff(Cloud(1, 0, np.ones(copies.size), copies, high - low).below(edges, time))

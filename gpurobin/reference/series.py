@@ -11,11 +11,14 @@ import numpy as np
 from scipy import optimize, special
 
 from gpurobin.arrays import Array
+from gpurobin.reference.work import stages
 
 MOST_DRIFT = 40.0
 """Terms cancel to one part in exp(drift / 2), which must leave enough digits."""
 LEAST_TIME = 1e-11
 """Earlier than this the series has too many terms."""
+QUICK_FROM = 1e-9
+"""Earlier than this another method is faster."""
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(48)
 _NODES, _WEIGHTS = (_NODES + 1) / 2, _WEIGHTS / 2
@@ -56,12 +59,12 @@ def _mean_exponential(growth: Array, low: float, high: float) -> Array:
     return np.asarray(np.exp(growth * low) * (np.expm1(width) / width if high > low else 1))
 
 
-def periodic_axis(drift: float, low: float, high: float, edges: Array, times: Array) -> Array:
-    """The share in each bin at each time after 0, by Fourier series."""
-    growth = 2j * math.pi * np.arange(1, _terms(times.min()))
+def periodic_axis(drift: float, low: float, high: float, edges: Array, time: float) -> Array:
+    """The share in each bin at a time after 0, by Fourier series."""
+    growth = 2j * math.pi * np.arange(1, _terms(time))
     weight = 2 * _mean_exponential(-growth, low, high)
     modes = Modes(weight, growth, -(growth**2) + drift * growth)
-    return np.array([np.diff(edges) + modes.bins(edges, time) for time in times])
+    return np.asarray(np.diff(edges) + modes.bins(edges, time))
 
 
 class WalledAxis:
@@ -118,7 +121,7 @@ class WalledAxis:
     def bins(self, edges: Array, times: Array) -> Array:
         """The share in each bin at each time after 0."""
         slowest = np.outer(np.exp(-self._slowest_rate * times), self._slowest_bins(edges))
-        return np.asarray(slowest + [self._modes.bins(edges, time) for time in times])
+        return np.asarray(slowest + [self._modes.bins(edges, t) for t in stages(list(times))])
 
     def adsorbed(self, times: Array) -> Array:
         """What each end has taken by each time after 0: its final share, less what is to come."""

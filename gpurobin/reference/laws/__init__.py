@@ -11,61 +11,57 @@ import numpy as np
 
 from gpurobin.arrays import Array
 from gpurobin.model import Model
-from gpurobin.plan.bins import Bins
-from gpurobin.plan.grid import release_weights
-from gpurobin.plan.walls import Walls
+from gpurobin.reference.bins import Bins
 from gpurobin.reference.cells import Cells
 from gpurobin.reference.expected import Expected, NoReference
 from gpurobin.reference.laws.kramers import kramers_law
 from gpurobin.reference.laws.positions import position_law
+from gpurobin.reference.laws.process import Process
 from gpurobin.reference.laws.telegraph import telegraph_law
 from gpurobin.reference.pde import pde
+from gpurobin.reference.regions import cell_shares
 from gpurobin.reference.system import System
-from gpurobin.schemes import Compartments, Langevin, Lattice, Scheme, Smoluchowski, Telegraph
 
 
-def scheme_law(model: Model, scheme: Scheme, times: Sequence[float], bins: Bins) -> Expected:
-    if isinstance(scheme, Compartments):
-        return _rate_equations(model, scheme, times, bins)
-    if not isinstance(scheme, Lattice | Smoluchowski | Telegraph | Langevin):
+def scheme_law(model: Model, process: Process, times: Sequence[float], bins: Bins) -> Expected:
+    kind = process.kind
+    if kind == "compartments":
+        return _rate_equations(model, process, times, bins)
+    if kind == "local_time":
         if not model.is_plain_box:
-            raise NoReference(f'{scheme.kind} has a known law in boxes only; use against="pde"')
+            raise NoReference(f'{kind} has a known law in boxes only; use against="pde"')
         return pde(model, times, bins)
     if model.dimension > 1:
-        raise NoReference(f'the law of {scheme.kind} is solved in 1D only; use against="pde"')
-    if isinstance(scheme, Lattice | Smoluchowski):
-        return position_law(model, scheme, times, bins)
+        raise NoReference(f'the law of {kind} is solved in 1D only; use against="pde"')
+    if kind in ("lattice", "smoluchowski"):
+        return position_law(model, process, times, bins)
     if model.reactions:
-        raise NoReference(f'the law of {scheme.kind} has no reactions; use against="pde"')
-    if isinstance(scheme, Telegraph):
-        return telegraph_law(model, scheme, times, bins)
-    return kramers_law(model, scheme, times, bins)
+        raise NoReference(f'the law of {kind} has no reactions; use against="pde"')
+    return {"telegraph": telegraph_law, "langevin": kramers_law}[kind](model, process, times, bins)
 
 
-def _rate_equations(
-    model: Model, scheme: Compartments, times: Sequence[float], bins: Bins
-) -> Expected:
+def _rate_equations(model: Model, process: Process, times: Sequence[float], bins: Bins) -> Expected:
     """The exact mean of a linear network, and the limit of many molecules for any other."""
-    shape = scheme.cells(model)
-    cells, walls = Cells(model, bins, shape), Walls(model, scheme)
-    hops = np.array(
-        [scheme.hop_rates(s.D, np.array(model.drift(k))) for k, s in model.species.items()]
+    shape = process.cells(model)
+    edges = [Bins.of(model, shape).edges(axis) for axis in range(len(shape))]
+    cells = Cells(model, bins, edges)
+    # By species, axis, and up or down.
+    speeds = np.array(
+        [[process.jump_speeds(s.D, v) for v in model.drift(k)] for k, s in model.species.items()]
     )
-    transport = [
-        sum(cells.transport(k, *hop[[2 * k + 1, 2 * k]] * h) for k, h in enumerate(cells.width))
-        for hop in hops
-    ]
-    index = np.concatenate([np.full(wall.cell.size, wall.boundary) for wall in cells.walls()])
+    transport = [sum(cells.transport(k, *pair) for k, pair in enumerate(own)) for own in speeds]
+    hits = speeds[:, :, ::-1].reshape(len(speeds), -1) / process.h
+    index = np.concatenate([np.full(faces.cell.size, faces.wall) for faces in cells.walls()])
 
     def exchange(K: Array, vacancy: Array) -> tuple[Array, Array]:
-        capture = (hops * walls.probability(K))[:, index]
+        capture = (hits * process.chances(model, K))[:, index]
         return capture, 0 * capture
 
-    start = np.zeros((len(hops), cells.size))
+    start = np.zeros((len(speeds), cells.size))
     for release in model.initial:
-        weights = release_weights(release, *model.domain.bounds, shape).ravel()
-        start[list(model.species).index(release.species)] += release.count * weights
-    system = System(cells, walls, transport, exchange, np.full(len(walls), math.inf))
-    values = system.solve(start, times, implicit=len(shape) < 3, tolerance=1e-8)
-    counts = values["counts"].reshape(len(times), len(hops), *shape)
+        shares = cell_shares(model, release, edges).ravel()
+        start[list(model.species).index(release.species)] += release.count * shares
+    system = System(cells, transport, exchange, np.full(len(model.walls), math.inf))
+    values = system.solve(start, np.array(times), implicit=len(shape) < 3, tolerance=1e-8)
+    counts = values["counts"].reshape(len(times), len(speeds), *shape)
     return Expected("rate equations of the cells", values | {"counts": bins.gather(counts)})

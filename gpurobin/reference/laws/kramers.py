@@ -14,25 +14,35 @@ from scipy import linalg, special
 
 from gpurobin.arrays import Array
 from gpurobin.model import Model
-from gpurobin.plan.bins import Bins
-from gpurobin.plan.walls import Walls
-from gpurobin.reference.expected import Expected, NoReference, start_shares
-from gpurobin.reference.separable import start_box
-from gpurobin.schemes import Langevin
+from gpurobin.reference import regions
+from gpurobin.reference.bins import Bins, start_shares
+from gpurobin.reference.expected import Expected, NoReference
+from gpurobin.reference.laws.process import Process
+from gpurobin.reference.walls import Reactivities
+from gpurobin.reference.work import advance, stages
 
 _SPEEDS = 32
+# In thermal speeds. Beyond this drift, those few would no longer resolve Maxwell's distribution.
+_MOST_DRIFT = 10.0
+# The terms of the inverse transform are doubled until one more moves no count by this share. A
+# front that drift keeps sharp needs many.
+_SETTLED, _LEAST_TERMS, _MOST_TERMS = 1e-6, 20, 1280
 
 
-def kramers_law(model: Model, scheme: Langevin, times: Sequence[float], bins: Bins) -> Expected:
-    walls = Walls(model, scheme)
-    if walls.stairs.size:
+def kramers_law(model: Model, process: Process, times: Sequence[float], bins: Bins) -> Expected:
+    K = Reactivities.of(model)
+    now = K.during(0, times[-1])
+    if K.cuts(times[-1]).size > 2 or (now(0) != now(times[-1])).any():
         raise NoReference('the law of langevin needs a constant K; use against="pde"')
     expected = Expected.zeros("Klein–Kramers equation", model, len(times), bins)
-    chances, edges = walls.probability(walls.reactivity(0, 1)), bins.edges(0)
-    friction = scheme.friction / (1 - scheme.friction * scheme.dt / 2)
-    for s, (name, species) in enumerate(model.species.items()):
+    chances, edges = process.chances(model, now(0)), bins.edges(0)
+    friction = process.friction / (1 - process.friction * process.dt / 2)
+    for s, (name, species) in enumerate(stages(list(model.species.items()))):
         starts = [
-            (r.count, *np.ravel(start_box(model, r))) for r in model.initial if r.species == name
+            (release.count * share, low, high)
+            for release in model.initial
+            if release.species == name
+            for share, low, high in regions.starts(model, release, 0)
         ]
         expected.values["counts"][:, s] = sum(n * start_shares(edges, a, b) for n, a, b in starts)
         if species.D == 0 or not starts:
@@ -40,16 +50,20 @@ def kramers_law(model: Model, scheme: Langevin, times: Sequence[float], bins: Bi
         # Lengths are in units of the distance that a particle coasts, and times in 1 / friction.
         speed = math.sqrt(species.D * friction)
         coast = speed / friction
+        if abs(model.drift(name)[0]) > _MOST_DRIFT * speed:
+            raise NoReference(
+                f"the law of langevin is solved for a drift of up to {_MOST_DRIFT:g} times"
+                ' √(D × friction); use against="pde"'
+            )
         slab = _Slab(
             model.drift(name)[0] / speed,
             None if model.is_periodic(0) else chances[s],
             (edges - edges[0]) / coast,
         )
         scaled = [(n, (a - edges[0]) / coast, (b - edges[0]) / coast) for n, a, b in starts]
-        for t, time in enumerate(times):
+        for t, time in enumerate(stages(times)):
             if time > 0:
-                points, weights = _bromwich(time * friction)
-                answer = (weights @ [slab.transform(z, scaled) for z in points]).real
+                answer = slab.at(time * friction, scaled)
                 expected.values["counts"][t, s], expected.values["adsorbed"][t, s] = (
                     answer[:-2],
                     answer[-2:],
@@ -57,9 +71,9 @@ def kramers_law(model: Model, scheme: Langevin, times: Sequence[float], bins: Bi
     return expected
 
 
-def _bromwich(time: float) -> tuple[Array, Array]:
+def _bromwich(time: float, terms: int) -> tuple[Array, Array]:
     """Points and weights that invert a Laplace transform, by Euler summation, to about 1e-7."""
-    damping, terms, averaged = 18.0, 20, 12
+    damping, averaged = 18.0, 12
     k = np.arange(terms + averaged + 1)
     kept = np.concatenate(
         [[0.5], np.ones(terms), special.bdtrc(np.arange(averaged), averaged, 0.5)]
@@ -88,7 +102,23 @@ class _Slab:
         self._relaxation, self._basis = np.linalg.eigh(collisions)
         self._relaxation[0], self._basis[:, 0] = 0, self._root
 
-    def transform(self, z: complex, starts: list[tuple[int, float, float]]) -> Array:
+    def at(self, time: float, starts: list[tuple[float, float, float]]) -> Array:
+        """The count in each bin and on each wall."""
+        transforms: list[Array] = []
+        terms = _LEAST_TERMS
+        while terms <= _MOST_TERMS:
+            points, weights = _bromwich(time, terms)
+            for z in points[len(transforms) :]:
+                transforms.append(self._transform(z, starts))
+                advance(len(transforms) / (len(transforms) + _LEAST_TERMS))
+            answer = (weights @ transforms).real
+            fewer = (_bromwich(time, terms - 1)[1] @ transforms[:-1]).real
+            if np.abs(answer - fewer).max() <= _SETTLED * sum(n for n, _, _ in starts):
+                return np.asarray(answer)
+            terms *= 2
+        raise NoReference('the drift is too strong to solve the law of langevin; use against="pde"')
+
+    def _transform(self, z: complex, starts: list[tuple[float, float, float]]) -> Array:
         """The Laplace transforms of the count in each bin and on each wall."""
         v, root, edges, width = self._v, self._root, self._edges, self._edges[-1]
         # Solving for 1 / decay keeps the two diffusive modes, which are the slowest, accurate.

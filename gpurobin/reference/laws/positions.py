@@ -13,44 +13,52 @@ import numpy as np
 from scipy import sparse
 
 from gpurobin.arrays import Array
-from gpurobin.model import Box, Model, Release
-from gpurobin.plan.bins import ON_EDGE, Bins
-from gpurobin.plan.grid import hop_generator, release_weights
-from gpurobin.plan.network import Network
-from gpurobin.plan.walls import Walls
+from gpurobin.model import Model, Release, Shape
+from gpurobin.reference import regions
+from gpurobin.reference.bins import Bins, bin_of
 from gpurobin.reference.expected import Expected, NoReference
 from gpurobin.reference.laws.chain import evolve
-from gpurobin.schemes import Lattice, Smoluchowski
-from gpurobin.schemes.base import mobile
+from gpurobin.reference.laws.process import Process
+from gpurobin.reference.reactions import Reactions
 
 _TAIL = 7.5  # σ
 _MOST_NODES = 200_000
 
 
 class _Sites:
-    def __init__(self, model: Model, scheme: Lattice, bins: Bins) -> None:
-        self._model, self._scheme = model, scheme
-        (count,) = scheme.cells(model)
-        self.x = bins.lower[0] + scheme.h * (np.arange(count) + 0.5)
+    def __init__(self, model: Model, process: Process, bins: Bins) -> None:
+        self._model, self._process = model, process
+        self._edges = Bins.of(model, process.cells(model)).edges(0)
+        self.x = (self._edges[1:] + self._edges[:-1]) / 2
 
     def spread(self, release: Release) -> Array:
-        return release_weights(release, *self._model.domain.bounds, self.x.shape)
+        return regions.cell_shares(self._model, release, [self._edges])
 
     def motion(self, D: float, drift: float, chances: Array) -> sparse.csr_array:
-        rates = self._scheme.hop_rates(D, np.array([drift])) * self._scheme.dt
-        jumps = hop_generator(self.x.size, rates, chances, self._model.is_periodic(0))
-        return sparse.eye_array(self.x.size + 2) + jumps
+        """The states are the sites, the lower wall and the upper wall."""
+        process, count = self._process, self.x.size
+        up, down = np.array(process.jump_speeds(D, drift)) * process.dt / process.h
+        moves = sparse.lil_array((count + 2, count + 2))
+        sites = np.arange(count - 1)
+        moves[sites + 1, sites], moves[sites, sites + 1] = up, down
+        if self._model.is_periodic(0):
+            moves[0, count - 1] += up
+            moves[count - 1, 0] += down
+        else:
+            moves[count, 0], moves[count + 1, count - 1] = chances * [down, up]
+        return sparse.csr_array(moves + sparse.diags_array(1 - moves.sum(axis=0)))
 
 
 class _GaussPoints:
-    def __init__(self, model: Model, scheme: Smoluchowski, bins: Bins) -> None:
-        self._scheme, self._periodic = scheme, model.is_periodic(0)
+    def __init__(self, model: Model, process: Process, bins: Bins) -> None:
+        self._model, self._process, self._periodic = model, process, model.is_periodic(0)
         self._lower, self._width = bins.lower[0], bins.upper[0] - bins.lower[0]
-        sigma = min((scheme.stride(D, scheme.dt) for _, D, _ in mobile(model)), default=self._width)
+        sigmas = [math.sqrt(2 * kind.D * process.dt) for kind in model.species.values() if kind.D]
+        sigma = min(sigmas, default=self._width)
         if 4 * self._width / sigma > _MOST_NODES:
             raise NoReference('the step is too fine for its law to be solved; use against="pde"')
-        regions = [part.region for part in model.placed if part.region]
-        cuts = np.concatenate([bins.edges(0), *(np.ravel(region.bounds) for region in regions)])
+        ends = [ends for part in model.placed for ends in regions.intervals(model, part.region, 0)]
+        cuts = np.append(bins.edges(0), ends)
         cuts = np.unique(np.clip(cuts, bins.lower[0], bins.upper[0]))
         starts = [
             np.linspace(a, b, math.ceil((b - a) / sigma / 2), endpoint=False)
@@ -60,7 +68,9 @@ class _GaussPoints:
         nodes, weights = np.polynomial.legendre.leggauss(8)
         x = (panels[:-1, None] + np.outer(np.diff(panels), nodes + 1) / 2).ravel()
         # A release at a point is a node with no weight, which nothing steps onto.
-        points = [release.at[0] for release in model.initial if release.at]
+        points = [
+            regions.start_point(model, release.at)[0] for release in model.initial if release.at
+        ]
         order = np.argsort(x := np.append(x, points), kind="stable")
         self.x = x[order]
         self._weights = np.pad(np.outer(np.diff(panels), weights / 2).ravel(), (0, len(points)))[
@@ -69,17 +79,18 @@ class _GaussPoints:
 
     def spread(self, release: Release) -> Array:
         if release.at:
-            node = np.argmax((self.x == release.at[0]) & (self._weights == 0))
+            at = regions.start_point(self._model, release.at)[0]
+            node = np.argmax((self.x == at) & (self._weights == 0))
             return np.eye(1, self.x.size, int(node)).ravel()
-        weights = self._weights * _within(release.region, self.x)
+        weights = self._weights * _within(self._model, release.region, self.x)
         return np.asarray(weights / weights.sum())
 
     def motion(self, D: float, drift: float, chances: Array) -> sparse.csr_array:
         size, width = self.x.size, self._width
         if D == 0:
             return sparse.eye_array(size + 2, format="csr")
-        x, sigma = self.x - self._lower, self._scheme.stride(D, self._scheme.dt)
-        mean = x + drift * self._scheme.dt
+        x, sigma = self.x - self._lower, math.sqrt(2 * D * self._process.dt)
+        mean = x + drift * self._process.dt
         entries: list[tuple[Any, ...]] = [([size, size + 1], [size, size + 1], [1.0, 1.0])]
         # A free end point in copy k of the box comes back to the node y.
         low, high = mean.min() - _TAIL * sigma, mean.max() + _TAIL * sigma
@@ -95,7 +106,7 @@ class _GaussPoints:
                 -(((x[target] - center[source]) / sigma) ** 2) / 2
             )
             lost = np.outer(chances * [k < 0, k > 0], mass)
-            if k == 0 and self._scheme.bridge:
+            if k == 0 and self._process.bridge:
                 products = np.array(
                     [x[source] * x[target], (width - x[source]) * (width - x[target])]
                 )
@@ -110,24 +121,17 @@ class _GaussPoints:
         return sparse.csr_array(matrix @ sparse.diags_array(1 / matrix.sum(axis=0)))
 
 
-def _within(region: object, x: Array) -> Array:
-    if not isinstance(region, Box):  # the only shape in 1D
-        return np.ones(x.size)
-    return np.asarray((x >= region.lower[0]) & (x <= region.upper[0]), float)
+def _within(model: Model, region: Shape | None, x: Array) -> Array:
+    inside = [(x >= low) & (x <= high) for low, high in regions.intervals(model, region, 0)]
+    return np.asarray(np.any(inside, axis=0), float)
 
 
-def position_law(
-    model: Model, scheme: Lattice | Smoluchowski, times: Sequence[float], bins: Bins
-) -> Expected:
+def position_law(model: Model, process: Process, times: Sequence[float], bins: Bins) -> Expected:
     """The state is each species' nodes and walls, each reaction's firings, and a constant."""
-    network, names = Network.of(model), list(model.species)
+    network, names = Reactions(model), list(model.species)
     if not network.is_linear:
-        raise NoReference(f"{scheme.kind} has no reactions of order 2 or more; use compartments")
-    nodes = (
-        _Sites(model, scheme, bins)
-        if isinstance(scheme, Lattice)
-        else _GaussPoints(model, scheme, bins)
-    )
+        raise NoReference(f"{process.kind} has no reactions of order 2 or more; use compartments")
+    nodes = (_Sites if process.has_cells else _GaussPoints)(model, process, bins)
     block = nodes.x.size + 2
     moving = block * len(names)
     state = np.zeros(moving + len(model.reactions) + 1)
@@ -137,7 +141,7 @@ def position_law(
         )
     rates, state[-1] = _reactions(model, nodes, state.size, times[-1])
     # Particles move at the middle of each step, and react on either side of it.
-    half_step = _exponential(rates * (scheme.dt / 2))
+    half_step = _exponential(rates * (process.dt / 2))
 
     def one_step(chances: Array) -> sparse.csr_array:
         blocks = [
@@ -147,27 +151,26 @@ def position_law(
         motion = sparse.block_diag([*blocks, sparse.eye_array(state.size - moving)], format="csr")
         return half_step @ motion @ half_step
 
-    states = evolve(Walls(model, scheme), scheme.dt, one_step, state, times)
+    states = evolve(model, process, one_step, state, times)
     by_species = states[:, :moving].reshape(len(times), len(names), block)
-    place = (nodes.x - bins.lower[0]) / (bins.upper[0] - bins.lower[0]) * bins.size + ON_EDGE
+    place = (nodes.x - bins.lower[0]) / (bins.upper[0] - bins.lower[0])
     counts = np.zeros((len(times), len(names), bins.size))
-    np.add.at(counts.T, np.clip(place.astype(int), 0, bins.size - 1), by_species[:, :, :-2].T)
+    np.add.at(counts.T, bin_of(place, bins.size), by_species[:, :, :-2].T)
     values = network.totals(states[:, moving:-1]) | {
         "counts": counts,
         "adsorbed": by_species[:, :, -2:],
     }
-    return Expected("master equation" if isinstance(scheme, Lattice) else "one-step kernel", values)
+    return Expected("master equation" if process.has_cells else "one-step kernel", values)
 
 
 def _reactions(
     model: Model, nodes: _Sites | _GaussPoints, size: int, duration: float
 ) -> tuple[sparse.csr_array, float]:
     """The rates between entries of the state, and the value of its constant."""
-    network, block = Network.of(model), nodes.x.size + 2
+    network, block = Reactions(model), nodes.x.size + 2
     node = np.arange(nodes.x.size)
-    lower, upper = (float(corner[0]) for corner in model.domain.bounds)
     births = {
-        r: reaction.rate * np.ptp(np.clip((reaction.region or model.domain).bounds, lower, upper))
+        r: reaction.rate * np.diff(regions.intervals(model, reaction.region, 0)).sum()
         for r, reaction in enumerate(model.reactions)
         if not network.order[r].any()
     }
@@ -175,12 +178,11 @@ def _reactions(
     rates = sparse.csr_array((size, size))
     for r, reaction in enumerate(model.reactions):
         if r in births:
-            region = reaction.region and Box(*np.clip(reaction.region.bounds, lower, upper))
-            shares = nodes.spread(Release(species="any", count=1, region=region))
+            shares = nodes.spread(Release(species="any", count=1, region=reaction.region))
             source, rate = np.full(node.size, size - 1), births[r] * shares / (constant or 1)
         else:
             source = int(network.order[r].argmax()) * block + node
-            rate = reaction.rate * _within(reaction.region, nodes.x)
+            rate = reaction.rate * _within(model, reaction.region, nodes.x)
         targets = [
             (s * block + node, change) for s, change in enumerate(network.change[r]) if change
         ]

@@ -11,40 +11,40 @@ import numpy as np
 from scipy import sparse
 
 from gpurobin.arrays import Array
-from gpurobin.model import Model, Release
-from gpurobin.plan.bins import Bins
-from gpurobin.plan.walls import Walls
-from gpurobin.reference.expected import Expected, NoReference, start_shares
+from gpurobin.model import Model
+from gpurobin.reference.bins import Bins, start_shares
+from gpurobin.reference.expected import Expected, NoReference
 from gpurobin.reference.laws.chain import evolve
-from gpurobin.reference.separable import start_box
-from gpurobin.schemes import Telegraph
+from gpurobin.reference.laws.process import Process
+from gpurobin.reference.regions import starts
+from gpurobin.reference.work import stages
 
 _MOST_SITES = 1_000_000
 
 
-def telegraph_law(model: Model, scheme: Telegraph, times: Sequence[float], bins: Bins) -> Expected:
+def telegraph_law(model: Model, process: Process, times: Sequence[float], bins: Bins) -> Expected:
     expected = Expected.zeros("master equation", model, len(times), bins)
-    for release in model.initial:
+    pieces = [(release, piece) for release in model.initial for piece in starts(model, release, 0)]
+    for release, (share, *ends) in stages(pieces):
         s = list(model.species).index(release.species)
-        counts, adsorbed = _one_release(model, scheme, release, times, bins)
-        expected.values["counts"][:, s] += release.count * counts
-        expected.values["adsorbed"][:, s] += release.count * adsorbed
+        counts, adsorbed = _one_start(model, process, release.species, ends, times, bins)
+        expected.values["counts"][:, s] += release.count * share * counts
+        expected.values["adsorbed"][:, s] += release.count * share * adsorbed
     return expected
 
 
-def _one_release(
-    model: Model, scheme: Telegraph, release: Release, times: Sequence[float], bins: Bins
+def _one_start(
+    model: Model, process: Process, name: str, ends: list[float], times: Sequence[float], bins: Bins
 ) -> tuple[Array, Array]:
-    D, drift = model.species[release.species].D, model.drift(release.species)[0]
-    ends = [float(corner[0]) for corner in start_box(model, release)]
+    D, drift = model.species[name].D, model.drift(name)[0]
     if D == 0:
         return start_shares(bins.edges(0), *ends), np.zeros(2)
     # From here on lengths are in steps, measured from the lower wall.
-    step = scheme.speed * scheme.dt
+    step = process.speed * process.dt
     low, high, width = (np.array([*ends, bins.upper[0]]) - bins.lower[0]) / step
     offset = 0.5 if high > low else low + 1e-5 if low + 1e-5 < width else width - 1e-5
     reach = (
-        min(scheme.speed * times[-1], 8 * math.sqrt(2 * D * times[-1]) + abs(drift) * times[-1])
+        min(process.speed * times[-1], 8 * math.sqrt(2 * D * times[-1]) + abs(drift) * times[-1])
         / step
     )
     first, count = math.floor(low - reach) - 2, math.ceil(high - low + 2 * reach) + 6
@@ -56,11 +56,17 @@ def _one_release(
     share = np.abs(sites - offset) < 0.5
     if high > low:
         share = np.clip(sites + 0.5, low, high) - np.clip(sites - 0.5, low, high)
-    start = np.outer(share / share.sum(), [1 - drift / scheme.speed, 1 + drift / scheme.speed]) / 2
+    start = (
+        np.outer(share / share.sum(), [1 - drift / process.speed, 1 + drift / process.speed]) / 2
+    )
 
     copy = np.floor(sites / width).astype(int)
     mirrored = (copy % 2 == 1) & (not model.is_periodic(0))
-    turning, s = scheme.turning(D, np.array([drift])), list(model.species).index(release.species)
+    # A turn is a fresh choice of direction, made at the rate speed² / D with the odds that give
+    # the drift, which comes out the other way. These are its chances going down, and going up.
+    upwards = (1 + drift / process.speed) / 2
+    turning = process.speed**2 / D * process.dt * np.array([upwards, 1 - upwards])
+    s = list(model.species).index(name)
 
     def one_step(chances: Array) -> sparse.csr_array:
         """State 2 j moves down the unfolded line from site j, and 2 j + 1 up; then the walls."""
@@ -77,7 +83,7 @@ def _one_release(
         rows, columns, values = map(np.concatenate, zip(*entries, strict=True))
         return sparse.csr_array((values, (rows, columns)), shape=(2 * count + 2,) * 2)
 
-    states = evolve(Walls(model, scheme), scheme.dt, one_step, np.append(start, [0, 0]), times)
+    states = evolve(model, process, one_step, np.append(start, [0, 0]), times)
     mass = states[:, :-2:2] + states[:, 1:-2:2]
     x = np.where(mirrored, (copy + 1) * width - sites, sites - copy * width)
     # A site of a uniform release stands for a whole step's worth of starts.

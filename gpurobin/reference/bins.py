@@ -1,0 +1,66 @@
+"""The bins in which expected counts are given."""
+
+import math
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from gpurobin.arrays import Array
+from gpurobin.model import Ball, Model
+
+# A point on an edge is in the upper bin, also if rounding has left it this much of a bin below.
+_ON_EDGE = 1e-9
+
+
+@dataclass(frozen=True)
+class Bins:
+    """Equal bins between `lower` and `upper`: coordinates, or distances from `center`."""
+
+    shape: tuple[int, ...]
+    lower: Array
+    upper: Array
+    center: Array | None = None
+
+    @classmethod
+    def of(cls, model: Model, shape: tuple[int, ...], radial: bool = False) -> Self:
+        """Radial bins reach from a ball's core to its surface. Only a ball has a solution there."""
+        domain = model.domain
+        if not (radial and isinstance(domain, Ball)):
+            return cls(shape, *domain.bounds)
+        cores = [shape.radius for shape in model.obstacles.values() if isinstance(shape, Ball)]
+        inner, outer = np.array([max(cores, default=0.0)]), np.array([domain.radius])
+        return cls(shape, inner, outer, np.array(domain.center))
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def edges(self, axis: int) -> Array:
+        return np.linspace(self.lower[axis], self.upper[axis], self.shape[axis] + 1)
+
+    def gather(self, cells: Array) -> Array:
+        """Sum the last axes, which are equal cells. Each counts in the bin that has its centre."""
+        for axis, bins in enumerate(self.shape, start=cells.ndim - len(self.shape)):
+            centers = (np.arange(cells.shape[axis]) + 0.5) / cells.shape[axis]
+            summed = np.zeros((bins, *np.delete(cells.shape, axis)))
+            np.add.at(summed, bin_of(centers, bins), np.moveaxis(cells, axis, 0))
+            cells = np.moveaxis(summed, 0, axis)
+        return cells
+
+
+def bin_of(fraction: Array | float, bins: int) -> Array:
+    """The bin of the point that lies this far along the axis."""
+    return np.asarray(np.clip(fraction * bins + _ON_EDGE, 0, bins - 1), int)
+
+
+def start_shares(edges: Array, low: float, high: float) -> Array:
+    """How a point or a uniform interval falls into bins."""
+    if high > low:
+        return np.asarray(np.diff(np.clip(edges, low, high)) / (high - low))
+    place = np.searchsorted(edges[1:-1] - _ON_EDGE * np.diff(edges)[:-1], low, side="right")
+    return np.eye(1, edges.size - 1, int(place)).ravel()
+
+
+def outer(factors: list[Array]) -> Array:
+    return np.asarray(math.prod(np.ix_(*factors)))

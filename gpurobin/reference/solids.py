@@ -1,0 +1,108 @@
+"""How much of each small cell of a grid a shape fills."""
+
+import numpy as np
+
+from gpurobin.arrays import Array, components, equal_rows
+from gpurobin.model import Ball, Cylinder, Image, Mesh, Shape
+
+# Lines through a mesh are moved by these shares of its size, so that none runs along an edge.
+_ASIDE = 1e-9 * np.sqrt([2, 3])
+# A body is inside another if so many of its corners, spread over it, all are.
+_WITNESSES = 64
+
+
+def flat_sides(shape: Shape, axis: int) -> Array:
+    """Planes across an axis along which a grid should be cut to fit the shape."""
+    low, high = (corner[axis] for corner in shape.bounds)
+    return np.linspace(low, high, shape.values().shape[axis] + 1 if isinstance(shape, Image) else 2)
+
+
+def filled_share(shape: Shape, edges: list[Array]) -> Array:
+    """For the cells between these edges, which lie within the shape's bounds."""
+    centers = [(x[1:] + x[:-1]) / 2 for x in edges]
+    if isinstance(shape, Image):
+        mask, places = shape.open_voxels(), zip(centers, shape.bounds[0], shape.voxel, strict=True)
+        voxels = [((x - origin) // size).astype(int) for x, origin, size in places]
+        return np.asarray(
+            mask[np.ix_(*(v.clip(0, n - 1) for v, n in zip(voxels, mask.shape, strict=True)))],
+            float,
+        )
+    if isinstance(shape, Mesh):
+        return _in_mesh(shape, centers, edges[2])
+    points, sizes = np.ix_(*centers), np.ix_(*map(np.diff, edges))
+
+    def below(offset: list[Array], radius: float) -> Array:
+        """The share in which |offset| < radius, taking that surface as flat across a cell."""
+        length = np.sqrt(sum(x**2 for x in offset)) + 1e-300
+        depth = np.sqrt(sum((x * h) ** 2 for x, h in zip(offset, sizes, strict=True))) / length
+        return np.asarray(np.clip(0.5 + (radius - length) / (depth + 1e-12 * radius), 0, 1))
+
+    if isinstance(shape, Ball):
+        return below([x - c for x, c in zip(points, shape.center, strict=True)], shape.radius)
+    if isinstance(shape, Cylinder):
+        middle, span = np.add(shape.start, shape.end) / 2, np.subtract(shape.end, shape.start)
+        offset = [x - c for x, c in zip(points, middle, strict=True)]
+        height = sum(x * a for x, a in zip(offset, span, strict=True)) / (span @ span)
+        along = [height * a for a in span]
+        across = [x - a for x, a in zip(offset, along, strict=True)]
+        return np.asarray(below(across, shape.radius) * below(along, np.sqrt(span @ span) / 2))
+    return np.ones([x.size for x in centers])
+
+
+def _in_mesh(mesh: Mesh, centers: list[Array], heights: Array) -> Array:
+    """Exact along the line in z through the middle of each cell."""
+    triangles, body, sign = _bodies(mesh)
+    aside = _ASIDE * np.ptp(mesh.bounds, axis=0)[:2]
+    face, i, j, z = _crossings(triangles, centers[0] + aside[0], centers[1] + aside[1])
+    order = np.lexsort((z, j, i, body[face]))
+    face, i, j, z = face[order], i[order], j[order], z[order]
+    # Each line enters and leaves each closed body in turn.
+    entering = sign[body[face]] * (1 - 2 * (np.arange(z.size) % 2))
+    place = np.interp(z, heights, np.arange(heights.size))
+    k = place.astype(int)
+    changes = np.zeros((centers[0].size, centers[1].size, heights.size + 1))
+    np.add.at(changes, (i, j, k), entering * (k + 1 - place))
+    np.add.at(changes, (i, j, k + 1), entering * (place - k))
+    return np.asarray(np.cumsum(changes, axis=2)[:, :, :-2].clip(0, 1))
+
+
+def _crossings(triangles: Array, x: Array, y: Array) -> tuple[Array, Array, Array, Array]:
+    """Where the lines in z through a grid meet triangles: the triangle, the line and the height."""
+    low, high = triangles.min(axis=1), triangles.max(axis=1)
+    first_x, first_y = x.searchsorted(low[:, 0]), y.searchsorted(low[:, 1])
+    rows, columns = x.searchsorted(high[:, 0]) - first_x, y.searchsorted(high[:, 1]) - first_y
+    counts, found = rows * columns, []
+    for part in np.array_split(np.arange(counts.size), counts.sum() // 2**19 + 1):
+        face = np.repeat(part, counts[part])
+        rank = np.arange(face.size) - np.repeat(counts[part].cumsum() - counts[part], counts[part])
+        i, j = first_x[face] + rank // columns[face], first_y[face] + rank % columns[face]
+        met, z = _heights(triangles[face], x[i], y[j])
+        found.append((face[met], i[met], j[met], z))
+    face, i, j, z = map(np.concatenate, zip(*found, strict=True))
+    return face, i, j, z
+
+
+def _heights(triangles: Array, x: Array, y: Array) -> tuple[Array, Array]:
+    """Whether each triangle lies over or under its point, and for those that do, at what z."""
+    u, v = triangles[..., 0] - x[..., None], triangles[..., 1] - y[..., None]
+    areas = np.roll(u, 1, -1) * np.roll(v, 2, -1) - np.roll(u, 2, -1) * np.roll(v, 1, -1)
+    met = (areas > 0).all(axis=-1) | (areas < 0).all(axis=-1)
+    return met, (areas * triangles[..., 2])[met].sum(axis=-1) / areas[met].sum(axis=-1)
+
+
+def _bodies(mesh: Mesh) -> tuple[Array, Array, Array]:
+    """The triangles, the closed body of each, and for each body 1, or -1 if it is a cavity."""
+    triangles = mesh.triangles()
+    vertex = equal_rows(triangles.reshape(-1, 3))[1].reshape(-1, 3)
+    linked = components(vertex.max() + 1, vertex.ravel(), np.roll(vertex, 1, axis=1).ravel())
+    body = linked[vertex[:, 0]]
+    parts = np.split(triangles[np.argsort(body)], np.bincount(body).cumsum()[:-1])
+    low, high = (np.array([f(part, axis=(0, 1)) for part in parts]) for f in (np.min, np.max))
+    sign = np.ones(len(parts), int)
+    for inner, part in enumerate(parts):
+        corners = part.reshape(-1, 3)[:: part.size // 3 // _WITNESSES + 1].copy()
+        corners[:, :2] += _ASIDE * (high - low)[inner, :2]
+        for around in np.flatnonzero(((low < low[inner]) & (high > high[inner])).all(axis=1)):
+            below = (np.sum(_heights(parts[around], x, y)[1] < z) for x, y, z in corners)
+            sign[inner] *= -1 if all(count % 2 for count in below) else 1
+    return triangles, body, sign

@@ -1,0 +1,124 @@
+"""The K and k_off of a model's walls, read from its numbers and its schedules."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Self
+
+import numpy as np
+
+from gpurobin.arrays import Array
+from gpurobin.model import Absorbing, Model, Robin, Schedule
+
+# An integrator steps across knots that change a schedule's slope by less than the first share, as
+# those of a densely sampled function do, until the slope has changed by the second.
+_SLIGHT_BEND, _MOST_BEND = 0.01, 0.25
+
+
+def reactivity(model: Model, wall: str, species: str) -> float | Schedule:
+    boundary = model.boundaries.get(wall)
+    if model.species[species].D == 0:
+        return 0.0
+    if isinstance(boundary, Robin):
+        return boundary.K.get(species, 0.0) if isinstance(boundary.K, dict) else boundary.K
+    return math.inf if isinstance(boundary, Absorbing) else 0.0
+
+
+def desorption_rates(model: Model) -> Array:
+    """k_off by species and wall."""
+    rates = np.zeros((len(model.species), len(model.walls)))
+    for w, wall in enumerate(model.walls):
+        if isinstance(boundary := model.boundaries.get(wall), Robin):
+            given = boundary.k_off
+            rates[:, w] = [
+                given.get(s, 0) if isinstance(given, dict) else given for s in model.species
+            ]
+    return rates
+
+
+class _Curve:
+    """One schedule."""
+
+    def __init__(self, schedule: Schedule) -> None:
+        self.times, self.values = np.array(schedule.times), np.array(schedule.values)
+        self.linear = schedule.interpolation == "linear"
+
+    def stops(self) -> list[float]:
+        if not self.linear:
+            return list(self.times[1:][self.values[1:] != self.values[:-1]])
+        slopes = [0.0, *(np.diff(self.values) / np.diff(self.times)).tolist(), 0.0]
+        found, since = [], 0.0
+        for time, before, after in zip(self.times.tolist(), slopes[:-1], slopes[1:], strict=True):
+            bend, total = abs(after - before), abs(after - since)
+            if bend > _SLIGHT_BEND * abs(before) or total > _MOST_BEND * abs(since):
+                found.append(time)
+                since = after
+        return found
+
+    def since(self, begin: float, end: float) -> tuple[Array, Array]:
+        """The knots from the last at or before `begin` to the first at or after `end`.
+
+        Their times count from `begin`, so that a brief pulse at a late time keeps its digits.
+        """
+        first = max(int(self.times.searchsorted(begin, side="right")) - 1, 0)
+        knots = slice(first, max(int(self.times.searchsorted(end)), first) + 1)
+        return self.times[knots] - begin, self.values[knots]
+
+    def mean(self, begin: float, end: float) -> float:
+        times, values = self.since(begin, end)
+        cuts = np.array([0, *times[(times > 0) & (times < end - begin)], end - begin])
+        if self.linear:
+            return float(np.trapezoid(np.interp(cuts, times, values), cuts) / cuts[-1])
+        held = values[np.maximum(times.searchsorted(cuts[:-1], side="right") - 1, 0)]
+        # A jump that only rounding puts inside does not count, since its K may be infinite.
+        lengths = np.diff(cuts)
+        real = lengths >= min(8 * math.ulp(end), lengths.max())
+        return float(np.average(held[real], weights=lengths[real]))
+
+
+class Reactivities:
+    """A table of K, some of which may change in time."""
+
+    def __init__(self, table: Sequence[Sequence[float | Schedule]]) -> None:
+        self._constant = np.array(
+            [[0.0 if isinstance(K, Schedule) else K for K in row] for row in table]
+        )
+        self._curves = {
+            (i, j): _Curve(K)
+            for i, row in enumerate(table)
+            for j, K in enumerate(row)
+            if isinstance(K, Schedule)
+        }
+        self.stops: Array = np.unique([t for curve in self._curves.values() for t in curve.stops()])
+        """The times at which some K jumps or bends. Between them each is smooth and monotone."""
+
+    @classmethod
+    def of(cls, model: Model) -> Self:
+        """By species and wall."""
+        return cls([[reactivity(model, w, s) for w in model.walls] for s in model.species])
+
+    def cuts(self, end: float) -> Array:
+        """0, `end`, and the stops between."""
+        return np.union1d([0, end], self.stops[self.stops < end])
+
+    def during(self, begin: float, end: float) -> Callable[[float], Array]:
+        """The table as a function of the time since `begin`. No stop may lie before `end`."""
+        held, lines = self._constant.copy(), {}
+        for index, curve in self._curves.items():
+            if curve.linear:
+                lines[index] = curve.since(begin, end)
+            else:
+                held[index] = curve.since(begin, end)[1][0]
+
+        def table(elapsed: float) -> Array:
+            K = held.copy()
+            for index, knots in lines.items():
+                K[index] = max(np.interp(elapsed, *knots), 0)
+            return K
+
+        return table
+
+    def mean(self, begin: float, end: float) -> Array:
+        K = self._constant.copy()
+        for index, curve in self._curves.items():
+            K[index] = curve.mean(begin, end)
+        return K
