@@ -4,6 +4,7 @@ import codecs
 import os
 import re
 import tomllib
+from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -24,6 +25,13 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+# Python reads a byte that is not UTF-8 as one of these, if told to.
+_STRAY_BYTE = re.compile("[\udc80-\udcff]")
+# TOML's four kinds of string, a comment, and anything else.
+_PIECES = re.compile(
+    r'"""(?:\\.|[^\\])*?"{3,5}|"(?:\\.|[^"\\\n])*"|' r"'''.*?'{3,5}|'[^'\n]*'|#[^\n]*|.", re.DOTALL
+)
+_DEEPEST = 32
 _LOOKALIKES = {
     "“”‘’": "a curly quote; type a straight one",
     "−–—": "a dash; type a plain minus sign",
@@ -41,11 +49,7 @@ def load(path: "PathLike | xr.Dataset") -> tuple[Model, dict[str, Any]]:
         model, options = origin_of(as_result(path))
         return model, options.keywords()
     file = Path(path)
-    text = _read_text(file)
-    try:
-        data = tomllib.loads(text)
-    except tomllib.TOMLDecodeError as error:
-        raise ModelError(f"{file} is not valid TOML: {error}{_syntax_hint(text, error)}") from None
+    data = _parsed(_read_text(file), file)
     _anchor_paths(data, file.absolute().parent)
     try:
         for key in data:
@@ -55,6 +59,26 @@ def load(path: "PathLike | xr.Dataset") -> tuple[Model, dict[str, Any]]:
         return Model(**data), within("run", one_of(Options), run).keywords()
     except InvalidField as error:
         raise located(error, file) from None
+
+
+def _parsed(text: str, file: Path) -> dict[str, Any]:
+    too_deep = f"{file} has lists or tables nested over {_DEEPEST} deep, which no model needs"
+    try:
+        data = tomllib.loads(text)
+    except RecursionError:
+        raise ModelError(too_deep) from None
+    except ValueError as error:  # which a whole number of thousands of digits also raises
+        raise ModelError(f"{file} is not valid TOML: {error}{_syntax_hint(text, error)}") from None
+    level: list[Any] = [data]
+    for _ in range(_DEEPEST):
+        level = [item for node in level for item in _items(node)]
+    if level:
+        raise ModelError(too_deep)
+    return data
+
+
+def _items(node: Any) -> Iterable[Any]:
+    return node.values() if isinstance(node, dict) else node if isinstance(node, list) else ()
 
 
 def located(error: InvalidField, file: Path) -> ModelError:
@@ -79,17 +103,25 @@ def _read_text(file: Path) -> str:
     if encoding == "utf-8-sig" and b"\0" in raw[:2]:
         encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
     try:
-        text = raw.decode(encoding)
-    except UnicodeDecodeError as error:
-        line = raw.count(b"\n", 0, error.start) + 1
-        raise ModelError(
-            f"{file}, line {line}: the byte 0x{error.object[error.start]:02x} is not"
-            f" {encoding.removesuffix('-sig').upper()} text; save the model file as UTF-8"
-        ) from None
-    return re.sub("\r+\n|\r", "\n", text).rstrip("\x1a")
+        text = raw.decode(encoding, "surrogateescape" if encoding == "utf-8-sig" else "strict")
+    except UnicodeDecodeError:
+        raise ModelError(f"{file} is not whole as {encoding.upper()}; save it as UTF-8") from None
+    return _without_stray_bytes(re.sub("\r+\n|\r", "\n", text).rstrip("\x1a"), file)
 
 
-def _syntax_hint(text: str, error: tomllib.TOMLDecodeError) -> str:
+def _without_stray_bytes(text: str, file: Path) -> str:
+    """A comment may be in any code page. Anywhere else the meaning of a byte would be a guess."""
+    for piece in _PIECES.finditer(text) if _STRAY_BYTE.search(text) else ():
+        if not piece[0].startswith("#") and (found := _STRAY_BYTE.search(piece[0])):
+            line = text.count("\n", 0, piece.start() + found.start()) + 1
+            raise ModelError(
+                f"{file}, line {line}: the byte 0x{ord(found[0]) & 255:02x} is not UTF-8 text;"
+                " save the model file as UTF-8"
+            )
+    return _STRAY_BYTE.sub("?", text)
+
+
+def _syntax_hint(text: str, error: ValueError) -> str:
     if (found := re.search(r"line (\d+)", str(error))) is None:
         return ""
     line = text.split("\n")[int(found[1]) - 1]
@@ -107,8 +139,8 @@ def _syntax_hint(text: str, error: tomllib.TOMLDecodeError) -> str:
 
 def _anchor_paths(data: Any, folder: Path) -> None:
     if isinstance(data, dict) and isinstance(data.get("path"), str) and "shape" in data:
-        data["path"] = str(folder / Path(data["path"].replace("\\", "/")).expanduser())
-    for item in data.values() if isinstance(data, dict) else data if isinstance(data, list) else ():
+        data["path"] = str(folder / os.path.expanduser(data["path"].replace("\\", "/")))  # noqa: PTH111
+    for item in _items(data):
         _anchor_paths(item, folder)
 
 

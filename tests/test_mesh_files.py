@@ -223,3 +223,26 @@ def test_ply_polygons_keep_their_tags(tmp_path, layout, halved):
     path.write_bytes(path.read_bytes()[:-9])
     with pytest.raises(gr.ModelError, match="path"):
         gr.Mesh(path)
+
+
+@pytest.mark.parametrize("ending", [b"\n", b"\r\n", b"\r"])
+@pytest.mark.parametrize("kind", ["obj", "off", "stl", "ply", "binary.ply", "vtk", "mesh", "inp"])
+def test_a_comment_may_be_in_any_code_page_and_lines_may_end_in_any_way(tmp_path, kind, ending):
+    """In the comment are a byte that Unicode takes for a line end, and a final backslash."""
+    brick, path = trimesh.creation.box([1, 2, 3]), tmp_path / f"brick.{kind}"
+    if kind in ("vtk", "mesh", "inp"):
+        cells = meshio.Mesh(brick.vertices, [("triangle", brick.faces)])
+        cells.write(path, **{"binary": False} if kind == "vtk" else {})
+    else:
+        text = {"stl": {"file_type": "stl_ascii"}, "ply": {"encoding": "ascii"}}
+        brick.export(path, **text.get(kind, {}))
+    words = "µm… v 9 9 9 C:\\".encode("cp1252")
+    head, end, body = path.read_bytes().partition(b"end_header\n" if "binary" in kind else b"\0")
+    lines = head.split(b"\n")
+    if kind in ("stl", "vtk"):
+        lines[kind == "vtk"] += b" " + words
+    else:
+        mark = b"comment " if "ply" in kind else b"** " if kind == "inp" else b"# "
+        lines.insert(2, mark + words)
+    path.write_bytes((b"\n" if end else ending).join(lines) + end + body)
+    assert measures(gr.Mesh(path)) == pytest.approx(BRICK)

@@ -3,8 +3,9 @@
 import contextlib
 import io
 import re
+import tempfile
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -25,6 +26,9 @@ _THROUGH_MESHIO = {
     "inp": "abaqus",
     "xdmf": "xdmf",
 }
+# These name their own encoding, and may refer to files beside them.
+_SELF_DESCRIBING = (".glb", ".gltf", ".vtu", ".xdmf")
+_LONGEST_HEADER = 2**16
 _NO_TAGS = ("vertex_index", "vertex_indices", "red", "green", "blue", "alpha")
 _CORNERS = {"triangle": 3, "quad": 4, "polygon": None, "tetra": 4}
 _SIDES_OF_A_TETRAHEDRON = [[0, 2, 1], [0, 1, 3], [1, 2, 3], [0, 3, 2]]
@@ -46,14 +50,15 @@ def read_triangles(path: Path) -> Triangles:
         return _read_obj(path)
     if kind == "off":
         return _read_off(path)
-    if kind in _THROUGH_TRIMESH:
-        return _read_surface(path, kind)
-    if kind not in _THROUGH_MESHIO:
+    if kind not in (*_THROUGH_TRIMESH, *_THROUGH_MESHIO):
         kinds = ", ".join(
             f".{name}" for name in ("obj", "off", *_THROUGH_TRIMESH, *_THROUGH_MESHIO)
         )
         refuse(f"expected one of {kinds}, got {path.name!r}", "path")
-    return _read_cells(path, _THROUGH_MESHIO[kind])
+    with _as_utf8(path) as readable:
+        if kind in _THROUGH_TRIMESH:
+            return _read_surface(readable, kind)
+        return _read_cells(readable, _THROUGH_MESHIO[kind])
 
 
 def _triangulated(points: Array, rings: Sequence[Sequence[int]]) -> tuple[Array, Array]:
@@ -82,8 +87,32 @@ def _lines(path: Path) -> list[list[str]]:
         text = raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
     except UnicodeDecodeError:
         text = raw.decode("latin-1")
-    lines = re.sub(r"\\\r?\n", " ", text).splitlines()
-    return [words for line in lines if (words := line.partition("#")[0].split())]
+    # Comments go first, since one may end in a backslash or hold what Unicode takes for a line end.
+    text = re.sub("#[^\r\n]*", "", text)
+    lines = re.sub(r"\\(\r\n|\r|\n)", " ", text).replace("\r", "\n").split("\n")
+    return [words for line in lines if (words := line.split())]
+
+
+@contextlib.contextmanager
+def _as_utf8(path: Path) -> Iterator[Path]:
+    """The file, or a copy if its text is in a code page or has lines that end in CR alone."""
+    raw = b"" if path.suffix.lower() in _SELF_DESCRIBING else path.read_bytes()
+    # Of a binary file only a header is text: PLY's, or the lines up to VTK's word BINARY.
+    header = re.match(rb"(?s)ply\s.*?end_header|# vtk.*?\nBINARY", raw[:_LONGEST_HEADER])
+    binary = header and b"binary" in header[0].lower() and b"format ascii" not in header[0]
+    end = header.end() if header and binary else 0 if b"\0" in raw else len(raw)
+    try:
+        raw[:end].decode()
+        text = raw[:end]
+    except UnicodeDecodeError:
+        text = raw[:end].decode("latin-1").encode()
+    if (text := re.sub(rb"\r+(?!\r*\n)", b"\n", text)) == raw[:end]:
+        del raw, text
+        yield path
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        (copy := Path(folder, path.name)).write_bytes(text + raw[end:])
+        yield copy
 
 
 def _read_off(path: Path) -> Triangles:
@@ -170,7 +199,7 @@ def _read_polygons(path: Path) -> Triangles:
 
 def _faces_in_header(path: Path) -> int:
     with path.open("rb") as file:
-        found = re.search(rb"element\s+face\s+(\d+)", file.read(2**16))
+        found = re.search(rb"element\s+face\s+(\d+)", file.read(_LONGEST_HEADER))
     return int(found[1]) if found else -1
 
 

@@ -26,7 +26,7 @@ def extra(module: str) -> Any:
 def existing_path(value: Any, *, or_folder: bool = False) -> str:
     if not isinstance(value, str | os.PathLike) or "\0" in str(value):
         refuse(f"expected the path of a file, got {value!r}")
-    path = Path(value).expanduser().absolute()
+    path = Path(os.path.expanduser(value)).absolute()  # noqa: PTH111  pathlib raises for ~nobody
     if not (path.is_file() or (or_folder and path.is_dir())):
         refuse(f"there is no file {str(path)!r}")
     return str(path)

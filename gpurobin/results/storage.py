@@ -81,5 +81,10 @@ def as_result(result: "xr.Dataset | PathLike") -> "xr.Dataset":
 
 def origin_of(result: "xr.Dataset") -> tuple[Model, Options]:
     """The model and the settings that made a result."""
-    data: list[dict[str, Any]] = [json.loads(result.attrs[name]) for name in ("model", "run")]
+    try:
+        data: list[dict[str, Any]] = [{**json.loads(result.attrs[k])} for k in ("model", "run")]
+    except (ValueError, TypeError, RecursionError) as error:
+        raise ModelError(
+            f"the model or the settings in this result are damaged ({error})"
+        ) from None
     return Model(**data[0]), Options(**data[1])
