@@ -265,6 +265,7 @@ struct Tally {
   Particles particles;
   Frames frames;     // counted in place of the particles, if there are any
   double origin[3];  // the lower corner, or the centre of radial bins
+  double period[3];  // or 0
   double inner;      // where radial bins begin
   double bins_per_length[3];
   i64 cells;  // one for what is not counted, and then the bins of each group

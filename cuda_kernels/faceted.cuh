@@ -39,13 +39,22 @@ GR_FN Mask clear_of_facets(const Solids& table, const Point& p, real margin, Mas
   return wanted;
 }
 
-GR_FN Mask in_region(const Solids& regions, i32 row, const Point& p, real margin, Mask wanted) {
-  Solid<i32> region = {regions, row};
+GR_FN Mask in_shape(const Solid<i32>& region, const Point& p, real margin, Mask wanted) {
   if (GR_REGION_KINDS == GR_BOX) return in_box(region, p);  // which needs no root
   if ((GR_REGION_KINDS & (GR_MESH | GR_IMAGE)) && any(region.code(KIND) >= GR_MESH)) {
     return on_open_side<GR_REGION_KINDS>(region, p, margin, wanted);
   }
   return probe<GR_REGION_KINDS>(region, p).distance <= 0;
+}
+
+GR_FN Mask in_region(const Solids& regions, i32 first, const Point& p, real margin, Mask wanted) {
+  Mask inside = no_lanes();
+  i32 last = first + regions.codes[first * SOLID_CODES + COPIES];
+  GR_ROLLED
+  for (i32 row = first; row <= last; ++row) {
+    inside = inside | in_shape({regions, row}, p, margin, wanted & !inside);
+  }
+  return inside;
 }
 
 // Lowers `sigma` to what the facets allow, and `clearance` to a bound on the distance to them.

@@ -23,8 +23,11 @@ GR_FN Mask scatter(const Place& a, Stream stream, Mask pending, Point& p) {
     GR_UNROLL
     for (int k = 0; k < DIM; ++k) {
       Real lower = a.cover ? fetch(a.cover + k * a.boxes, truncate(to_real(box))) : a.lower[k];
-      trial.x[k] = clamp(mad(uniform(b.word[k]), a.extent[k], lower), -a.half[k], a.half[k]);
+      trial.x[k] = mad(uniform(b.word[k]), a.extent[k], lower);
     }
+    trial = wrapped(a.half, trial);
+    GR_UNROLL
+    for (int k = 0; k < DIM; ++k) trial.x[k] = clamp(trial.x[k], -a.half[k], a.half[k]);
     p = select(pending, trial, p);
     Mask good = pending;
     if (ANALYTIC) good = good & (nearest_wall(a.solids, trial, good).distance >= a.margin);

@@ -20,7 +20,9 @@ GR_FN i32 cell_of(const Tally& a, i64 i) {
   GR_UNROLL
   for (int k = 0; k < DIM; ++k) {
     double offset = x[k * pitch + i] - a.origin[k];
-    squared += offset * offset;
+    double gap = ::fabs(offset);
+    if (a.period[k] > 0) gap = ::fmin(gap, a.period[k] - gap);
+    squared += gap * gap;
     cell = cell * a.bins[k] + bin_of(offset, a.bins_per_length[k], a.bins[k]);
     bins *= a.bins[k];
   }

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from support.families import FAMILIES
-from support.models import assert_same, box, figure1
+from support.models import PAPER_SCHEMES, assert_same, box, figure1
 
 import gpurobin as gr
 from gpurobin import paper
@@ -165,11 +165,64 @@ def test_mistakes_in_a_file_come_with_their_line(tmp_path, old, new, message):
         load_bytes(tmp_path, FIGURE_1.replace(old, new, 1).encode())
 
 
-def test_a_legacy_code_page_is_not_guessed_at(tmp_path):
+@pytest.mark.parametrize(
+    ("comment", "encoding"),
+    [("µm² … “quoted”", "cp1252"), ("表 'ソ", "shift_jis"), ("мкм", "koi8_r")],
+)
+def test_a_comment_may_be_in_any_code_page(tmp_path, comment, encoding):
+    text = f"# {comment}\n" + FIGURE_1.replace("K = 2.0", f"K = 2.0 # {comment}")
+    assert load_bytes(tmp_path, text.encode(encoding)) == load_bytes(tmp_path, FIGURE_1.encode())
+
+
+@pytest.mark.parametrize(
+    "line", ['a = "# µ"', "a = '#µ'", 'a = "\\"#µ"', 'a = """#µ\n"""', "µ = 1"]
+)
+def test_outside_a_comment_a_code_page_is_not_guessed_at(tmp_path, line):
     with pytest.raises(
         gr.ModelError, match=r"line 2: the byte 0xb5 .* save the model file as UTF-8"
     ):
-        load_bytes(tmp_path, f"\n# µm\n{FIGURE_1}".encode("cp1252"))
+        load_bytes(tmp_path, f"# µm\n{line}\n{FIGURE_1}".encode("cp1252"))
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("domain = " + "[" * 5000 + "]" * 5000, "nested over 32 deep"),
+        ("domain = " + "{a = " * 5000 + "1" + "}" * 5000, "nested over 32 deep"),
+        ("domain" + ".a" * 1500 + " = 1", "nested over 32 deep"),
+        ("domain = " + "9" * 5000, "not valid TOML"),
+        ("species.A.D = 1\ndomain = {shape = 'mesh', path = '~no one/a.stl'}", "there is no file"),
+    ],
+    ids=["lists", "tables", "keys", "digits", "home"],
+)
+def test_an_outlandish_file_is_the_files_fault(tmp_path, line, message):
+    with pytest.raises(gr.ModelError, match=message):
+        load_bytes(tmp_path, line.encode())
+
+
+@pytest.mark.parametrize("text", ["[" * 100_000, "[1]", "{"], ids=["deep", "list", "cut"])
+def test_a_result_whose_model_is_damaged_says_so(text):
+    result = gr.simulate(box(1), times=[0], backend="numpy").assign_attrs(model=text)
+    with pytest.raises(gr.ModelError, match="damaged"):
+        gr.load(result)
+
+
+@pytest.mark.parametrize("name", ["lattice", "smoluchowski", "telegraph", "langevin"])
+def test_fixed_steps_take_times_that_have_been_through_float32(name):
+    model, exact = box(1, {"x_min": gr.Robin(1)}, count=50), np.array([0.1, 0.3])
+    run = {"scheme": PAPER_SCHEMES[name], "seed": 1, "backend": "numpy"}
+    rounded = gr.simulate(model, times=exact.astype(np.float32), **run)
+    assert rounded.time.values.tolist() == exact.astype(np.float32).tolist()
+    assert_same(rounded.assign_coords(time=exact), gr.simulate(model, times=exact, **run))
+
+
+def test_a_float32_step_meets_round_times_and_a_time_between_steps_is_still_refused():
+    run = {"scheme": gr.Smoluchowski(dt=np.float32(1e-3)), "backend": "numpy"}
+    result = gr.simulate(box(1, count=5), times=[0.3, np.float32(0.3), 1], **run)
+    assert result.attrs["steps"] == 1000
+    assert_same(*(result.isel(time=t, drop=True) for t in (0, 1)))
+    with pytest.raises(gr.ModelError, match="not a whole number of steps"):
+        gr.simulate(box(1), times=[1.00001], **run)
 
 
 def test_paths_are_relative_to_the_model_file(tmp_path):

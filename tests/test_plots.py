@@ -16,6 +16,14 @@ def _drawn_and_closed():
     pyplot.close("all")
 
 
+def test_a_result_without_hits_is_told_why():
+    quiet = gr.simulate(box(2, count=5), times=[0, 1e-3], record=["events"], backend="numpy")
+    with pytest.raises(gr.ModelError, match="no particle was adsorbed"):
+        gr.plot_hits(quiet)
+    with pytest.raises(gr.ModelError, match="give the whole result"):
+        gr.plot_hits(quiet.isel(time=1))
+
+
 def test_the_comparison_shows_histogram_curve_and_residuals(on_cpu):
     result = on_cpu(figure1(100_000), times=[0.5, 1])
     report = gr.compare(result)

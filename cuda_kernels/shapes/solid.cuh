@@ -19,8 +19,9 @@ enum Code {
   KIND,
   OPEN_SIDE,  // 1 if particles stay outside the shape, -1 if inside
   BOUNDARY,
-  LINK,      // for a wall, 1 if each face is a boundary; for a patch, the boundary that it lies on
-  REACTIVE,  // whether any part of this wall can adsorb
+  LINK,  // for a wall, 1 if each face is a boundary; for a patch, the boundary that it lies on
+  COPIES = LINK,         // for a region, how many of the next rows are its periodic copies
+  REACTIVE,              // whether any part of this wall can adsorb
   ON_FACETS = REACTIVE,  // for a patch, whether it lies on a mesh or an image
   FACETS_OFFSET,         // in rows of FAN numbers
   VOXELS_OFFSET,         // or that of a mesh in the memo

@@ -38,7 +38,8 @@ def count_free(
     histogram = context.xp.zeros(1 + int(np.prod(shape)), np.int64)
     arguments = {
         "frames": frames,
-        "origin": frame.scaled(bins.lower if bins.center is None else bins.center),
+        "origin": -frame.half if bins.center is None else frame.wrapped_point(bins.center),
+        "period": 2 * frame.half * frame.periodic,
         "inner": bins.lower[0] / frame.unit,
         "bins_per_length": np.divide(bins.shape, bins.upper - bins.lower) * frame.unit,
         "cells": histogram.size,

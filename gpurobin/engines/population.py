@@ -89,9 +89,8 @@ class Population:
         )
         # Local times are read from the particles themselves, at the end of a sweep.
         most_frames = MOST_CELLS // cells * ("local_time" not in plan.options.record)
-        most = min(
-            _MOST_LEGS, MOST_CELLS // ledger_width(plan) if plan.walls.stairs.size else _MOST_LEGS
-        )
+        most = MOST_CELLS // ledger_width(plan) if plan.timeline.stairs.size else _MOST_LEGS
+        most = min(most, _MOST_LEGS)
         for index, leg in enumerate(ahead):
             affordable -= leg.steps + _STEPS_PER_LEG
             if index and (affordable < 0 or index >= most or not self._loop.spans(self.clock, leg)):

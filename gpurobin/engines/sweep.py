@@ -72,7 +72,9 @@ class Sweep:
     def hazards(self) -> tuple[Array, Array]:
         """The walls' hazards by stair, species and boundary, and the stair of each leg."""
         walls, unit = self._plan.walls, self._plan.frame.unit
-        segments = [leg.segment for leg in self.legs[: None if walls.stairs.size else 1]]
+        segments = [
+            leg.segment for leg in self.legs[: None if self._plan.timeline.stairs.size else 1]
+        ]
         stairs = {segment: stair for stair, segment in enumerate(dict.fromkeys(segments))}
         hazards = [walls.hazards(walls.reactivity(s.start, s.end), unit) for s in stairs]
         return np.array(hazards), np.resize([stairs[s] for s in segments], len(self.legs))

@@ -8,7 +8,7 @@ from gpurobin.geometry.boundaries import boundary_indices
 from gpurobin.geometry.compiled import CompiledGeometry
 from gpurobin.geometry.distance import boundary_at
 from gpurobin.geometry.faceted import acting
-from gpurobin.geometry.surface import Surface
+from gpurobin.geometry.patches import ON_FACE, on_face
 from gpurobin.geometry.table import make_row
 from gpurobin.model import Ball, Box, Cylinder, Model
 from gpurobin.model.shapes import BOX_WALLS
@@ -21,19 +21,21 @@ def open_area(geometry: CompiledGeometry, name: str) -> tuple[float, float]:
     if (exact := _exact_area(model, name, geometry.measures)) is not None:
         return exact, 1e-9
     patch = model.patches.get(name)
-    windows = [(-frame.half, frame.half)]
-    if patch and patch.region:
-        own = walls.with_copies([make_row(patch.region, frame, "region")], 0)
-        windows = [(row.lower, row.upper) for row in own]
     wall = indices[str(patch.on) if patch else name]
-    parts = [walls.surface(wall, *window, 2**16) for window in windows]
-    surface = Surface.join(parts)
+    lower, upper, slack = -frame.half, frame.half, ON_FACE
+    if patch and patch.region:
+        own = make_row(patch.region, frame, "region")
+        lower, upper, slack = own.lower, own.upper, on_face(own)
+    elif wall >= 2 * model.dimension:
+        own = walls.row_of(wall)[1]
+        lower, upper = np.where(frame.periodic, [own.lower, own.upper], [lower, upper])
+    surface = walls.surface(wall, lower, upper, 2**16)
     if patch and not patch.region:
         surface = surface[surface.boundaries == indices[name]]
     if model.obstacles:
         surface = surface.thinned(2**17)
     surface = walls.exposed(geometry.solids, surface, geometry.faceted, wall)
-    owner = boundary_at(geometry.patches, 1e-9, surface.points, np.full(surface.areas.size, wall))
+    owner = boundary_at(geometry.patches, slack, surface.points, np.full(surface.areas.size, wall))
     owner = acting(wall, owner, surface.boundaries)
     area = surface.areas[owner == indices[name]].sum() * frame.unit ** (model.dimension - 1)
     return float(area), 0.01
@@ -47,7 +49,9 @@ def _exact_area(model: Model, name: str, measures: dict[str, dict[str, float]]) 
     lower, upper = domain.bounds
     if obstacles:
         low, high = obstacles[0].bounds
-        clear = isinstance(domain, Box) and bool(np.all(low > lower) and np.all(high < upper))
+        periodic = [model.is_periodic(axis) for axis in range(model.dimension)]
+        within = np.where(periodic, high - low < upper - lower, (low > lower) & (high < upper))
+        clear = isinstance(domain, Box) and bool(within.all())
         if isinstance(domain, Ball) and isinstance(ball := obstacles[0], Ball):
             clear = math.dist(ball.center, domain.center) + ball.radius < domain.radius
         if len(obstacles) > 1 or not clear:

@@ -20,8 +20,8 @@ _VOTERS = 3
 _BESIDE = 1e-10
 # Real meshes have a few tiny folds that cross, and this share of so many rays may find one.
 _CROSSED, _PROBES = 0.005, 4096
-# Of a text or float32 file, in scaled lengths.
-_ROUNDING = 1e-6
+# Of a text or float32 file, in scaled lengths, and at most this share of a small mesh's extent.
+_ROUNDING, _MOST_ROUNDING = 1e-6, 1e-4
 # Where a triangle is tried for lying against another body. If they are many, one will do.
 _SPOTS, _MANY = np.array([[5, 5, 5], [13, 1, 1], [1, 13, 1], [1, 1, 13]]) / 15, 2**15
 
@@ -44,8 +44,9 @@ class Bodies:
         source = np.arange(len(faces))
         faces, body, turned, neighbours = _wound_alike(vertices, faces, frame)
         bodies = cls._sorted(vertices[faces], source, body, neighbours)
-        if body.any() and (flush := bodies._flush()).size:
-            vertices = _pressed_in(vertices, faces[flush])
+        rounding = min(_ROUNDING, _MOST_ROUNDING * float(np.ptp(vertices, axis=0).max()))
+        if body.any() and (flush := bodies._flush(rounding)).size:
+            vertices = _pressed_in(vertices, faces[flush], 2 * rounding)
             bodies = cls._sorted(vertices[faces], source, body, neighbours)
         if body.any() and (contacts := bodies._contacts())[0].size:
             vertices, faces, source = _united(vertices, faces, body, turned, contacts, frame)
@@ -65,13 +66,13 @@ class Bodies:
         body = np.unique(body[kept], return_inverse=True)[1]
         return cls(corners[kept], source[kept], body, neighbours, Tree.over(corners[kept]))
 
-    def _flush(self) -> Array:
+    def _flush(self, rounding: float) -> Array:
         """The faces that lie against another body, to within the rounding of a file."""
         normals, count = unit_normals(self.corners), len(self.corners)
         flush = np.zeros(count, bool)
         for weights in _SPOTS[: 1 if count > _MANY else None]:
-            starts = (weights @ self.corners - _ROUNDING * normals).T
-            limit, bodies = np.full(count, 2 * _ROUNDING), (self.body, self.body)
+            starts = (weights @ self.corners - rounding * normals).T
+            limit, bodies = np.full(count, 2 * rounding), (self.body, self.body)
             found = first_triangle(self.tree, starts, normals.T, EXACTLY, limit, bodies)[1]
             flush |= (found >= 0) & ((normals[found] * normals).sum(axis=1) < -0.9999)
         return np.asarray(self.source[flush])
@@ -150,12 +151,12 @@ class Bodies:
         return angles, heights
 
 
-def _pressed_in(vertices: Array, faces: Array) -> Array:
+def _pressed_in(vertices: Array, faces: Array, distance: float) -> Array:
     """With these faces moved outwards, so that rounding does not decide whether bodies join."""
     normals, shifts = unit_normals(vertices[faces]), np.zeros_like(vertices)
     np.add.at(shifts, faces, normals[:, None])
     lengths = np.maximum(np.linalg.norm(shifts, axis=1, keepdims=True), 1e-9)
-    return np.asarray(vertices + 2 * _ROUNDING * shifts / lengths)
+    return np.asarray(vertices + distance * shifts / lengths)
 
 
 def _volumes(corners: Array, body: Array) -> Array:

@@ -11,9 +11,9 @@ from gpurobin.geometry.facet_table import tabulate_facets
 from gpurobin.geometry.faceted import EXACTLY, blocking_wall
 from gpurobin.geometry.frame import Frame
 from gpurobin.geometry.patches import tabulate_patches
-from gpurobin.geometry.regions import region_table
+from gpurobin.geometry.regions import Region, tabulate_regions
 from gpurobin.geometry.resolution import USUAL_TOLERANCE, Demands
-from gpurobin.geometry.solids import tabulate_solids
+from gpurobin.geometry.solids import Limit, tabulate_solids
 from gpurobin.geometry.step_length import allowed_sigma
 from gpurobin.geometry.table import LEAST_SIGMA, Table
 from gpurobin.geometry.walls import WallShapes
@@ -33,7 +33,7 @@ class CompiledGeometry:
     patches: Table
     edges: Table
     regions: Table
-    region_rows: dict[Shape, int]
+    region_of: dict[Shape, Region]
     least_sigma: float
     """Of the steps at the finest wall or patch."""
     limited_by: str
@@ -43,6 +43,8 @@ class CompiledGeometry:
     demands: Demands
     near_facets: float
     """About the longest σ that meshes and images allow near them."""
+    finest_solid: Limit
+    finest_patch: Limit
 
     @property
     def measures(self) -> dict[str, dict[str, float]]:
@@ -52,6 +54,12 @@ class CompiledGeometry:
             name: {"volume": w.volume * unit**dimension, "area": w.area * unit ** (dimension - 1)}
             for name, w in self.walls.faceted.items()
         }
+
+    @property
+    def narrowest(self) -> float:
+        """About the least volume that lies in front of a unit area of wall."""
+        sizes = (wall.size / 6 for wall in self.walls.faceted.values())
+        return float(min(self.walls.frame.half.min(), self.finest_solid[0], *sizes))
 
     @property
     def curved(self) -> bool:
@@ -90,7 +98,7 @@ def compile_geometry(model: Model, frame: Frame, demands: Demands) -> CompiledGe
     solids = tabulate_solids(walls, demands)
     faceted = tabulate_facets(walls, solids.table, demands, edge_sigmas)
     patches = tabulate_patches(walls, demands)
-    regions = dict.fromkeys(part.region for part in model.placed if part.region)
+    regions, region_of = tabulate_regions((p.region for p in model.placed if p.region), frame)
     least_sigma, limited_by = min(solids.least, faceted.least, patches.least)
     return CompiledGeometry(
         walls=walls,
@@ -98,12 +106,14 @@ def compile_geometry(model: Model, frame: Frame, demands: Demands) -> CompiledGe
         faceted=faceted.table,
         patches=patches.table,
         edges=patches.edges,
-        regions=region_table(regions, frame),
-        region_rows={shape: row for row, shape in enumerate(regions)},
+        regions=regions,
+        region_of=region_of,
         least_sigma=least_sigma,
         limited_by=limited_by,
         edge_sigmas=edge_sigmas,
         demands=demands,
         throats=solids.throats,
         near_facets=faceted.largest,
+        finest_solid=solids.finest,
+        finest_patch=patches.finest,
     )

@@ -10,6 +10,7 @@ from gpurobin.errors import warn
 from gpurobin.geometry.cells import listed_table
 from gpurobin.geometry.distance import nearest_wall
 from gpurobin.geometry.image import ImageWall
+from gpurobin.geometry.periodic import with_copies
 from gpurobin.geometry.resolution import Demands
 from gpurobin.geometry.solids import FACING, Limit
 from gpurobin.geometry.table import Table, make_table
@@ -33,8 +34,9 @@ def tabulate_facets(
 
         def others(points: Array, directions: Array, name: str = name) -> Array:
             gaps = walls.gaps_to_facets(points, directions, skipped=name)
+            points = walls.frame.wrapped(points)
             if walls.model.domain.box_walls:
-                ahead = half[:, None] - np.sign(directions) * points
+                ahead = walls.frame.walls[:, None] - np.sign(directions) * points
                 faces = (np.abs(directions) > FACING) & (ahead > 0)
                 gaps = np.minimum(gaps, np.where(faces, 2 * ahead, np.inf).min(axis=0))
             distance, normal, _ = nearest_wall(solids, points)
@@ -57,4 +59,5 @@ def tabulate_facets(
     if not rows:
         return FacetedWalls(make_table([]), least, largest)
     reach = walls.reach(rows)
-    return FacetedWalls(listed_table(walls.with_copies(rows, reach), half, reach), least, largest)
+    table = listed_table(with_copies(rows, walls.frame, reach), half, reach)
+    return FacetedWalls(table, least, largest)

@@ -99,10 +99,15 @@ def deep_in_facets(table: Table, p: Array, depth: float) -> Array:
     return deep
 
 
-def in_region(regions: Table, row: int, p: Array, margin: float) -> Array:
-    if regions.codes[row, KIND] >= ShapeKind.MESH:
-        return on_open_side(regions, row, p, margin)
-    return np.asarray(probe(regions, row, p).distance <= 0)
+def in_region(regions: Table, first: int, p: Array, margin: float) -> Array:
+    """Whether points are in the row `first`, or in one of the periodic copies that follow it."""
+    inside = np.zeros(p.shape[1], bool)
+    for row in regions.with_copies(first):
+        if regions.codes[row, KIND] >= ShapeKind.MESH:
+            inside |= on_open_side(regions, row, p, margin)
+        else:
+            inside |= probe(regions, row, p).distance <= 0
+    return inside
 
 
 def sigma_at_facets(table: Table, p: Array, cap: Array, per_sigma: float) -> tuple[Array, Array]:

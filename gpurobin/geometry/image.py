@@ -63,27 +63,25 @@ class ImageWall:
     """All that depends on the image and the box alone, in scaled lengths.
 
     Where an image ends inside the box it gets a layer of voxels, which are open round an obstacle.
-    Where it goes past a wall it is cropped, and where it spans a periodic axis it wraps round.
+    Where it goes past a wall it is cropped, and where it is one period long it wraps round.
     """
 
     def __init__(
-        self,
-        shape: Image,
-        frame: Frame,
-        role: Role,
-        periodic: Sequence[bool] = (),
-        beside: Sequence[Image] = (),
+        self, shape: Image, frame: Frame, role: Role, beside: Sequence[Image] = ()
     ) -> None:
         """The solids `beside` it lie on the same grid, and form one wall with its own."""
         self.shape, self._voxel = shape, shape.voxel / frame.unit
-        corner, counts = frame.scaled(shape.bounds[0]), np.array(shape.values().shape)
+        corner = frame.around(*shape.bounds).scaled(shape.bounds[0])
+        counts, cyclic = np.array(shape.values().shape), frame.periodic
         if counts.prod() > MOST_VOXELS:
             refuse(f"an image can have {MOST_VOXELS:.2g} voxels; crop or bin it")
         require_memory((BYTES_PER_VOXEL - 1) * counts.prod(), "the image's wall", "crop or bin it")
         box = (np.array([-frame.half, frame.half]) - corner) / self._voxel
         flush = np.array([box[0] > -_FLUSH, box[1] < counts + _FLUSH])
-        cyclic = np.zeros(counts.size, bool) | (periodic or False)
-        self.wraps = cyclic & (np.abs(box - [0 * counts, counts]) < _FLUSH).all(axis=0)
+        self.wraps = cyclic & (np.abs(box[1] - box[0] - counts) < _FLUSH)
+        # Rolled, it is at most half a voxel off the box, which the layer across the seam covers.
+        self._roll = -np.rint(box[0]).astype(int) * self.wraps
+        corner = corner - self._roll * self._voxel
         self._ends = (flush & ~cyclic & (role != "region")).T
         first = np.where(self._ends[:, 0], np.floor(box[0] + _FLUSH), 0).astype(int)
         last = np.where(self._ends[:, 1], np.ceil(box[1] - _FLUSH), counts).astype(int)
@@ -134,6 +132,8 @@ class ImageWall:
 
     def _placed(self, values: Array, beyond: Any) -> Array:
         values = values[self._crop]
+        if self._roll.any():
+            values = np.roll(values, self._roll, range(values.ndim))
         if self._layers.any():
             return np.pad(values, self._layers.astype(int), constant_values=beyond)
         return np.ascontiguousarray(values)

@@ -86,14 +86,14 @@ def _in_levels(sigma: Array) -> Array:
 
 
 def mesh_row(shape: Mesh, frame: Frame, tree: Tree, role: Role) -> Row:
-    lower, upper = map(frame.scaled, shape.bounds)
+    lower, upper = map(frame.around(*shape.bounds).scaled, shape.bounds)
     facets = Facets(tree.numbers, (tree.first_leaf, tree.node_count, 0))
     numbers = np.array([0, 0, 0, 1, 1, 1, 0, 0], float)
     return Row(ShapeKind.MESH, numbers, lower, upper, facets, 1 if role == "obstacle" else -1)
 
 
 def bodies_of(shape: Mesh, frame: Frame) -> Bodies:
-    mesh = read_mesh(shape.path)
+    mesh, frame = read_mesh(shape.path), frame.around(*shape.bounds)
     if len(mesh.faces) > MOST_TRIANGLES - 2 * _MOST_PIECES:
         refuse(f"a mesh can have about {MOST_TRIANGLES:,} triangles; decimate it")
     return Bodies.of(frame.scaled(mesh.vertices * shape.scale), mesh.faces, frame)
@@ -109,7 +109,7 @@ class MeshWall:
         """Of each body. That of a cavity is negative."""
         areas = np.bincount(bodies.body, np.linalg.norm(vector_areas(bodies.corners), axis=1))
         self.volume, self.area = float(volumes.sum()), float(areas.sum())
-        self.crosses_itself = bodies.place_of_crossing(frame)
+        self.crosses_itself = bodies.place_of_crossing(frame.around(*shape.bounds))
         sizes = (6 * np.abs(volumes) / areas)[bodies.body]
         angles, heights = bodies.folds()
         pieces, gaps = self._measured(bodies, self._side * angles, _WIDEST * sizes)

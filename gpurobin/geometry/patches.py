@@ -11,10 +11,12 @@ from gpurobin.codes import ShapeKind
 from gpurobin.geometry.boundaries import boundary_indices
 from gpurobin.geometry.cells import listed_table
 from gpurobin.geometry.distance import probe
+from gpurobin.geometry.frame import Frame
+from gpurobin.geometry.periodic import copies, with_copies
 from gpurobin.geometry.resolution import Demands
 from gpurobin.geometry.solids import Limit
 from gpurobin.geometry.surface import Surface
-from gpurobin.geometry.table import FAR, Row, Table, make_row, make_table, numbers_of
+from gpurobin.geometry.table import FAR, LEAST_SIGMA, Row, Table, make_row, make_table, numbers_of
 from gpurobin.geometry.walls import WallShapes
 from gpurobin.model.spec import refuse
 
@@ -22,8 +24,8 @@ from gpurobin.model.spec import refuse
 # by about 0.17 σ / radius, which is 0.7 times the tolerance.
 _OF_RADIUS = 4.0
 _COARSEST = 0.5
-# A point of the wall that is this near to a region, in scaled lengths, lies on its face.
-_ON_FACE = 1e-9
+# A point of the wall lies on a region's face if it is this near in scaled lengths, and in widths.
+ON_FACE, _OF_WIDTH = 1e-9, 1e-5
 
 
 @dataclass(frozen=True)
@@ -32,10 +34,13 @@ class Patches:
     edges: Table
     """The same rows, with the faces that do not cut their wall moved away from it."""
     least: Limit
+    finest: Limit = (math.inf, "")
+    """The least radius of a patch."""
 
 
 def tabulate_patches(walls: WallShapes, demands: Demands) -> Patches:
-    indices, rows, edges, least = boundary_indices(walls.model), [], [], (math.inf, "")
+    indices, rows, moves, least = boundary_indices(walls.model), [], {}, (math.inf, "")
+    finest = (math.inf, "")
     for name, patch in walls.model.patches.items():
         if patch.region is None:
             continue
@@ -44,6 +49,7 @@ def tabulate_patches(walls: WallShapes, demands: Demands) -> Patches:
         covered = _covered(walls, row)
         if covered is None:
             refuse(f"covers no part of the wall {patch.on}", "boundaries", name, "region")
+        finest = min(finest, (covered.width(), f"the patch {name}"))
         sigma = min(_OF_RADIUS * demands.tolerance, _COARSEST) * covered.width()
         if patch.on in walls.faceted:
             within = demands.for_uptake(
@@ -52,24 +58,35 @@ def tabulate_patches(walls: WallShapes, demands: Demands) -> Patches:
             row = replace(row, reactive=True, least_edge_sigma=min(float(within), FAR))
             least = min(least, (row.least_edge_sigma, f"the patch {name}"))
         rows.append(replace(row, least_sigma=sigma))
-        edges.append(_without_flush_faces(walls, rows[-1], covered))
+        moves[row.boundary] = _without_flush_faces(walls, row, covered).numbers - row.numbers
         least = min(least, (sigma, f"the edge of the patch {name}"))
     if not rows:
         return Patches(make_table([]), make_table([]), least)
     reach = walls.reach(rows)
-    table = listed_table(walls.with_copies(rows, reach), walls.frame.half, reach)
-    numbers = numbers_of(walls.with_copies(edges, reach))
-    return Patches(table, replace(table, numbers=numbers), least)
+    rows = with_copies(rows, walls.frame, reach)
+    table = listed_table(rows, walls.frame.half, reach)
+    numbers = numbers_of(rows)
+    numbers[:, :LEAST_SIGMA] += np.array([moves[row.boundary] for row in rows])
+    return Patches(table, replace(table, numbers=numbers), least, finest)
 
 
-def _distance(row: Row, points: Array) -> Array:
-    return probe(make_table([row]), 0, points).distance if points.size else np.zeros(0)
+def on_face(region: Row) -> float:
+    """How near to the face of a patch's region a point of the wall counts as lying in it."""
+    return min(ON_FACE, _OF_WIDTH * float((region.upper - region.lower).max()))
+
+
+def _distance(row: Row, frame: Frame, points: Array) -> Array:
+    """To the nearest copy of a region."""
+    if not points.size:
+        return np.zeros(0)
+    near = copies([row], frame, points.min(axis=1), points.max(axis=1))
+    return np.asarray(np.min([probe(make_table([r]), 0, points)[0] for r in [row, *near]], axis=0))
 
 
 def _covered(walls: WallShapes, row: Row) -> Surface | None:
     for samples in (400, 30_000):
         part = walls.surface(row.link, row.lower, row.upper, samples)
-        part = part[_distance(row, part.points) <= _ON_FACE]
+        part = part[_distance(row, walls.frame, part.points) <= on_face(row)]
         if np.count_nonzero(part.areas) >= 20:
             return part
     return None
@@ -81,15 +98,20 @@ def _without_flush_faces(walls: WallShapes, row: Row, covered: Surface) -> Row:
     Such a face lies in the wall, or covers no more of it when it is moved outwards. The row keeps
     its bounds, within which the true edge lies.
     """
-    width = covered.width()
-    if row.kind == ShapeKind.BALL and np.median(-_distance(row, covered.points)) > width / 20:
+    width, frame, slack = covered.width(), walls.frame, on_face(row)
+    if (
+        row.kind == ShapeKind.BALL
+        and np.median(-_distance(row, frame, covered.points)) > width / 20
+    ):
         return row
     around = walls.surface(row.link, row.lower - width, row.upper + width, 30_000).points
     for face in range(len(list(_moved_faces(row, width)))):
         moved = list(_moved_faces(row, width))[face]
-        was, now = (_distance(r, covered.points) for r in (row, moved))
-        in_wall = np.mean((was > -_ON_FACE) & (now < -_ON_FACE)) > 0.02
-        before, after = (np.count_nonzero(_distance(r, around) <= _ON_FACE) for r in (row, moved))
+        was, now = (_distance(r, frame, covered.points) for r in (row, moved))
+        in_wall = np.mean((was > -slack) & (now < -slack)) > 0.02
+        before, after = (
+            np.count_nonzero(_distance(r, frame, around) <= slack) for r in (row, moved)
+        )
         if in_wall or after == before:
             row = moved
     return row

@@ -19,7 +19,7 @@ USUAL_TOLERANCE = 1e-3
 _OF_THROAT, _OF_GAP = 0.06, 0.01
 # Steps along a staircase lose transport as if the wall had moved by a length that grows as
 # σ^(4/3). This is σ in a gap one voxel wide, and the most that it is in any.
-_IN_ONE_VOXEL, _MOST_VOXELS = 0.04, 1.0
+_IN_ONE_VOXEL, _MOST_VOXELS = 0.028, 1.0
 # Up to this K σ / D, the probability of a hit stays below 1.
 _WEAK_WALL = 0.6
 # Uptake errs by about σ² K / D over the size of what reacts, or its diameter of curvature.

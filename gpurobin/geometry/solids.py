@@ -6,9 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from gpurobin.arrays import Array
 from gpurobin.codes import ShapeKind
 from gpurobin.geometry.cells import listed_table
 from gpurobin.geometry.distance import nearest_wall
+from gpurobin.geometry.frame import Frame
+from gpurobin.geometry.periodic import with_copies
 from gpurobin.geometry.resolution import Demands
 from gpurobin.geometry.surface import Surface, curved_surface, measure_gaps, quantile
 from gpurobin.geometry.table import BOUNDARY, FAR, Row, Table, make_table, numbers_of
@@ -23,8 +26,10 @@ _OF_THICKNESS = 0.25
 # steps that both err and vary along a wall would bend a uniform density.
 _OF_THROAT = 0.05
 # At an edge or a corner, as a fraction of σ at the wall. The error there is of first order in σ, so
-# this shrinks with the tolerance as well, down to what float32 can carry.
+# this shrinks with the tolerance as well, down to what float32 can carry or twice this share.
 _AT_EDGES, _LEAST_AT_EDGES = 1 / 32, 4e-6
+
+_GAPS = "the gaps between walls"
 
 _SAMPLES = 8192
 # A wall with fewer sampled points takes the typical gap of all walls for its own.
@@ -34,13 +39,15 @@ FACING = 0.5
 """Walls face each other if the cosine between their normals is below minus this."""
 
 Limit = tuple[float, str]
-"""A σ, and what it is limited by."""
+"""A σ or another length, and what it is limited by."""
 
 
 @dataclass(frozen=True)
 class Solids:
     table: Table
     least: Limit
+    finest: Limit = (math.inf, "")
+    """The least radius of a wall, or gap in front of one."""
     throats: bool = False
     """Whether a curved wall may come near enough to another to form one."""
 
@@ -49,19 +56,23 @@ def tabulate_solids(walls: WallShapes, demands: Demands) -> Solids:
     own = {name: row for name, row in walls.rows.items() if not row.facets}
     if not own:
         return Solids(make_table([]), (math.inf, ""))
-    model, looseness, half = walls.model, demands.looseness, walls.frame.half
-    limits, surfaces, throats = {}, [], len(own) > 1
+    model, looseness, frame, half = walls.model, demands.looseness, walls.frame, walls.frame.half
+    limits, surfaces, throats, finest = {}, [], len(own) > 1, (math.inf, "")
     for name, row in own.items():
         shape = model.obstacles.get(name, model.domain)
         radius, thickness = (size / walls.frame.unit for size in _sizes(shape))
+        finest = min(finest, (radius, name))
         limits[name] = min(
             (_OF_RADIUS * radius, f"the curvature of {name}"),
             (_OF_THICKNESS * thickness, f"the thickness of {name}"),
             (_OF_GAP * 2 * float(half.min()), "the width of the domain"),
         )
-        room = float((half - np.maximum(-row.lower, row.upper)).min())
+        # To a wall of the box, or half of the way to its own copy.
+        farthest = np.maximum(-row.lower, row.upper)
+        room = float((half - np.where(frame.periodic, (row.upper - row.lower) / 2, farthest)).min())
         if len(walls.rows) > 1 or (row.open_side > 0 and room < _range(limits[name][0], looseness)):
-            surfaces.append(curved_surface(row, row.lower, row.upper, _SAMPLES // max(len(own), 8)))
+            samples = _SAMPLES // max(len(own), 8)
+            surfaces.append(curved_surface(row, *_sampled_bounds(row, frame), samples))
         if row.kind == ShapeKind.BOX:
             continue
         own[name] = replace(row, throat_length=(_OF_THROAT * min(looseness, 1)) ** 2 * radius)
@@ -77,20 +88,27 @@ def tabulate_solids(walls: WallShapes, demands: Demands) -> Solids:
 
     # The lists are made before the gaps are known, which can only shorten steps.
     reach = walls.reach(rows := rows_with_limits())
-    table = listed_table(walls.with_copies(rows, reach), half, reach)
+    table = listed_table(with_copies(rows, frame, reach), half, reach)
     if surfaces:
         surface = walls.exposed(table, Surface.join(surfaces).thinned(_SAMPLES))
         limits = _with_gaps(walls, table, surface, limits, looseness)
-    table = replace(table, numbers=numbers_of(walls.with_copies(rows_with_limits(), reach)))
+    table = replace(table, numbers=numbers_of(with_copies(rows_with_limits(), frame, reach)))
     sigma, reason = min(limits.values())
     throats &= any(row.throat_length < FAR for row in own.values())
-    return Solids(table, (looseness * sigma, reason), throats)
+    if reason == _GAPS:
+        finest = min(finest, (sigma / _OF_GAP, "a gap between walls"))
+    return Solids(table, (looseness * sigma, reason), finest, throats)
+
+
+def _sampled_bounds(row: Row, frame: Frame) -> tuple[Array, Array]:
+    stretched = row.endless or any(row.wraps)
+    return frame.one_period(row.lower, row.upper) if stretched else (row.lower, row.upper)
 
 
 def _beside_facets(walls: WallShapes, row: Row, surface: Surface, usual: float) -> Limit:
     """Kernels see a throat only between shapes, so this limit holds for all the wall."""
     gap = quantile(walls.gaps_to_facets(surface.points, surface.normals), surface.areas, 0.02)
-    return max(math.sqrt(gap * row.throat_length), usual / 4), "the gaps between walls"
+    return max(math.sqrt(gap * row.throat_length), usual / 4), _GAPS
 
 
 def _sizes(shape: Shape) -> tuple[float, float]:
@@ -105,7 +123,7 @@ def _sizes(shape: Shape) -> tuple[float, float]:
 
 def _parts(row: Row, sigma: float, looseness: float) -> list[Row]:
     """The rows of one wall, in each of which a step can touch only one face."""
-    at_edges = min(max(_AT_EDGES * looseness * sigma, _LEAST_AT_EDGES), sigma)
+    at_edges = max(_AT_EDGES * looseness * sigma, min(_LEAST_AT_EDGES, 2 * _AT_EDGES * sigma))
     row = replace(row, least_sigma=sigma, least_edge_sigma=at_edges)
     if row.open_side > 0 or row.kind != ShapeKind.CYLINDER:
         return [row]
@@ -130,7 +148,7 @@ def _with_gaps(
     owner = np.searchsorted(firsts, surface.boundaries, side="right") - 1
     sigmas = np.array([sigma for sigma, _ in limits.values()])
     ranges = _range(sigmas, looseness)[owner]
-    half = np.where(bool(walls.model.domain.box_walls) & ~walls.periodic, walls.frame.half, np.inf)
+    half = np.where(bool(walls.model.domain.box_walls), walls.frame.walls, np.inf)
     # A shape with a formula does not face itself, so only points near another wall are searched.
     own = np.unique(table.codes[:, BOUNDARY], return_index=True)[1][owner]
     to_box = (half[:, None] - np.abs(surface.points)).min(axis=0)
@@ -142,5 +160,5 @@ def _with_gaps(
     limits, usual = dict(limits), gaps.typical()
     for index, name in enumerate(limits):
         gap = gaps.typical(owner == index) if sampled[index] >= _ENOUGH_SAMPLES else usual
-        limits[name] = min(limits[name], (_OF_GAP * gap, "the gaps between walls"))
+        limits[name] = min(limits[name], (_OF_GAP * gap, _GAPS))
     return limits

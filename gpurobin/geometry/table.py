@@ -9,13 +9,14 @@ from numpy.typing import DTypeLike
 
 from gpurobin.arrays import Array, on_cache_line
 from gpurobin.codes import Layout, ShapeKind
-from gpurobin.geometry.frame import Frame
+from gpurobin.geometry.frame import SPANS, Frame
 from gpurobin.model import Ball, Box, Cylinder, Shape
 from gpurobin.model.spec import refuse
 
 KIND, OPEN_SIDE, BOUNDARY, LINK, REACTIVE, FACETS_OFFSET, VOXELS_OFFSET, LAYOUT = range(8)
 """The columns of `codes`, as in cuda_kernels/shapes/solid.cuh."""
 ON_FACETS = REACTIVE
+COPIES = LINK
 
 LEAST_SIGMA, LEAST_EDGE_SIGMA, THROAT_LENGTH = 8, 9, 10
 """The columns of `numbers` that follow those of the shape itself."""
@@ -28,6 +29,12 @@ FAR = 1e30
 
 TINY = 1e-18
 """The least that is divided by. Its square is still a normal float32."""
+
+# A shape that joins its own copy is stretched to this many half widths of the box on either side,
+# so that no step comes near its ends.
+_STRETCH = 5
+# A cylinder closes on itself if its axis points at a copy that is at most so many periods away.
+_MOST_WINDINGS = 8
 
 Role = Literal["domain", "obstacle", "region"]
 
@@ -59,7 +66,15 @@ class Row:
     least_edge_sigma: float = FAR
     throat_length: float = FAR
     wraps: tuple[bool, ...] = ()
-    """By axis, whether it is an image that joins itself across the seam, and needs no copies."""
+    """By axis, whether it is a box or an image that joins itself across the seam."""
+    endless: bool = False
+    """Whether it is a cylinder that runs on into its own periodic copy."""
+
+    @property
+    def thickness(self) -> float:
+        """Of a shape with a formula."""
+        size = self.numbers[6:] if self.kind == ShapeKind.CYLINDER else self.numbers[3:6]
+        return float(2 * size[: 1 if self.kind == ShapeKind.BALL else self.lower.size].min())
 
     def moved(self, shift: Array) -> "Row":
         numbers = self.numbers + np.pad(shift, (0, 8 - shift.size))
@@ -100,6 +115,10 @@ class Table:
         reals = {name: getattr(self, name).astype(dtype, copy=False) for name in names}
         return replace(self, facets=facets, **reals)
 
+    def with_copies(self, region: int) -> range:
+        """In a table of regions, the rows of one."""
+        return range(region, region + 1 + self.codes[region, COPIES])
+
     def only(self, row: int) -> "Table":
         return replace(self, numbers=self.numbers[[row]], codes=self.codes[[row]], everywhere=1)
 
@@ -108,20 +127,41 @@ class Table:
 
 
 def make_row(shape: Shape, frame: Frame, role: Role) -> Row:
-    """Of a shape with a formula."""
+    """Of a shape with a formula. Along periodic axes its middle is within the box."""
+    side, frame = -1 if role == "domain" else 1, frame.around(*shape.bounds)
     lower, upper = map(frame.scaled, shape.bounds)
-    rest: Any
     if isinstance(shape, Ball):
-        kind, point, rest = ShapeKind.BALL, frame.scaled(shape.center), [shape.radius / frame.unit]
-    elif isinstance(shape, Box):
-        kind, point, rest = ShapeKind.BOX, (lower + upper) / 2, (upper - lower) / 2
-    else:
-        assert isinstance(shape, Cylinder)
-        kind, point = ShapeKind.CYLINDER, (lower + upper) / 2
-        rest = [*shape.axis, shape.radius / frame.unit, shape.length / 2 / frame.unit]
+        numbers = _numbers(frame.scaled(shape.center), [shape.radius / frame.unit])
+        return Row(ShapeKind.BALL, numbers, lower, upper, open_side=side)
+    if isinstance(shape, Box):
+        sides = np.subtract(shape.upper, shape.lower) / frame.unit
+        wraps, far = frame.periodic & (sides >= 2 * frame.half * SPANS), _STRETCH * frame.half.max()
+        lower, upper = np.where(wraps, -far, lower), np.where(wraps, far, upper)
+        numbers = _numbers((lower + upper) / 2, (upper - lower) / 2)
+        return Row(ShapeKind.BOX, numbers, lower, upper, open_side=side, wraps=tuple(wraps))
+    assert isinstance(shape, Cylinder)
+    axis, middle, half_length = shape.axis, (lower + upper) / 2, shape.length / 2 / frame.unit
+    if endless := 2 * half_length >= SPANS * (loop := closed_length(axis, frame)):
+        longer = loop + _STRETCH * float(np.linalg.norm(frame.half)) - half_length
+        lower, upper = lower - longer * np.abs(axis), upper + longer * np.abs(axis)
+        half_length += longer
+    numbers = _numbers(middle, [*axis, shape.radius / frame.unit, half_length])
+    return Row(ShapeKind.CYLINDER, numbers, lower, upper, open_side=side, endless=endless)
+
+
+def _numbers(point: Array, rest: Any) -> Array:
     numbers = np.zeros(8)
     numbers[: point.size], numbers[3 : 3 + len(rest)] = point, rest
-    return Row(kind, numbers, lower, upper, open_side=-1 if role == "domain" else 1)
+    return numbers
+
+
+def closed_length(axis: Array, frame: Frame) -> float:
+    """How far a line along this unit vector runs until it joins its periodic copy, or inf."""
+    periods = axis / (2 * frame.half)
+    for length in np.arange(1, _MOST_WINDINGS + 1) / np.abs(periods).max():
+        if np.abs(length * periods - np.rint(length * periods) * frame.periodic).max() < 1e-9:
+            return float(length)
+    return np.inf
 
 
 def make_table(rows: Sequence[Row], reach: float = FAR) -> Table:

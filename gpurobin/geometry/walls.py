@@ -1,7 +1,6 @@
 """A model's curved walls as rows of numbers, their periodic copies, and points on any wall."""
 
 import functools
-import itertools
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -11,10 +10,11 @@ from gpurobin.arrays import Array
 from gpurobin.geometry.boundaries import boundary_indices
 from gpurobin.geometry.cells import listed_table
 from gpurobin.geometry.distance import nearest_wall
-from gpurobin.geometry.faceted import EXACTLY, blocking_wall, first_facet
+from gpurobin.geometry.faceted import EXACTLY, blocking_wall, first_facet, on_open_side
 from gpurobin.geometry.frame import Frame
 from gpurobin.geometry.image import ImageWall
 from gpurobin.geometry.mesh import MeshWall
+from gpurobin.geometry.periodic import copies, shifts_into, with_copies
 from gpurobin.geometry.surface import Surface, curved_surface, flat_surface, in_box
 from gpurobin.geometry.table import FAR, Role, Row, Table, make_row, make_table
 from gpurobin.model import Boundary, Image, Mesh, Model, Shape
@@ -23,13 +23,16 @@ from gpurobin.model.spec import InvalidField, refuse
 
 # A step is at most a quarter of the reach, and must not be held below the least σ of any wall.
 _LEAST_REACH_SIGMAS = 7.0
+# A point this far in front of a wall or behind it, in scaled lengths, is clear of it.
+_BESIDE = 1e-6
+# A window that only touches a wall is given this thickness.
+_THINNEST = 1e-12
 
 
 @functools.lru_cache(maxsize=1)
 def _prepared(
     shapes: tuple[tuple[str, Mesh | Image, Role], ...],
     frame: Frame,
-    periodic: tuple[bool, ...],
     versions: object,
 ) -> dict[str, MeshWall | ImageWall]:
     """Kept for the next run, while the files stay the same."""
@@ -41,7 +44,7 @@ def _prepared(
         if isinstance(shape, Mesh):
             return MeshWall(shape, frame, role)
         alike = (other for key, other, _ in shapes if key != name and grids[key] == grids[name])
-        return ImageWall(shape, frame, role, periodic, [o for o in alike if isinstance(o, Image)])
+        return ImageWall(shape, frame, role, [o for o in alike if isinstance(o, Image)])
 
     grids, found = {name: grid(shape) for name, shape, _ in shapes}, {}
     for name, shape, role in shapes:
@@ -58,7 +61,6 @@ class WallShapes:
 
     model: Model
     frame: Frame
-    periodic: Array
     rows: dict[str, Row]
     """The domain's, if it is curved, and each obstacle's, by the name of its first boundary."""
     faceted: dict[str, MeshWall | ImageWall]
@@ -66,23 +68,20 @@ class WallShapes:
 
     @classmethod
     def of(cls, model: Model, frame: Frame) -> Self:
-        periodic = tuple(model.is_periodic(axis) for axis in range(model.dimension))
         shapes: list[tuple[str, Shape, Role]] = [
             *((name, model.domain, "domain") for name in model.domain.curved_walls[:1]),
             *((name, shape, "obstacle") for name, shape in model.obstacles.items()),
         ]
         faceted = {}
         if files := tuple((n, s, role) for n, s, role in shapes if isinstance(s, Mesh | Image)):
-            faceted = _prepared(
-                files, frame, periodic, tuple(version_of(s.path) for _, s, _ in files)
-            )
+            faceted = _prepared(files, frame, tuple(version_of(s.path) for _, s, _ in files))
         indices, reactive, rows = boundary_indices(model), model.reactive_walls, {}
         for name, shape, role in shapes:
             row = faceted[name].row if name in faceted else make_row(shape, frame, role)
             adsorbs = not reactive.isdisjoint(shape.curved_walls if role == "domain" else [name])
             link = int(role == "domain")
             rows[name] = replace(row, boundary=indices[name], link=link, reactive=adsorbs)
-        return cls(model, frame, np.array(periodic), rows, faceted)
+        return cls(model, frame, rows, faceted)
 
     def labelled(self, wall: str) -> dict[int, Boundary]:
         """By index, the patches that are made of a wall's faces or phases."""
@@ -90,14 +89,20 @@ class WallShapes:
         return {indices[k]: p for k, p in patches.items() if p.on == wall and p.region is None}
 
     def gaps_to_facets(self, points: Array, directions: Array, skipped: str = "") -> Array:
-        """How far rays go before they meet a mesh or an image."""
+        """How far rays go before they meet a mesh or an image, or a copy even of that `skipped`."""
         gaps = np.full(points.shape[1], 4 * self.frame.half.max())
-        if rows := [self.rows[name] for name in self.faceted if name != skipped]:
-            table = make_table(self.with_copies(rows, 0))
+        if not (self.faceted and points.size):
+            return gaps
+        # A gap that is wider than the walls are far apart limits no step.
+        reach = self._spacing(len(self.faceted)) / 2
+        window = points.min(axis=1) - reach, points.max(axis=1) + reach
+        rows = [self.rows[name] for name in self.faceted if name != skipped]
+        if rows := rows + copies((self.rows[name] for name in self.faceted), self.frame, *window):
+            table = make_table(rows)
             # Before a run voxels have no labels, so every byte must find one.
             table = replace(table, facets=np.pad(table.facets, (0, 256)))
             hit = first_facet(table, EXACTLY, points, directions, gaps)
-            gaps = np.where(hit.distance > 1e-6, hit.distance, gaps)
+            gaps = np.where(hit.distance > _BESIDE, hit.distance, gaps)
         return gaps
 
     def bare_tables(self) -> tuple[Table, Table]:
@@ -106,55 +111,71 @@ class WallShapes:
         def table(faceted: bool) -> Table:
             rows = [row for name, row in self.rows.items() if (name in self.faceted) == faceted]
             rows = [replace(row, least_sigma=0) for row in rows]  # so that lists are short
-            return listed_table(self.with_copies(rows, 0), self.frame.half, FAR)
+            return listed_table(with_copies(rows, self.frame), self.frame.half, FAR)
 
         return table(False), table(True)
 
+    def _spacing(self, count: int) -> float:
+        return float((np.prod(2 * self.frame.half) / count) ** (1 / self.frame.half.size))
+
     def reach(self, rows: list[Row]) -> float:
         """How far beyond the box periodic copies of these rows are kept: about their spacing."""
-        half = self.frame.half
-        if all(row.open_side < 0 or (self.periodic == (row.wraps or False)).all() for row in rows):
+        periodic = self.frame.periodic
+        if all((periodic == (row.wraps or False)).all() for row in rows):
             return FAR
-        spacing = (np.prod(2 * half) / len(rows)) ** (1 / half.size)
         least = _LEAST_REACH_SIGMAS * max(row.least_sigma for row in rows)
-        narrowest = half[self.periodic].min()
-        return float(min(max(min(spacing, narrowest * 0.9), least), 2 * narrowest))
+        narrowest = self.frame.half[periodic].min()
+        return float(min(max(min(self._spacing(len(rows)), narrowest * 0.9), least), 2 * narrowest))
 
-    def with_copies(self, rows: list[Row], reach: float) -> list[Row]:
-        """The rows, and their periodic copies that come within `reach` of the box."""
-        half = self.frame.half
-        steps = [(0, -1, 1) if wraps else (0,) for wraps in self.periodic]
-        shifts = [2 * half * step for step in itertools.product(*steps)][1:]
-        copies = [
-            row.moved(shift)
-            for row in rows
-            for shift in shifts
-            if row.open_side > 0
-            and not np.any(shift * (row.wraps or 0))
-            and np.all(row.lower + shift < half + reach)
-            and np.all(row.upper + shift > -half - reach)
-        ]
-        return rows + copies
+    def row_of(self, wall: int) -> tuple[str, Row]:
+        """The name and the row of the shape that a curved wall belongs to."""
+        return [(name, row) for name, row in self.rows.items() if row.boundary <= wall][-1]
 
     def surface(self, wall: int, lower: Array, upper: Array, samples: int) -> Surface:
         """About so many points of the wall with this boundary index, within [lower, upper].
 
+        The window may cross a seam, and then so do the points. They cover one period at most.
         Those of a mesh or an image have the boundaries of their labels, and may be many more.
         """
+        frame = self.frame
+        lower, upper = frame.one_period(lower, upper)
         if wall < 2 * self.model.dimension:
-            return flat_surface(wall, self.frame.half, lower, upper, samples)
-        name, row = [(k, row) for k, row in self.rows.items() if row.boundary <= wall][-1]
-        if name in self.faceted:
-            return self.faceted[name].surface(wall, self.labelled(name), lower, upper, samples)
-        lower, upper = np.maximum(lower, row.lower), np.minimum(upper, row.upper)
-        surface = curved_surface(row, lower, np.maximum(upper, lower + 1e-9), samples)
-        return surface[surface.boundaries == wall]
+            return flat_surface(wall, frame.walls, lower, upper, samples)
+        name, row = self.row_of(wall)
+        # An image has points for one period only, even if it wraps.
+        shifts = shifts_into(replace(row, wraps=()) if row.facets else row, frame, lower, upper)
+        shifts, parts = shifts if shifts.size else np.zeros((1, lower.size)), []
+        for index, shift in enumerate(shifts):
+            low, high = lower - shift, upper - shift
+            if name in self.faceted:
+                part = self.faceted[name].surface(wall, self.labelled(name), low, high, samples)
+                part = self._uncovered(part, row, shifts - shift, index)
+            else:
+                low, high = np.maximum(low, row.lower), np.minimum(high, row.upper)
+                part = curved_surface(row, low, np.maximum(high, low + _THINNEST), samples)
+                part = part[part.boundaries == wall]
+            parts.append(replace(part, points=part.points + shift[:, None]))
+        surface = Surface.join(parts)
+        offsets = surface.points + _BESIDE * surface.normals - (lower + upper)[:, None] / 2
+        return surface[in_box(offsets, np.where(frame.periodic, frame.half, np.inf))]
+
+    def _uncovered(self, surface: Surface, row: Row, shifts: Array, own: int) -> Surface:
+        """Without the points that lie in another copy of a mesh or an image, or on an earlier."""
+        table, extent = make_table([row]), row.upper - row.lower + _BESIDE
+        for index, shift in enumerate(shifts):
+            if index == own or np.any(np.abs(shift) > extent) or np.any(shift * (row.wraps or 0)):
+                continue
+            for side in (1, -1)[: 1 + (index < own)]:
+                beside = surface.points + side * _BESIDE * surface.normals - shift[:, None]
+                surface = surface[on_open_side(table, 0, beside, EXACTLY)]
+        return surface
 
     def exposed(
         self, solids: Table, surface: Surface, faceted: Table | None = None, wall: int = -1
     ) -> Surface:
-        """Without the points of a `wall` that lie in another solid or outside the box."""
-        ahead = surface.points + 1e-6 * surface.normals
+        """Wrapped, and without the points of a `wall` in another solid or outside the box."""
+        surface = replace(surface, points=self.frame.wrapped(surface.points))
+        ahead = self.frame.wrapped(surface.points + _BESIDE * surface.normals)
         free = in_box(ahead, self.frame.half) & (nearest_wall(solids, ahead).distance > 0)
         if faceted:
             free[free] = blocking_wall(faceted, ahead[:, free], EXACTLY, wall) < 0

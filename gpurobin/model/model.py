@@ -6,6 +6,7 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import PlainValidator, model_validator
 
+from gpurobin.arrays import Array
 from gpurobin.model.boundaries import Boundary, Periodic, Reflecting, Robin, any_boundary
 from gpurobin.model.contents import Reaction, Release, Species, Stoichiometry
 from gpurobin.model.fields import named, several, within
@@ -108,9 +109,17 @@ class Model(Spec):
         lower, upper = self.domain.bounds
         return f"the domain, which spans {lower.tolist()} to {upper.tolist()}"
 
+    def _walled_bounds(self) -> tuple[Array, Array]:
+        """Those of the domain, which has none along a periodic axis."""
+        periodic, (lower, upper) = (
+            [*map(self.is_periodic, range(self.dimension))],
+            self.domain.bounds,
+        )
+        return np.where(periodic, -np.inf, lower), np.where(periodic, np.inf, upper)
+
     def _check_overlap(self, shape: Shape, *where: str | int) -> None:
         self._check_dimension(shape.dimension, *where)
-        (lower, upper), (low, high) = self.domain.bounds, shape.bounds
+        (lower, upper), (low, high) = self._walled_bounds(), shape.bounds
         if np.any(low >= upper) or np.any(high <= lower):
             refuse(f"lies outside {self._extent()}", *where)
 
@@ -118,7 +127,7 @@ class Model(Spec):
         self._check_species(release.species, *where, "species")
         lower, upper = self.domain.bounds
         slack = 1e-12 * (upper - lower) + 4 * np.spacing(np.maximum(abs(lower), abs(upper)))
-        lower, upper = lower - slack, upper + slack
+        lower, upper = self._walled_bounds() + np.array([-slack, slack])
         if release.at is not None:
             self._check_dimension(len(release.at), *where, "at")
             if np.any(release.at < lower) or np.any(release.at > upper):

@@ -1,5 +1,6 @@
 """A reactivity that changes in time."""
 
+import bisect
 import functools
 import math
 from collections.abc import Callable
@@ -9,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from pydantic import PlainValidator, model_validator
 
+from gpurobin.arrays import Array
 from gpurobin.model.fields import increasing_times, keyword, non_negative, several, within
 from gpurobin.model.spec import Spec, refuse
 
@@ -19,8 +21,8 @@ class Schedule(Spec):
     """A K that takes `values` (length/time) at `times`, and is constant before and after them.
 
     With `interpolation="step"` each value holds until the next time, and the simulation is exact.
-    With `"linear"` K is joined up by straight lines, which a simulation follows in stairs no higher
-    than 0.5% of the largest value.
+    With `"linear"` K is joined up by straight lines, which a simulation follows in stairs that are
+    low enough to keep to the scheme's tolerance at every time.
     """
 
     positional = ("times", "values", "interpolation")
@@ -47,15 +49,16 @@ class Schedule(Spec):
 
     def __call__(self, time: float) -> float:
         """K at one time."""
-        if self.interpolation == "linear":
-            return float(np.interp(time, self.times, self.values))
-        return self.values[max(int(np.searchsorted(self.times, time, side="right")) - 1, 0)]
+        last = max(bisect.bisect_right(self.times, time) - 1, 0)
+        if self.interpolation == "step":
+            return self.values[last]
+        return float(np.interp(time, self.times[last : last + 2], self.values[last : last + 2]))
 
     def mean(self, start: float, end: float) -> float:
         """The average of K between two times."""
         # A change within rounding of either end belongs to that end.
         slack = 1e-9 * (end - start) + 4 * math.ulp(end)
-        first, last = np.searchsorted(self.times, [start + slack, end - slack])
+        first, last = (bisect.bisect_left(self.times, t) for t in (start + slack, end - slack))
         if first >= last:
             return self((start + end) / 2)
         cuts = np.array([start, *self.times[first:last], end])
@@ -63,10 +66,27 @@ class Schedule(Spec):
             np.average([self(t) for t in (cuts[1:] + cuts[:-1]) / 2], weights=np.diff(cuts))
         )
 
-    def stairs(self) -> list[float]:
-        """The times at which a simulation changes K."""
-        if self.interpolation == "step":
+    def stairs(
+        self, share: float = 0.005, lowest: Callable[[Array, Array], Array] | None = None
+    ) -> list[float]:
+        """The times at which a simulation changes K.
+
+        On a line, K changes in each stair by at most `share` of itself, or by `lowest` if that is
+        more. That is a function of the lines' slopes and their largest values.
+        """
+        if self.interpolation == "step" or len(self.times) == 1:
             return list(self.times)
-        rises = np.ceil(200 * np.abs(np.diff(self.values)) / (max(self.values) or 1))
-        pieces = zip(self.times, self.times[1:], rises, strict=False)
-        return [t for a, b, n in pieces for t in np.linspace(a, b, max(int(n), 1) + 1).tolist()]
+        times, values = np.array(self.times), np.array(self.values)
+        sloped = np.flatnonzero(np.diff(values))
+        ends, lengths = values[[sloped, sloped + 1]], np.diff(times)[sloped]
+        rises, tops = ends[1] - ends[0], ends.max(axis=0)
+        knee = lowest(np.abs(rises) / lengths, tops) / share if lowest else tops
+        # Stairs are evenly spaced in a level that is linear in K below the knee, and then its log.
+        levels = np.minimum(ends / knee, 1) + np.log(np.maximum(ends / knee, 1))
+        counts = np.maximum(np.ceil(np.abs(levels[1] - levels[0]) / share - 1e-9), 1).astype(int)
+        line = np.repeat(np.arange(sloped.size), counts - 1)
+        stair = np.arange(line.size) - np.searchsorted(line, line) + 1
+        level = levels[0, line] + (levels[1] - levels[0])[line] * stair / counts[line]
+        K = knee[line] * np.where(level < 1, level, np.exp(level - 1))
+        within = times[sloped][line] + lengths[line] * (K - ends[0, line]) / rises[line]
+        return list(np.union1d(times, within).tolist())

@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 
 from gpurobin.arrays import Array
+from gpurobin.geometry.frame import Frame
 from gpurobin.model import Ball, Model
 from gpurobin.model.shapes import AXES
 from gpurobin.model.spec import refuse
@@ -22,7 +23,10 @@ ON_EDGE = 1e-9
 
 @dataclass(frozen=True)
 class Bins:
-    """Equal bins between `lower` and `upper`: coordinates, or distances from `center`."""
+    """Equal bins between `lower` and `upper`: coordinates, or distances from `center`.
+
+    Along periodic axes a distance is that to the nearest copy of the centre.
+    """
 
     shape: tuple[int, ...]
     lower: Array
@@ -48,7 +52,8 @@ class Bins:
             center, outer = model.domain.center, model.domain.radius
         elif len(obstacles) == 1:
             center = obstacles[0].center
-            outer = math.hypot(*np.abs(np.subtract(model.domain.bounds, center)).max(axis=0))
+            corners = model.domain.bounds + np.array(Frame.of(model).centred_on(center).shift)
+            outer = math.hypot(*np.abs(corners - center).max(axis=0))
         else:
             refuse("radial bins need a ball, as the domain or as the one ball obstacle", "bins")
         inner = max((ball.radius for ball in obstacles if ball.center == center), default=0.0)

@@ -1,4 +1,4 @@
-"""A model on a grid of cells: how releases and regions fall on it, and how molecules cross it."""
+"""How molecules cross a grid of cells."""
 
 import math
 
@@ -6,85 +6,9 @@ import numpy as np
 from scipy import sparse
 
 from gpurobin.arrays import Array
-from gpurobin.geometry.distance import probe
-from gpurobin.geometry.faceted import EXACTLY, distance_bound, in_region
-from gpurobin.geometry.frame import Frame
-from gpurobin.geometry.regions import region_table
-from gpurobin.geometry.surface import grid_points
-from gpurobin.geometry.table import Table
-from gpurobin.model import Box, Image, Mesh, Release, Shape
-from gpurobin.model.spec import refuse
 
 # Chances below this in one step are left out of a transition matrix.
 _NEGLIGIBLE = 1e-17
-
-
-def overlap(edges: Array, low: float, high: float) -> Array:
-    """The share of each cell that lies between `low` and `high`."""
-    return np.asarray(np.diff(np.clip(edges, low, high)) / np.diff(edges))
-
-
-def outer(factors: list[Array]) -> Array:
-    return np.asarray(math.prod(np.meshgrid(*factors, indexing="ij", sparse=True)))
-
-
-def coverage(region: Shape | None, lower: Array, upper: Array, shape: tuple[int, ...]) -> Array:
-    """The share of each cell of a grid that lies in `region`: exact for a box, else sampled."""
-    if region is None:
-        return np.ones(shape)
-    if isinstance(region, Box):
-        edges = [np.linspace(a, b, n + 1) for a, b, n in zip(lower, upper, shape, strict=True)]
-        return outer([overlap(*parts) for parts in zip(edges, *region.bounds, strict=True)])
-    frame = Frame(lower, upper, float((upper - lower).max() / 2))
-    table, width = region_table([region], frame), 2 * frame.half / shape
-    centers = grid_points(-frame.half, frame.half, np.array(shape))
-    if isinstance(region, Mesh | Image):
-        return _faceted_coverage(table, centers, width).reshape(shape)
-    distance = probe(table, 0, centers).distance
-    shares = (distance < 0).astype(float)
-    cut = np.flatnonzero(np.abs(distance) < np.linalg.norm(width) / 2)
-    fine = int(np.clip((2**21 / max(cut.size, 1)) ** (1 / len(shape)), 2, 64))
-    offsets = grid_points(-width / 2, width / 2, np.full(len(shape), fine))
-    if cut.size:
-        points = (centers[:, cut, None] + offsets[:, None]).reshape(len(shape), -1)
-        found = probe(table, 0, points)
-        depth = (np.abs(found.normal) * width[:, None]).sum(axis=0) / fine
-        inside = np.clip(0.5 - found.distance / np.maximum(depth, 1e-30), 0, 1)
-        shares[cut] = inside.reshape(cut.size, -1).mean(axis=1)
-    return shares.reshape(shape)
-
-
-def _faceted_coverage(table: Table, centers: Array, width: Array) -> Array:
-    from scipy.stats import qmc
-
-    shares = in_region(table, 0, centers, EXACTLY).astype(float)
-    cut = np.flatnonzero(distance_bound(table, 0, centers) < np.linalg.norm(width) / 2)
-    if cut.size:
-        # Each cell has its own block of the sequence, so errors do not add up along a flat wall.
-        each = 1 << max(18 - cut.size.bit_length(), 2)
-        fractions = qmc.Sobol(width.size, seed=0).random_base2((cut.size * each - 1).bit_length())
-        points = np.repeat(centers[:, cut], each, axis=1)
-        points += ((fractions[: cut.size * each] - 0.5) * width).T
-        shares[cut] = in_region(table, 0, points, EXACTLY).reshape(-1, each).mean(axis=1)
-    return shares
-
-
-def release_weights(release: Release, lower: Array, upper: Array, shape: tuple[int, ...]) -> Array:
-    """The chance of starting in each cell. A point on an edge is shared between its cells."""
-    if release.at is None:
-        weights = coverage(release.region, lower, upper, shape)
-        if not weights.any():
-            refuse("the region of a release covers no part of the domain", "initial")
-    else:
-        places = (release.at - lower) / (upper - lower) * shape
-        cells = [
-            np.clip(np.floor([x - 1e-7, x + 1e-7]), 0, n - 1)
-            for x, n in zip(places, shape, strict=True)
-        ]
-        weights = outer(
-            [np.bincount(c.astype(int), minlength=n) for c, n in zip(cells, shape, strict=True)]
-        )
-    return np.asarray(weights / weights.sum())
 
 
 def hop_generator(cells: int, rates: Array, absorption: Array, periodic: bool) -> sparse.csr_array:

@@ -12,7 +12,7 @@ from gpurobin.geometry.compiled import CompiledGeometry
 from gpurobin.geometry.distance import nearest_wall
 from gpurobin.geometry.regions import far_from_region
 from gpurobin.model import Box, Release, Shape
-from gpurobin.model.spec import InvalidField, refuse
+from gpurobin.model.spec import refuse
 from gpurobin.schemes import Scheme
 
 # Placement is by rejection, from a box or from smaller ones that cover what is open. They are cut
@@ -23,11 +23,16 @@ MOST_ATTEMPTS = 2**20
 
 # A start may miss a wall with a formula by this much rounding.
 _SLACK = 1e-7
+# Not even float64 can tell the points of a smaller region apart.
+_POINTLIKE = 1e-13
 
 
 @dataclass(frozen=True, eq=False)
 class Placement:
-    """A scaled box to place particles in, and the row of the region to keep them in, or -1."""
+    """A scaled box to place particles in, and the row of the region to keep them in, or -1.
+
+    The box may cross a periodic seam, and then what is drawn from it is wrapped.
+    """
 
     lower: Array
     upper: Array
@@ -56,6 +61,7 @@ def open_points(geometry: CompiledGeometry, where: Placement, trials: int) -> Ar
     random, corners = np.random.default_rng(0), where.corners
     points = random.random((len(corners), trials)) * where.extent[:, None]
     points += corners[:, random.integers(corners.shape[1], size=trials)]
+    points = geometry.walls.frame.wrapped(points)
     if where.region >= 0:
         points = points[
             :, faceted.in_region(geometry.regions, where.region, points, faceted.EXACTLY)
@@ -68,23 +74,22 @@ def _refined(geometry: CompiledGeometry, where: Placement) -> Placement:
     halves = 1 + (where.extent > where.extent.max() / 1.5)
     box = where.extent / halves
     offsets = np.array([*itertools.product(*map(range, halves))]).T * box[:, None]
-    centers = (where.corners[:, :, None] + offsets[:, None]).reshape(box.size, -1) + box[
-        :, None
-    ] / 2
-    radius = 0.501 * float(np.linalg.norm(box))
-    centers = centers[:, nearest_wall(geometry.solids, centers).distance > -radius]
+    corners = (where.corners[:, :, None] + offsets[:, None]).reshape(box.size, -1)
+    frame, radius = geometry.walls.frame, 0.501 * float(np.linalg.norm(box))
+    centers = frame.wrapped(corners + box[:, None] / 2)
+    shut = nearest_wall(geometry.solids, centers).distance <= -radius
     if where.region >= 0:
-        centers = centers[:, ~far_from_region(geometry.regions, where.region, centers, radius)]
-    centers = centers[:, ~faceted.deep_in_facets(geometry.faceted, centers, radius)]
-    return replace(where, cover=centers - box[:, None] / 2, box=box)
+        shut |= far_from_region(geometry.regions, where.region, frame, centers, radius)
+    shut[~shut] = faceted.deep_in_facets(geometry.faceted, centers[:, ~shut], radius)
+    return replace(where, cover=corners[:, ~shut], box=box)
 
 
 def in_region(geometry: CompiledGeometry, region: Shape | None, *field: str | int) -> Placement:
     half = geometry.walls.frame.half
     where = Placement(-half, half)
     if region is not None:
-        lower, upper = (np.clip(geometry.walls.frame.scaled(c), -half, half) for c in region.bounds)
-        where = Placement(lower, upper, geometry.region_rows[region])
+        own = geometry.region_of[region]
+        where = Placement(own.lower, own.upper, own.row)
     if not geometry.curved and isinstance(region, Box | None):
         return where
     while 0 < where.corners.shape[1] <= _MOST_BOXES // 8 and where.extent.max() > _SLACK:
@@ -99,20 +104,34 @@ def in_region(geometry: CompiledGeometry, region: Shape | None, *field: str | in
     return where
 
 
+def start_point(geometry: CompiledGeometry, release: Release) -> tuple[float, ...] | None:
+    """Its `at`, or the middle of a region that is as good as a point."""
+    if release.region:
+        own = geometry.region_of[release.region]
+        if (own.upper - own.lower).max() < _POINTLIKE:
+            return tuple(np.mean(release.region.bounds, axis=0).tolist())
+    return release.at
+
+
 def of_release(
     geometry: CompiledGeometry, scheme: Scheme, index: int, release: Release, margin: float
 ) -> Placement:
-    if release.at is None:
+    if (at := start_point(geometry, release)) is None:
         placement = in_region(geometry, release.region, "initial", index, "region")
         return replace(placement, region=-1) if isinstance(release.region, Box) else placement
     frame, model = geometry.walls.frame, geometry.walls.model
-    point = np.clip(frame.scaled(release.at), -frame.half, frame.half)[:, None]
+    point = frame.inside(frame.wrapped_point(at)[:, None])
     moved, wall = off_the_walls(geometry, point, margin)
-    if wall[0] < 0:
-        return Placement(*scheme.start_box(moved[:, 0], frame.half, frame.unit))
-    name = boundary_names(model)[wall[0]]
-    place = "inside the obstacle" if name in model.obstacles else "outside the domain, beyond"
-    raise InvalidField([(("initial", index, "at"), f"{list(release.at)} is {place} {name}")])
+    if wall[0] >= 0:
+        name = boundary_names(model)[wall[0]]
+        place = "inside the obstacle" if name in model.obstacles else "outside the domain, beyond"
+        refuse(f"{list(at)} is {place} {name}", "initial", index, "at" if release.at else "region")
+    # A seam is no wall to a start, so there the box counts as three periods wide.
+    half = np.where(frame.periodic, 3, 1) * frame.half
+    lower, upper = scheme.start_box(moved[:, 0], half, frame.unit)
+    middle = (lower + upper)[:, None] / 2
+    back = (frame.wrapped(middle) - middle)[:, 0]
+    return Placement(lower + back, upper + back)
 
 
 def off_the_walls(
@@ -122,27 +141,24 @@ def off_the_walls(
 
     They may lie `farther` times as deep in a mesh or an image as a start may.
     """
-    half, points = geometry.walls.frame.half[:, None], points.copy()
+    frame, points = geometry.walls.frame, points.copy()
     for _ in range(20):
         wall = nearest_wall(geometry.solids, points)
         if not (close := (wall.distance < 2 * margin) & (wall.distance >= -_SLACK)).any():
             break
-        points = np.clip(points + close * (3 * margin - wall.distance) * wall.normal, -half, half)
+        points = frame.inside(points + close * (3 * margin - wall.distance) * wall.normal)
     blocked = geometry.blocked_by(points, 2 * margin)
     for name, own in geometry.walls.faceted.items():
         stuck, slack = np.flatnonzero(blocked == geometry.walls.rows[name].boundary), own.slack
-        steps = np.array([*itertools.product((0, -1, 1), repeat=len(half))]).T[:, 1:]
+        steps = np.array([*itertools.product((0, -1, 1), repeat=len(points))]).T[:, 1:]
         steps = steps[:, np.argsort(np.abs(steps).sum(axis=0), kind="stable")]
         steps, distance = steps / np.linalg.norm(steps, axis=0), 2 * margin
         while stuck.size and distance < slack * farther:
             distance = min(distance * (1.2 if distance > slack / 16 else 4), slack * farther)
-            trials = np.clip(
-                points[:, stuck, None] + distance * steps[:, None],
-                -half[..., None],
-                half[..., None],
-            )
-            free = geometry.blocked_by(trials.reshape(len(half), -1), 2 * margin) < 0
-            free = free.reshape(stuck.size, -1)
+            trials = points[:, stuck, None] + distance * steps[:, None]
+            trials = frame.inside(trials.reshape(len(points), -1))
+            free = (geometry.blocked_by(trials, 2 * margin) < 0).reshape(stuck.size, -1)
+            trials = trials.reshape(len(points), stuck.size, -1)
             found = np.flatnonzero(free.any(axis=1))
             points[:, stuck[found]] = trials[:, found, free[found].argmax(axis=1)]
             blocked[stuck[found]], stuck = -1, np.delete(stuck, found)

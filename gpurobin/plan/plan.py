@@ -1,5 +1,6 @@
 """A checked run, put together from the other modules of this package."""
 
+import math
 import secrets
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -87,6 +88,9 @@ class Plan:
         dtype = precision.for_steps(
             self.dtype, model, scheme, self.geometry, self.steps.longest, [start, *times]
         )
+        if start == 0 < times[-1] and not scheme.cells(model):
+            first, stair = min(filter(None, times)), self.timeline.next_stair(0, math.inf)
+            dtype = precision.for_starts(dtype, self.geometry, self.placements, first, stair)
         if dtype == self.dtype:
             return self
         return replace(self, dtype=dtype, placements=_placements(scheme, self.geometry, dtype))
@@ -106,7 +110,7 @@ def make_plan(model: Model, options: Options) -> Plan:
     check_features(model, options, walls)
     bins = Bins.of(model, options.bins, scheme)
 
-    frame = Frame(*model.domain.bounds, scheme.length_unit(widths(model).max() / 2))
+    frame = Frame.of(model, scheme.length_unit(widths(model).max() / 2))
     demands = walls.demands(scheme.error_target, frame.unit, "local_time" in options.record)
     geometry = compile_geometry(model, frame, demands)
     reactions = Reactions() if scheme.on_grid else particle_reactions(model, geometry)
@@ -114,10 +118,13 @@ def make_plan(model: Model, options: Options) -> Plan:
     own_clocks = bool(reactions.channels or sites or walls.k_off.any() or not model.is_plain_box)
     mirror = mirrors(model, options, geometry) * (own_clocks and not sites)
     steps = step_limits(model, scheme, axes, mirror, geometry, reactions.birth_rate)
-    timeline = Timeline(steps.longest, scheme.fixed_step is not None, walls.stairs)
+    stairs = walls.stairs(geometry.narrowest * frame.unit)
+    timeline = Timeline(steps.longest, scheme.fixed_step is not None, stairs)
     dtype = np.dtype("float64" if scheme.on_grid else options.precision)
     dtype = precision.for_footprints(dtype, sites)
-    dtype = precision.for_facets(dtype, geometry, scheme.error_target)
+    dtype = precision.for_details(dtype, geometry)
+    if not scheme.cells(model):  # positions on a lattice are exact
+        dtype = precision.for_bins(dtype, bins, frame.unit)
     placements = _placements(scheme, geometry, dtype)
     plan = Plan(
         model,

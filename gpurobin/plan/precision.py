@@ -1,5 +1,6 @@
-"""Whether float32 can carry a run's shortest lengths."""
+"""Whether float32, or even float64, can carry a run's shortest lengths."""
 
+import math
 from collections.abc import Sequence
 from itertools import pairwise
 from typing import Any
@@ -8,8 +9,12 @@ import numpy as np
 
 from gpurobin.errors import warn
 from gpurobin.geometry.compiled import CompiledGeometry
-from gpurobin.model import Model
+from gpurobin.geometry.resolution import USUAL_TOLERANCE
+from gpurobin.geometry.solids import Limit
+from gpurobin.model import Box, Image, Mesh, Model
 from gpurobin.model.spec import refuse
+from gpurobin.plan.bins import Bins
+from gpurobin.plan.placement import Placement, start_point
 from gpurobin.plan.sites import FillingWall
 from gpurobin.schemes import Scheme
 from gpurobin.schemes.base import mobile
@@ -18,30 +23,111 @@ from gpurobin.schemes.base import mobile
 _LEAST_ULPS = 32
 # Rounded positions would change how closely smaller footprints can pack.
 _LEAST_DIAMETER = 1e-4
+# The spacing of float32 just below 1, the largest scaled coordinate.
+_ULP = 2.0**-24
+
+# Margins in float32. The height above a facet is a longer sum than a distance with a formula.
+_AT_FORMULAS, _AT_FACETS = 4e-7, 1e-6
+# In float64 it is the first of these, or less beside a fine detail, but never less than the second.
+_USUAL_MARGIN, _LEAST_MARGIN = 1e-9, 2e-14
 
 _FLOAT64 = np.dtype(np.float64)
 
 
+def _largest_margin(geometry: CompiledGeometry) -> Limit:
+    """The margin, or the rounding, that would change some area or volume by the tolerance."""
+    walls, tolerance = geometry.walls, geometry.demands.tolerance
+    (solid, solid_name), (patch, patch_name) = geometry.finest_solid, geometry.finest_patch
+    limits = [
+        (tolerance * solid / 2, solid_name),  # an area grows with the square of the radius
+        (tolerance * patch / 6, patch_name),  # a patch reaches three margins beyond its region
+        *((tolerance * wall.size / 12, name) for name, wall in walls.faceted.items()),
+    ]
+    for i, reaction in enumerate(walls.model.reactions):
+        if reaction.region and reaction.rate:
+            # A facet keeps a margin from each side. Otherwise only rounding counts, which is less.
+            margins = 4 if isinstance(reaction.region, Mesh | Image) else 2 * _ULP / _AT_FORMULAS
+            allowed = (
+                min(tolerance, USUAL_TOLERANCE) * geometry.region_of[reaction.region].thickness
+            )
+            limits.append((allowed / margins, f"the region of reactions[{i}]"))
+    return min(limits)
+
+
 def margin(dtype: np.dtype[Any], geometry: CompiledGeometry) -> float:
     """How far, in scaled lengths, particles keep from a solid so that rounding cannot show."""
-    if dtype != np.float32:
-        return 1e-9
-    return 1e-6 if geometry.walls.faceted else 4e-7  # the height above a facet is a longer sum
+    if dtype == np.float32:
+        return _AT_FACETS if geometry.walls.faceted else _AT_FORMULAS
+    return float(np.clip(_largest_margin(geometry)[0] / 10, _LEAST_MARGIN, _USUAL_MARGIN))
 
 
-def for_facets(dtype: np.dtype[Any], geometry: CompiledGeometry, tolerance: float) -> np.dtype[Any]:
-    """The margin takes 6 margin / size of a body's volume."""
-    for name, wall in geometry.walls.faceted.items():
-        if dtype == np.float32 and 6 * margin(dtype, geometry) > tolerance / 2 * wall.size:
-            warn(f"{name} is too fine for float32 in this domain, so this run uses float64")
-            return _FLOAT64
+def for_details(dtype: np.dtype[Any], geometry: CompiledGeometry) -> np.dtype[Any]:
+    """For the finest wall, gap, patch and region."""
+    (largest, name), frame = _largest_margin(geometry), geometry.walls.frame
+    # Far from the origin, the model's own numbers are coarser than scaled ones.
+    if largest < max(_LEAST_MARGIN, np.spacing(np.abs(frame.bounds).max()) / frame.unit / 2):
+        refuse(
+            f"{name} is too fine even for float64 in this domain; make it larger, or make the"
+            " domain smaller and put it near the origin"
+        )
+    if dtype == np.float32 and largest < margin(dtype, geometry):
+        return _float64(f"{name} is too fine for float32 in this domain")
+    for i, release in enumerate(geometry.walls.model.initial if dtype == np.float32 else ()):
+        # A box is drawn from directly, and any other shape by trying rounded points.
+        if release.region and not isinstance(release.region, Box):
+            thin = geometry.region_of[release.region].thickness < _LEAST_ULPS * 2 * _ULP
+            if thin and start_point(geometry, release) is None:
+                return _float64(f"the region of initial[{i}] is too fine for float32")
     return dtype
+
+
+def for_bins(dtype: np.dtype[Any], bins: Bins, unit: float) -> np.dtype[Any]:
+    """One bin may hold one more value of float32 than the next."""
+    extent = (bins.upper - bins.lower) / unit
+    # Along a short axis the coordinates are small too, but a shell may lie anywhere.
+    coordinates = extent / 2 if bins.center is None else 1
+    if dtype == np.float32 and np.any(_ULP * coordinates > USUAL_TOLERANCE * extent / bins.shape):
+        return _float64("the bins are too narrow for float32")
+    return dtype
+
+
+def for_starts(
+    dtype: np.dtype[Any],
+    geometry: CompiledGeometry,
+    placements: Sequence[Placement],
+    first_output: float,
+    first_stair: float,
+) -> np.dtype[Any]:
+    """Rounding moves a sharp start, which shows until diffusion has spread it."""
+    model, frame = geometry.walls.model, geometry.walls.frame
+    if dtype != np.float32:
+        return dtype
+    tolerance = min(geometry.demands.tolerance, USUAL_TOLERANCE)
+    rounded, from_curved = _ULP / tolerance, 2 * margin(dtype, geometry) / tolerance
+    for i, (release, where) in enumerate(zip(model.initial, placements, strict=False)):
+        sharp = where.upper - where.lower < rounded * frame.half
+        if not (D := model.species[release.species].D) or not sharp.any():
+            continue
+        middle = frame.wrapped((where.lower + where.upper)[:, None] / 2)
+        early, spread = (math.sqrt(2 * D * t) / frame.unit for t in (first_stair, first_output))
+        early = min(early, spread) if model.reactive_walls else math.inf
+        if (
+            spread < rounded * frame.half[sharp].max()
+            or (early < rounded and np.any(frame.walls - np.abs(middle[:, 0]) < rounded))
+            or (early < from_curved and geometry.blocked_by(middle, from_curved)[0] >= 0)
+        ):
+            return _float64(f"float32 would misplace initial[{i}] on the scale of its first steps")
+    return dtype
+
+
+def _float64(reason: str) -> np.dtype[Any]:
+    warn(f"{reason}, so this run uses float64")
+    return _FLOAT64
 
 
 def for_footprints(dtype: np.dtype[Any], sites: Sequence[FillingWall]) -> np.dtype[Any]:
     if dtype == np.float32 and any(0 < wall.diameter < _LEAST_DIAMETER for wall in sites):
-        warn("a footprint is too small for float32 in this domain, so this run uses float64")
-        return _FLOAT64
+        return _float64("a footprint is too small for float32 in this domain")
     return dtype
 
 
@@ -62,11 +148,10 @@ def for_steps(
         at_walls = geometry.least_sigma if fastest == D else np.inf
         stride = min(scheme.stride(D, scheme.fixed_step or min(longest, *spans)) / unit, at_walls)
         if dtype == np.float32 and stride < _LEAST_ULPS * np.finfo(np.float32).eps:
-            warn(
+            dtype = _float64(
                 f"a step of {name!r} is {stride:.1g} of the domain's size, which float32 would"
-                " round away, so this run uses float64"
+                " round away"
             )
-            dtype = _FLOAT64
         stride = min(scheme.stride(D, min(longest, times[-1])) / unit, at_walls)
         if stride < _LEAST_ULPS * np.finfo(np.float64).eps:
             refuse(

@@ -1,5 +1,6 @@
 """Cutting time into steps that land on every output time and every change of K."""
 
+import functools
 import math
 from dataclasses import dataclass
 
@@ -10,6 +11,9 @@ from gpurobin.model.spec import refuse
 
 MOST_STEPS = 2**32
 """The random counter has this much room for steps."""
+
+# A time or a step that has been through float32 is off by up to a few of its units of 6e-8.
+_FLOAT32_ROUNDING = 4e-7
 
 
 @dataclass(frozen=True)
@@ -48,7 +52,9 @@ class Timeline:
                 f" the limit is {MOST_STEPS:.3g}; use a shorter time or a longer step",
                 "times",
             )
-        if self.fixed and (abs(steps - round(steps)) > 1e-6 + 1e-14 * steps or 0 < steps < 0.5):
+        if self.fixed and (
+            abs(steps - round(steps)) > 1e-6 + _FLOAT32_ROUNDING * steps or 0 < steps < 0.5
+        ):
             below, above = (f"{n * self.longest:.12g}" for n in (int(steps), int(steps) + 1))
             refuse(
                 f"{time:.12g} is not a whole number of steps of {self.longest:.12g}; the nearest"
@@ -70,10 +76,14 @@ class Timeline:
         later = self.stairs[self.stairs.searchsorted(start * (1 + 1e-13), side="right") :]
         return float(later[0]) if later.size and later[0] < target * (1 - 1e-13) else target
 
+    @functools.cached_property
+    def _cuts(self) -> Array:
+        """A change within a fixed step makes that step a segment of its own, with the mean K."""
+        steps = self.stairs / self.longest
+        return np.union1d(np.floor(steps + 1e-6), np.ceil(steps - 1e-6))
+
     def _fixed_segment(self, start: float, target: float) -> Segment:
         dt = self.longest
         first, last = round(start / dt), round(target / dt)
-        # A change within a step makes that step a segment of its own, with the mean K.
-        cuts = np.concatenate([np.floor(self.stairs / dt + 1e-6), np.ceil(self.stairs / dt - 1e-6)])
-        cut = int(cuts[cuts > first].min(initial=last))
+        cut = int(self._cuts[self._cuts.searchsorted(first, side="right") :][:1].min(initial=last))
         return Segment(start, target if cut == last else cut * dt, cut - first, dt, 0.0, first)

@@ -1,17 +1,37 @@
 """What each wall does to each species, as numbers."""
 
+import functools
 import math
 
 import numpy as np
 
 from gpurobin.arrays import Array
 from gpurobin.geometry.boundaries import boundary_names
-from gpurobin.geometry.resolution import Demands
+from gpurobin.geometry.resolution import USUAL_TOLERANCE, Demands
 from gpurobin.model import Absorbing, Boundary, Model, PerHit, Robin, Schedule
 from gpurobin.model.boundaries import of_species
 from gpurobin.model.spec import InvalidField, refuse
 from gpurobin.schemes import PaperScheme, Scheme
 from gpurobin.schemes.base import CERTAIN
+
+# A stair changes the share of the particles that are taken up by at most 0.27 of its relative
+# height, half-way through it. So that height is this many times the tolerance, up to a limit.
+_STAIR_SHARE, _COARSEST_STAIRS = 3.5, 0.1
+# What a weak wall has taken up errs only with its square, so there it may be this much more.
+_WHEN_WEAK = 10
+
+
+def _lowest_stairs(
+    slopes: Array, tops: Array, share: float, D: float, per_depth: float, desorbs: bool
+) -> Array:
+    """The height ΔK below which the stairs of each line need not go, however small K is.
+
+    In a stair of the length Δt = ΔK / slope a particle gains a hazard of at most about
+    K max(√(Δt / D), Δt per_depth), and ΔK changes that by no more than `share`. What is bound to a
+    wall that desorbs follows the present K, and so errs at first order even if it is little.
+    """
+    harmless = np.minimum(np.cbrt(share**2 * D * slopes), np.sqrt(share * slopes / per_depth))
+    return np.asarray(np.minimum(harmless, share * tops * (1 if desorbs else _WHEN_WEAK)))
 
 
 def reactivity_of(boundary: Boundary | None, species: str) -> float | Schedule:
@@ -65,8 +85,6 @@ class Walls:
             index for index, b in enumerate(self.boundaries) if isinstance(b, Robin) and b.fills
         ]
         """The boundaries at which bound particles keep others out."""
-        self.stairs = np.unique([t for _, _, K in self._scheduled for t in K.stairs()])
-        """The times at which a simulation changes some K."""
 
     def __len__(self) -> int:
         return len(self.names)
@@ -75,6 +93,32 @@ class Walls:
     def kinks(self) -> Array:
         """The times at which some K jumps or bends."""
         return np.unique([t for _, _, K in self._scheduled for t in K.times])
+
+    def stairs(self, narrowest: float) -> Array:
+        """The times at which a simulation changes some K.
+
+        `narrowest` is the least volume in front of a unit area of wall.
+        """
+        target = self.scheme.error_target if self.scheme else math.inf
+        tolerance = target if math.isfinite(target) else USUAL_TOLERANCE
+        share = min(_STAIR_SHARE * tolerance, _COARSEST_STAIRS)
+        users: dict[Schedule, list[tuple[int, int]]] = {}
+        for species, index, schedule in self._scheduled:
+            users.setdefault(schedule, []).append((species, index))
+        times = []
+        for schedule, pairs in users.items():
+            kinds = [self.model.species[self._species[s]] for s, _ in pairs]
+            # A drift presses particles into a layer of the thickness D / speed.
+            per_depth = max(1 / narrowest, *(math.hypot(*k.drift or ()) / k.D for k in kinds))
+            lowest = functools.partial(
+                _lowest_stairs,
+                share=share,
+                D=min(kind.D for kind in kinds),
+                per_depth=per_depth,
+                desorbs=any(self.k_off[pair] for pair in pairs),
+            )
+            times += schedule.stairs(share, lowest)
+        return np.unique(times)
 
     def reactivity(self, start: float, end: float) -> Array:
         """The mean K between two times, by species and boundary."""

@@ -1,6 +1,7 @@
 """Where particles are, and where they were caught, within the geometry."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from matplotlib.figure import Figure
 
 from gpurobin.arrays import Array
 from gpurobin.errors import ModelError
+from gpurobin.geometry.frame import Frame
 from gpurobin.model import Ball, Model
 from gpurobin.model.shapes import AXES, BOX_WALLS
 from gpurobin.model.spec import refuse, suggest
@@ -38,6 +40,8 @@ def plot_density(
     result = as_result(result)
     model, options = origin_of(result)
     bins = Bins.of(model, options.bins, options.scheme)
+    if bins.center is not None:  # those of an earlier release may reach past a periodic seam
+        bins = replace(bins, upper=result.r.values[[0, -1]].sum() - bins.lower)
     now, names = style.at_time(result, time), style.chosen_species(result, species)
     counts = style.mean_of_replicates(now.counts).sel(species=names).values
     figure, ax = style.axes_or_new(ax)
@@ -97,9 +101,15 @@ def plot_hits(result: xr.Dataset, *, wall: str | None = None, ax: Axes | None = 
     a world map; anything else is a cloud of points. At most 20,000 events are drawn.
     """
     result = as_result(result)
-    if not result.sizes.get("event"):
+    model, options = origin_of(result)
+    if "events" not in options.record:
         raise ModelError('this result has no events; simulate with record=["events"]')
-    model = origin_of(result)[0]
+    if "event" not in result.sizes:
+        raise ModelError(
+            "choosing one time or species leaves the events out; give the whole result"
+        )
+    if not result.sizes["event"]:
+        raise ModelError("no particle was adsorbed in this result, so there are no hits to plot")
     names, index = np.unique(result.event_boundary.values, return_inverse=True)
     walls = np.array([model.boundaries[name].on or name for name in names.tolist()])[index]
     if wall is not None and wall not in walls:
@@ -162,7 +172,8 @@ def _view(
         return figure, ax, points[[a, b]]
     if wall and isinstance(shape, Ball):
         figure, ax = style.axes_or_new(ax, projection="mollweide")
-        x, y, z = points - np.array(shape.center)[:, None]
+        frame = Frame.of(model)
+        x, y, z = frame.wrapped((points - np.array(shape.center)[:, None]) / frame.unit)
         ax.grid(color="0.88")
         ax.set(xticklabels=[], xlabel="longitude", ylabel="latitude")
         return figure, ax, np.array([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))])

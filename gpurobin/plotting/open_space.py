@@ -21,9 +21,9 @@ def open_side(model: Model, points: Array) -> Array:
 
     Without meshes and images it is the distance to the walls, which makes a smooth outline.
     """
-    lower, upper = model.domain.bounds
-    frame = Frame(lower, upper, float((upper - lower).max() / 2))
-    (solids, faceted), points = WallShapes.of(model, frame).bare_tables(), frame.scaled(points).T
+    frame = Frame.of(model)
+    solids, faceted = WallShapes.of(model, frame).bare_tables()
+    points = frame.wrapped(frame.scaled(points).T)
     side = nearest_wall(solids, points).distance
     if faceted.codes.size:
         side = np.where((side > 0) & (blocking_wall(faceted, points, EXACTLY) < 0), 1.0, -1.0)
@@ -50,7 +50,9 @@ def open_shares(model: Model, bins: Bins) -> Array:
         radii = (volumes[:-1] + np.diff(volumes, axis=0) * within[:, 0]) ** (1 / dimension)
         directions /= np.linalg.norm(directions, axis=1, keepdims=True)
         points = bins.center + radii[..., None] * directions
-    points, (lower, upper) = points.reshape(-1, dimension), model.domain.bounds
-    free = (open_side(model, points) > 0) & ((points >= lower) & (points <= upper)).all(axis=1)
+    points, frame = points.reshape(-1, dimension), Frame.of(model)
+    # A shell holds the points that are nearer to its centre than to any copy of that.
+    own = frame if bins.center is None else frame.centred_on(bins.center)
+    free = (open_side(model, points) > 0) & (np.abs(own.scaled(points)) <= frame.half).all(axis=1)
     shares = free.reshape(*shape, count).mean(axis=-1)
     return np.where(shares < _LEAST_SHARE, np.nan, shares)

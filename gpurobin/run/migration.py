@@ -19,7 +19,7 @@ from gpurobin.engines.engine import Batch
 from gpurobin.engines.particles import column_types
 from gpurobin.engines.sites import initial_sites
 from gpurobin.engines.sweep import ledger_width
-from gpurobin.errors import ModelError
+from gpurobin.errors import ModelError, warn
 from gpurobin.philox import replicate_bits
 from gpurobin.plan import Plan
 from gpurobin.plan.placement import off_the_walls
@@ -44,11 +44,22 @@ def _from_format_1(saved: dict[str, Any], plan: Plan) -> dict[str, Any]:
     partition = dict(saved["partition"])
     partition["parts"] = partition.pop("shares")
     outputs, resident = _outputs(saved["outputs"]), None
+    if outputs["measured"] and plan.bins.center is not None:
+        _check_shells(plan)
     if shard := saved["shard"]:
         batch = Partition(**partition)[saved["batch"]]
         outputs["work"] += sum(e["clock"]["work"] for e in shard["engines"]) - shard["reported"]
         resident = {"engines": _engines(plan, batch, shard["engines"], saved["output"], outputs)}
     return saved | {"partition": partition, "outputs": outputs, "resident": resident}
+
+
+def _check_shells(plan: Plan) -> None:
+    assert plan.bins.center is not None
+    if np.abs(plan.frame.scaled(plan.bins.center) * plan.frame.periodic).max() > 1e-9:
+        warn(
+            "this checkpoint's radial bins did not wrap round the periodic axes, so the counts of"
+            " the times that it had reached are in the wrong shells; start afresh for those"
+        )
 
 
 def _outputs(saved: dict[str, Any]) -> dict[str, Any]:

@@ -127,7 +127,7 @@ def families():
         f"p{i}": gr.Robin(K=5, on="z_min", region=gr.Ball([0.1 + 0.2 * i, 0.5, 0], 0.08))
         for i in range(5)
     }
-    decay = gr.Reaction("A ->", 1, region=gr.Ball([0.5] * 3, 0.3))
+    decay = gr.Reaction("A ->", 1, region=gr.Ball([0.1, 0.5, 0.5], 0.3))  # across the seam
     curved = {"rod": gr.Absorbing(), "blob": gr.Robin(K=3, k_off=9)}
     found["everything"] = box(3, mixed | spots | curved, obstacles=obstacles, reactions=[decay]), {}
 

@@ -71,9 +71,8 @@ def _scatter(box: Box, streams: Array) -> tuple[Array, Array]:
         words = random.words(streams[pending], attempt, Purpose.PLACE)
         if a.cover is not None:
             lower = a.cover[:, words[3].astype(np.int64) * a.boxes >> 32]
-        x[:, pending] = trial = np.clip(
-            lower + random.uniform(words)[: len(x)] * extent, -half, half
-        )
+        trial = box.wrapped(lower + random.uniform(words)[: len(x)] * extent)
+        x[:, pending] = trial = np.clip(trial, -half, half)
         good = nearest_wall(a.solids, trial).distance >= a.margin
         if a.region >= 0:
             good &= in_region(a.regions, a.region, trial, a.margin)
@@ -101,7 +100,9 @@ def tally(program: Program, a: Any, out: Array, items: range) -> None:
     counted = np.flatnonzero(group)
     offsets = x.take(counted, axis=1) - a.origin[:, None]
     if a.radial:
-        offsets = np.sqrt((offsets**2).sum(axis=0, keepdims=True)) - a.inner
+        gaps, period = np.abs(offsets), a.period[:, None]
+        gaps = np.where(period > 0, np.minimum(gaps, period - gaps), gaps)
+        offsets = np.sqrt((gaps**2).sum(axis=0, keepdims=True)) - a.inner
     cell = group.take(counted) - 1
     for offset, density, count in zip(offsets, a.bins_per_length, a.bins, strict=False):
         cell = cell * count + (offset * density + 1e-9).clip(0, count - 1).astype(np.int32)

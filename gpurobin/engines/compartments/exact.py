@@ -67,7 +67,7 @@ class Exact(Method):
         clock.time = until
         if until == segment.end:
             clock.done = segment.steps
-            if np.isclose(self.plan.walls.stairs, until, rtol=1e-12, atol=0).any():
+            if np.isclose(self.plan.timeline.stairs, until, rtol=1e-12, atol=0).any():
                 # K may change here, so the next event must not be dated before now.
                 self.backend.write(self.arrays["time"], np.full(count, until, np.float64))
                 self.backend.write(self.arrays["drawn"], self.saved("drawn") + 1)

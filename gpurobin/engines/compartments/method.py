@@ -12,7 +12,7 @@ from gpurobin.engines.context import DeviceContext
 from gpurobin.engines.engine import Clock, Pause
 from gpurobin.engines.outputs import Outputs
 from gpurobin.errors import ModelError
-from gpurobin.plan.grid import coverage
+from gpurobin.plan.coverage import coverage
 from gpurobin.plan.network import Network
 from gpurobin.schemes import Compartments
 
@@ -62,7 +62,7 @@ class Method(ABC):
 
     def _cell_rates(self, volume: float) -> Array:
         """Each reaction's rate constant for counts in each cell."""
-        bounds = self.plan.model.domain.bounds
+        geometry = self.plan.geometry
         rates = np.zeros((len(self.plan.model.reactions), self.cells))
         orders = self.network.order.sum(axis=1).tolist()
         for rate, reaction, order in zip(rates, self.plan.model.reactions, orders, strict=True):
@@ -71,7 +71,7 @@ class Method(ABC):
                 if logarithm + 37 * order > 700:
                     raise ModelError(f"the propensity of {reaction.equation!r} would overflow")
                 rate[:] = (
-                    math.exp(logarithm) * coverage(reaction.region, *bounds, self.shape).ravel()
+                    math.exp(logarithm) * coverage(geometry, reaction.region, self.shape).ravel()
                 )
         return rates
 

@@ -7,7 +7,7 @@ import numpy as np
 from gpurobin.arrays import Array
 from gpurobin.philox import Purpose, fine_uniform, key_of, random_bits
 from gpurobin.plan import Plan
-from gpurobin.plan.grid import release_weights
+from gpurobin.plan.coverage import release_weights
 
 # A draw takes some 200 bytes while it is made.
 DRAWS_AT_ONCE = 2**14
@@ -18,7 +18,7 @@ def initial_counts(plan: Plan, shape: tuple[int, ...], replicates: range) -> Arr
     model = plan.model
     counts = np.zeros((len(replicates), len(model.species), math.prod(shape)), np.int64)
     for index, release in enumerate(model.initial):
-        weights = release_weights(release, *model.domain.bounds, shape).ravel()
+        weights = release_weights(plan.geometry, release, shape).ravel()
         into = counts[:, list(model.species).index(release.species)]
         if release.even:
             filled = np.minimum(np.rint(np.cumsum(weights) * release.count), release.count)

@@ -1,0 +1,77 @@
+"""Along periodic axes a shape stands for the union of its copies, a whole number of periods apart.
+
+Obstacles, patches and regions all get their copies here. `Frame` wraps points and bounds.
+"""
+
+import itertools
+from collections.abc import Iterable
+
+import numpy as np
+
+from gpurobin.arrays import Array
+from gpurobin.codes import ShapeKind
+from gpurobin.geometry.distance import probe
+from gpurobin.geometry.frame import Frame
+from gpurobin.geometry.table import Row, make_table
+from gpurobin.model.spec import refuse
+
+# Of one shape: those whose bounds meet a window, and those that are kept.
+_MOST_TRIED, _MOST_COPIES = 2**20, 2**12
+
+
+def shifts_into(row: Row, frame: Frame, lower: Array, upper: Array) -> Array:
+    """The (n, dimension) shifts that bring a row into the scaled window, the shortest first."""
+    period, middle = 2 * frame.half, (row.lower + row.upper) / 2
+    # Where a convex shape is its own mirror image, the nearest copy hides all others.
+    extent = np.where(_symmetric(row), period, np.inf)
+    extent = np.minimum(row.upper - row.lower, extent) / 2 + 1e-9 * period
+    moves = frame.periodic & ~np.array(row.wraps or False)
+    first = np.where(moves, np.ceil((lower - middle - extent) / period), 0)
+    last = np.where(moves, np.floor((upper - middle + extent) / period), 0)
+    if np.prod(last - first + 1) > _MOST_TRIED:
+        _refuse_as_too_long(row, frame)
+    shifts = np.array([*itertools.product(*map(np.arange, first, last + 1))]) * period
+    shifts = shifts.reshape(-1, period.size) if shifts.size else np.zeros((0, period.size))
+    if row.endless:
+        axis = row.numbers[3:6]
+        shifts = shifts - np.outer(shifts @ axis, axis)
+        shifts = shifts[np.unique(np.round(shifts, 7) + 0.0, axis=0, return_index=True)[1]]
+    if row.kind == ShapeKind.CYLINDER and shifts.size:  # if tilted, it fills little of its bounds
+        distance = probe(make_table([row]), 0, ((lower + upper) / 2 - shifts).T).distance
+        shifts = shifts[distance <= np.linalg.norm(upper - lower) / 2]
+    if len(shifts) > _MOST_COPIES:
+        _refuse_as_too_long(row, frame)
+    return np.asarray(shifts[np.argsort(np.abs(shifts).sum(axis=1), kind="stable")])
+
+
+def copies(rows: Iterable[Row], frame: Frame, lower: Array, upper: Array) -> list[Row]:
+    """Those that reach into the scaled window, without the rows themselves."""
+    if not frame.periodic.any():
+        return []
+    return [
+        row.moved(shift)
+        for row in rows
+        for shift in shifts_into(row, frame, lower, upper)
+        if np.abs(shift).max() > 1e-7 * frame.half.min()
+    ]
+
+
+def with_copies(rows: list[Row], frame: Frame, reach: float = 0) -> list[Row]:
+    """The rows, and then their copies that come within `reach` of the box."""
+    beyond = frame.half + min(reach, 2 * frame.half.max())
+    return rows + copies(rows, frame, -beyond, beyond)
+
+
+def _symmetric(row: Row) -> Array:
+    """By axis."""
+    if row.kind == ShapeKind.CYLINDER:
+        return np.isin(np.abs(row.numbers[3:6]), (0, 1))
+    return np.full(row.lower.size, row.kind in (ShapeKind.BALL, ShapeKind.BOX))
+
+
+def _refuse_as_too_long(row: Row, frame: Frame) -> None:
+    periods = ((row.upper - row.lower) / (2 * frame.half))[frame.periodic].max()
+    refuse(
+        f"a {row.kind.name.lower()} is {periods:.3g} periods long, and would wrap round the box"
+        " again and again; shorten it, or check its units"
+    )
