@@ -1,8 +1,12 @@
 """The two ways to run a model: all at once, or step by step."""
 
+import copy
+import dataclasses
+import json
+import secrets
 import time
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 from numpy.typing import ArrayLike
 
@@ -17,12 +21,13 @@ from gpurobin.model.fields import flag, increasing_times, non_negative, text, wi
 from gpurobin.model.spec import refuse, suggest
 from gpurobin.options import Options
 from gpurobin.plan import Plan, make_plan
+from gpurobin.progress import Progress, Setting
 from gpurobin.results.files import PathLike
 from gpurobin.run import partition
 from gpurobin.run.batch import ResidentBatch
+from gpurobin.run.branching import redraw_waits
 from gpurobin.run.choice import suits_gpu
 from gpurobin.run.driver import Run
-from gpurobin.run.progress import Progress, Setting
 from gpurobin.run.signals import Signals
 from gpurobin.schemes import Scheme
 
@@ -107,6 +112,9 @@ class Simulation:
     `precision`, `threads`, `record`, `replicates`, `max_particles` and `progress`. Advancing to
     some times gives the result that `simulate` gives for them. If `times` is given, `advance` also
     stops at those on its way.
+
+    It can be pickled and copied. A copy goes on exactly as the original would, and a `branch` with
+    other random numbers.
     """
 
     def __init__(self, model: Model, *, progress: Setting = None, **options: Any) -> None:
@@ -118,6 +126,7 @@ class Simulation:
         self._times: list[float] = []
         """Those that have been measured, and then those that the last `advance` did not reach."""
         self._outputs = Outputs(self._plan.replicates)
+        self._branches: list[dict[str, float]] = []
         self._resident = self._new_batch()
         self._work(Signals(), Progress(False))
 
@@ -216,7 +225,48 @@ class Simulation:
 
         if not self._measured:
             self.advance(self.time)
-        return result_dataset(self._plan, self._measured, self._outputs)
+        result = result_dataset(self._plan, self._measured, self._outputs)
+        if self._branches:
+            result.attrs["branched"] = json.dumps(self._branches)
+        return result
+
+    def branch(self, seed: int | None = None) -> Self:
+        """A copy with the same past, which goes on with the random numbers of another `seed`.
+
+        Without one, a seed is drawn. The attribute `branched` of its result has the time of each
+        branching, and the seed up to then.
+        """
+        options = self._plan.options.replace(seed=secrets.randbits(63) if seed is None else seed)
+        state, plan = self._copied_state(), dataclasses.replace(self._plan, options=options)
+        state["_branches"].append({"time": self.time, "seed": self._plan.seed})
+        if plan.seed in (past["seed"] for past in state["_branches"]):
+            refuse(f"{seed} has made this simulation's past; give another", "seed")
+        redraw_waits(state["_resident"], plan.seed)
+        return self._from_state(state | {"_plan": plan})
+
+    def __getstate__(self) -> dict[str, Any]:
+        self._synchronise()
+        return vars(self) | {"_times": self._measured, "_resident": self._resident.state()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._resident = self._new_batch()
+        self._resident.restore(state["_resident"])
+
+    def _copied_state(self) -> dict[str, Any]:
+        shared = {id(part): part for part in (self._plan, self._progress)}
+        return copy.deepcopy(self.__getstate__(), shared)
+
+    @classmethod
+    def _from_state(cls, state: dict[str, Any]) -> Self:
+        simulation = object.__new__(cls)
+        simulation.__setstate__(state)
+        return simulation
+
+    def __deepcopy__(self, memo: object = None) -> Self:
+        return self._from_state(self._copied_state())
+
+    __copy__ = __deepcopy__
 
     def __repr__(self) -> str:
         backend, outputs = self._resident.context.backend.name, self._resident.measured

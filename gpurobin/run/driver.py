@@ -15,12 +15,12 @@ from gpurobin.errors import Interrupted, ModelError, OutOfMemory, warn
 from gpurobin.model import Model
 from gpurobin.options import Options
 from gpurobin.plan import make_plan
+from gpurobin.progress import Progress
 from gpurobin.results.files import PathLike, check_writable
 from gpurobin.run import checkpoint, distributed, migration, partition, threaded
 from gpurobin.run.batch import ResidentBatch
 from gpurobin.run.choice import suits_gpu
 from gpurobin.run.partition import Partition
-from gpurobin.run.progress import Progress
 from gpurobin.run.signals import Signals
 
 if TYPE_CHECKING:
