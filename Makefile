@@ -10,16 +10,19 @@ PYTEST = $(PYTHON) -m pytest -q
 SPREAD = -n auto --dist worksteal
 KERNELS = $(shell find cuda_kernels benchmarks tests -name '*.cu' -o -name '*.cuh' -o -name '*.h' -o -name '*.cpp')
 
-.PHONY: demo test lint format toolchain manual validate notebooks benchmark kernel-counts
+.PHONY: demo test mutations lint format toolchain manual validate notebooks benchmark kernel-counts
 
 demo: $(call needs,package)  ## Figure 1, its verdict and its plot
 	$(PYTHON) -m gpurobin compare examples/figure1.toml --plot figure1.png
 	@echo "The plot is in figure1.png."
 
 # The suite compiles over a hundred kernels. `toolchain` and `validate` test them fully optimised.
-test: export GPUROBIN_CXXFLAGS ?= $(if $(filter x86_64,$(shell uname -m)),-march=native) -O1
+test mutations: export GPUROBIN_CXXFLAGS ?= $(if $(filter x86_64,$(shell uname -m)),-march=native) -O1
 test: $(call needs,test)  ## every backend, on any machine
 	$(PYTEST) $(SPREAD)
+
+mutations: $(call needs,test)  ## plants mistakes for `test` to catch; ONLY=word picks some
+	PYTHONPATH=tests $(PYTHON) -m mutations $(ONLY)
 
 lint: $(call needs,dev)
 	$(PYTHON) -m ruff check .

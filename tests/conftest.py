@@ -13,6 +13,33 @@ from gpurobin.backends.cuda import find_devices
 
 pytest.register_assert_rewrite("support")
 
+FEWER = 20
+
+
+def is_slow(request):
+    return request.node.callspec.params["backend"] in ("numpy", "standin")
+
+
+def beside_cpu(model, **options):
+    """A run whose counts are as near to those on `cpu` as a sample FEWER times as large could tell.
+
+    With one seed both move the same particles, so the difference has next to no noise: rounding
+    tips only a few of them. The same test holds `cpu` to theory at the full count. Runs on a grid
+    have no particles to follow.
+    """
+    result = gr.simulate(model, **options)
+    if getattr(options.get("scheme"), "on_grid", False):
+        return result
+    ours, theirs = result, gr.simulate(model, **options | {"backend": "cpu"})
+    if "replicate" in result.dims:
+        ours, theirs = ours.sum("replicate"), theirs.sum("replicate")
+    total = (theirs.free + theirs.adsorbed.sum("boundary") + theirs.consumed).sum("species").clip(1)
+    # Curved walls magnify rounding from step to step, until places differ.
+    for name in ("free", "adsorbed", "consumed", *["counts"] * model.is_plain_box):
+        bound = 3 + 4.5 * (theirs[name] * (1 - theirs[name] / total) / FEWER) ** 0.5
+        assert (abs(ours[name] - theirs[name]) <= bound).all(), f"{name} differs from that on cpu"
+    return result
+
 
 @functools.cache
 def has_gpu():
@@ -75,9 +102,8 @@ def backend(request):
 
 @pytest.fixture
 def many(request, backend):
-    """Scales a particle count down for the backends that are slow."""
-    slow = request.node.callspec.params["backend"] in ("numpy", "standin")
-    return lambda count: int(count) // (20 if slow else 1)
+    """Scales a particle count down for the backends that are slow. See `simulate`."""
+    return lambda count: int(count) // (FEWER if is_slow(request) else 1)
 
 
 @pytest.fixture
@@ -87,8 +113,11 @@ def seed():
 
 
 @pytest.fixture
-def simulate(backend, seed):
-    return functools.partial(gr.simulate, backend=backend, seed=seed)
+def simulate(request, backend, seed):
+    """Fewer particles would widen a test's bounds, so such runs must also follow those on `cpu`."""
+    paired = is_slow(request) and "many" in request.fixturenames
+    paired &= not request.node.get_closest_marker("diverges")
+    return functools.partial(beside_cpu if paired else gr.simulate, backend=backend, seed=seed)
 
 
 @pytest.fixture

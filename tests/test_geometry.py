@@ -5,6 +5,7 @@ import pytest
 from scipy.spatial import KDTree
 from support.models import assert_agrees, assert_balanced, assert_share, ball, box, surviving, walls
 from support.shapes import THROAT_CROSSINGS, throat
+from support.transport import throat_error
 
 import gpurobin as gr
 from gpurobin.geometry.distance import nearest_wall
@@ -212,6 +213,13 @@ def test_nothing_tunnels_or_ends_in_a_solid_far_from_the_origin(simulate, many, 
     assert 0.46 < x.max() <= 0.499
     if wall == "beads":
         assert np.hypot(x - 0.5, y - np.round(y, 1)).min() >= 0.06
+
+
+def test_the_steps_in_a_throat_keep_its_flux(seed):
+    """A count of crossings would need a billion steps to tell 1% from 2%."""
+    error, noise = throat_error(0.01, seed, points=2**14)
+    assert abs(error) < 0.01
+    assert noise < 6e-4
 
 
 @pytest.mark.slow_on_numpy

@@ -29,7 +29,7 @@ def test_an_image_of_a_ball(simulate, many, shape):
     count, (mask, spacing) = many(100_000), voxel_ball(shape)
     model = ball(3, gr.Robin(1), count).replace(domain=gr.Image(np.pad(mask, 2), spacing))
     result = simulate(model, times=0.2)
-    assert_share(surviving(result), 0.601810, count, slack=0.003)
+    assert_share(surviving(result), 0.601810, count, slack=0.002)
     size = measures(result)
     assert size["volume"] == pytest.approx(mask.sum() * spacing.prod(), rel=1e-12)
     assert size["area"] == pytest.approx(4 * np.pi, rel=0.01)

@@ -174,6 +174,22 @@ def test_drift_and_local_time_in_a_tilted_cube(simulate, many, tmp_path):
     assert_share(gr.survival(result, 1).item(), surviving(exact), count)
 
 
+def test_long_steps_under_drift_keep_boltzmanns_density_at_a_mesh(on_cpu, tmp_path):
+    """Such steps leave about 0.002 too much in the first bin, a tenth of the bound.
+
+    Recording the local time reuses the kernel of the test above.
+    """
+    count, species = 10_000, {"A": gr.Species(1, TILT[:3, :3] @ [-20, 0, 0])}
+    start = TILT[:3, :3] @ [0.05, 0.5, 0.5]
+    model = inside(tilted_cube(tmp_path / "m.obj")[0], count, at=start, species=species)
+    result = on_cpu(
+        model, times=0.06, record=["positions", "local_time"], scheme=gr.LocalTime(tolerance=0.02)
+    )
+    edges = np.array([0, 0.02, 0.05, 1])
+    found = np.histogram(untilted(result.positions)[:, 0], edges)[0]
+    assert_share(found / count, -np.diff(np.exp(-20 * edges)), count)
+
+
 @pytest.mark.slow_on_numpy
 def test_faces_that_fill_desorb_and_meet_reactions(simulate, many, tmp_path):
     (domain, first), count = tilted_cube(tmp_path / "m.obj"), many(40_000)

@@ -2,12 +2,12 @@
 
 import numpy as np
 import pytest
+from support import receptors
 from support.models import (
+    ESCAPE_TIMES,
     assert_share,
     ball,
     box,
-    receptor_cell,
-    receptor_uptake,
     strip_uptake,
     strips,
     surviving,
@@ -60,20 +60,28 @@ def test_patches_that_tile_a_wall_share_it_by_area(simulate, many):
     assert result.event_position[~north, 2].max() <= 0.5 + 1e-5
 
 
-def test_uptake_follows_berg_and_purcell(on_cpu):
-    patches, radius, count = 100, 0.05, 20_000
-    model = receptor_cell(patches, radius, count)
-    result = on_cpu(model, times=0.4, scheme=gr.LocalTime(tolerance=4e-3), record="events")
-    on_cell = result.event_boundary != "surface"
-    taken = float(on_cell.mean())
-    assert_share(taken, receptor_uptake(patches, radius, improved=True), count, slack=0.003)
-    # The plain law leaves out a term of 4 / π times the root of the covered share.
-    left_out = 4 / np.pi * np.sqrt(patches * radius**2 / 4)
-    assert receptor_uptake(patches, radius, improved=False) == pytest.approx(taken, rel=left_out)
-    centers = np.array(
-        [model.boundaries[name].region.center for name in result.event_boundary.values[on_cell]]
-    )
-    assert np.linalg.norm(result.event_position[on_cell] - centers, axis=1).max() < radius * 1.001
+def test_the_receptors_reference_has_the_known_limits():
+    """Tiny receptors follow Berg and Purcell's law, and one cap gives the time to escape a ball."""
+    found = receptors.capacitance(receptors.golden_spiral(20), 1e-3, receptors.BATH)
+    # The law leaves out terms of the order of the root of the covered share, which is 0.002.
+    assert found == pytest.approx(receptors.berg_and_purcell(20, 1e-3), rel=0.01)
+    for radius, time in ESCAPE_TIMES.items():
+        n, spectrum = receptors.cap_spectrum(radius)
+        assert 1 / 15 + 4 * np.pi / 3 * (spectrum[1:] @ (1 / n[1:])) == pytest.approx(
+            time, rel=2e-4
+        )
+
+
+def test_receptors_take_what_their_capacitance_says(on_cpu):
+    """The bound is 2.5%. Steps that do not shorten at the rims miss it, as does the plain law."""
+    centers, radius, count = receptors.golden_spiral(100), 0.05, 160_000
+    result = on_cpu(receptors.receptor_cell(centers, radius, count), times=3, record="events")
+    assert result.sizes["event"] == count
+    on_cell = (result.event_boundary != "surface").values
+    expected = receptors.uptake(receptors.capacitance(centers, radius, receptors.BATH))
+    assert_share(on_cell.mean(), expected, count)
+    own = centers[[int(name[1:]) for name in result.event_boundary.values[on_cell]]]
+    assert np.linalg.norm(result.event_position[on_cell] - own, axis=1).max() < radius * 1.001
 
 
 @pytest.mark.slow_on_numpy

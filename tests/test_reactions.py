@@ -91,9 +91,11 @@ def test_splitting_needs_replicates_for_a_verdict(simulate, many):
 
 
 def test_a_yule_process_has_geometric_families(on_cpu):
-    result = on_cpu(
-        box(1, count=1, reactions=[gr.Reaction("A -> 2 A", 1)]), times=1, bins=1, replicates=500
-    )
+    model = box(1, count=1, reactions=[gr.Reaction("A -> 2 A", 1)])
+    result = on_cpu(model, times=1, bins=1, replicates=500, record="positions")
+    # An id is a particle's random stream, so siblings that shared one would not be independent.
+    ids = np.column_stack([result.particle_replicate, result.particle])
+    assert len(np.unique(ids, axis=0)) == result.free.sum()
     assert_share(
         np.bincount(result.free.values.ravel())[1:4] / 500,
         stats.geom.pmf([1, 2, 3], np.exp(-1)),

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import trimesh
-from support.models import ball, box, walls
+from support.models import PAPER_SCHEMES, ball, box, walls
 from support.shapes import TILT, saved
 
 import gpurobin as gr
@@ -59,3 +59,19 @@ def test_a_release_off_the_centre_of_a_ball_falls_into_its_shells():
     r = np.linspace(0, 1, 6)
     counts = gr.solve_pde(model, times=0, bins={"radial": 5}).counts.values.ravel()
     assert counts == pytest.approx(np.diff(r**3 * (4 - 3 * r)), abs=2e-4)
+
+
+@pytest.mark.parametrize("name", ["series", "volumes", *PAPER_SCHEMES])
+def test_moving_a_periodic_model_moves_its_reference(name):
+    def solved(shift):
+        region = gr.Box([0.2 + shift], [0.6 + shift])
+        reactions = [gr.Reaction("-> A", 20, region=region), gr.Reaction("A ->", 30, region=region)]
+        model = box(1, walls(1, gr.Periodic()), drift=[-2]).replace(
+            initial=[gr.Release("A", 1, region=region), gr.Release("A", 1, at=[0.73 + shift])],
+            reactions=[] if name in ("series", "telegraph", "langevin") else reactions,
+        )
+        if name in PAPER_SCHEMES:
+            return gr.solve_scheme(model, PAPER_SCHEMES[name], times=0.02, bins=10).counts.values
+        return gr.solve_pde(model, times=0.02, bins=10, method=name).counts.values
+
+    assert solved(2.7) == pytest.approx(np.roll(solved(0), 7), abs=1e-6)

@@ -16,8 +16,9 @@ from support.models import (
 
 import gpurobin as gr
 
-# Surviving fractions of Figure 1, and how well each is known.
-PUBLISHED = {
+# Surviving fractions of Figure 1, and how well each is known. The paper has no such numbers: they
+# come from separately written solvers of each law, and for langevin from 400,000 particles.
+FIGURE_1 = {
     "lattice": (gr.Lattice(h=0.1, dt=1e-4), 0.730558, 1e-6),
     "matched": (gr.Lattice(h=0.1, dt=1e-4, rule="matched"), 0.740573, 1e-6),
     "smoluchowski-2": (gr.Smoluchowski(dt=1e-2), 0.72046, 1e-5),
@@ -29,9 +30,9 @@ PUBLISHED = {
 }
 
 
-@pytest.mark.parametrize("name", PUBLISHED)
+@pytest.mark.parametrize("name", FIGURE_1)
 def test_figure_1_at_the_papers_settings(on_cpu, name):
-    scheme, value, known_to = PUBLISHED[name]
+    scheme, value, known_to = FIGURE_1[name]
     count = min(int(1e9 * scheme.dt), 2_000_000)
     result = on_cpu(figure1(count), times=1, scheme=scheme)
     assert_share(surviving(result), value, count, slack=known_to)
@@ -123,14 +124,14 @@ def test_a_simulated_convergence_study_has_honest_error_bars(seed):
         (gr.Langevin(friction=200, dt=1e-6), 0.28, ("P4", 5.013)),
     ],
 )
-def test_figure_2_one_probability_is_four_walls(scheme, K, constant):
+def test_figure_2_one_probability_is_four_walls(seed, scheme, K, constant):
     assert scheme.reactivity(probability=0.05, D=1) == pytest.approx(K, abs=0.003)
     assert scheme.constant(K=2, D=1) == (constant[0], pytest.approx(constant[1], abs=5e-4))
     assert scheme.reactivity(probability=scheme.probability(K=0.7, D=3), D=3) == pytest.approx(0.7)
     if scheme.kind == "langevin":
         scheme = scheme.replace(dt=1e-4)
     result = gr.simulate(
-        figure1(int(1e9 * scheme.dt), gr.PerHit(0.05)), times=1, scheme=scheme, seed=1
+        figure1(int(1e9 * scheme.dt), gr.PerHit(0.05)), times=1, scheme=scheme, seed=seed
     )
     fit = gr.fit_reactivity(result, confidence=1 - 7e-6)
     # The finite step makes each wall up to 7% more reactive than its formula.
@@ -181,10 +182,10 @@ def test_the_report_tells_bias_from_a_wrong_rule(on_cpu, monkeypatch):
     assert "agrees with the scheme's own law" in biased.notes[-1]
     assert "a smaller dt" in biased.notes[-1]
 
-    with monkeypatch.context() as patch:
-        borrowed = gr.Lattice(h=math.sqrt(2e-2), dt=1e-2)._probability
-        patch.setattr(gr.Smoluchowski, "_probability", lambda self, K, D: borrowed(K, D))
-        wrong = on_cpu(figure1(), times=1, scheme=scheme)
+    # The references have their own formulae, so the wrong rule may stay in force.
+    borrowed = gr.Lattice(h=math.sqrt(2e-2), dt=1e-2)._probability
+    monkeypatch.setattr(gr.Smoluchowski, "_probability", lambda self, K, D: borrowed(K, D))
+    wrong = on_cpu(figure1(), times=1, scheme=scheme)
     assert gr.compare(wrong, against="scheme").passed is False
     assert "also differs" in gr.compare(wrong).notes[-1]
 

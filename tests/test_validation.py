@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import trimesh
 from scipy import stats
+from support import receptors
 from support.models import (
     ESCAPE_TIMES,
     assert_agrees,
@@ -18,8 +19,6 @@ from support.models import (
     disk_capture,
     disk_on_a_plane,
     figure1,
-    receptor_cell,
-    receptor_uptake,
     reversible_patch,
     strip_uptake,
     strips,
@@ -171,16 +170,15 @@ def test_strips_at_the_default_step(run, K):
 
 @pytest.mark.parametrize(("patches", "radius"), [(100, 0.05), (400, 0.02)])
 def test_receptors_at_the_default_step(run, patches, radius):
-    count = 300_000 if patches == 100 else 60_000
-    result = run(receptor_cell(patches, radius, count), times=0.4)
-    taken = 1 - result.adsorbed.sel(boundary="surface").item() / result.adsorbed.sum().item()
-    plain = receptor_uptake(patches, radius, improved=False)
+    count, centers = 600_000 if patches == 100 else 150_000, receptors.golden_spiral(patches)
+    result = run(receptors.receptor_cell(centers, radius, count), times=3)
+    assert result.free == 0
+    plain = receptors.uptake(receptors.berg_and_purcell(patches, radius))
     check(
-        f"{patches} receptors (plain law {plain:.4f})",
-        taken,
-        receptor_uptake(patches, radius, improved=True),
+        f"{patches} receptors (Berg and Purcell's law gives {plain:.4f})",
+        1 - result.adsorbed.sel(boundary="surface").item() / count,
+        receptors.uptake(receptors.capacitance(centers, radius, receptors.BATH)),
         count,
-        1e-3,
     )
 
 

@@ -1,5 +1,7 @@
 """Claims about meshes, images and throats that take minutes to check. See test_validation.py."""
 
+import functools
+
 import numpy as np
 import pytest
 import trimesh
@@ -24,17 +26,41 @@ from support.shapes import (
     untilted,
     voxel_ball,
 )
+from support.transport import diffusivity, throat_error
 
 import gpurobin as gr
 
 pytestmark = pytest.mark.slow
 
 
-def within_one_percent(name, found, expected, noise):
+# A sample that falls outside 1% is pooled with further ones, to this many in all.
+POOLED = 16
+
+
+def report(name, found, expected, noise):
     print(
         f"\n{name}: {found:.5g} against {expected:.5g}, {found / expected - 1:+.2%} ± {noise:.2%}"
     )
-    assert found == pytest.approx(expected, rel=0.01)
+
+
+@pytest.fixture
+def within_one_percent(seed):
+    """A test in two stages of `measure(simulate)`, whose relative standard error is `noise`.
+
+    One sample is too noisy to condemn an error of a few tenths of 1%, and all of them are not. No
+    sample is dropped, and the bound is the same in both stages.
+    """
+
+    def check(name, measure, expected, noise):
+        runs = (functools.partial(gr.simulate, seed=seed + 1000 * k) for k in range(POOLED))
+        samples = [measure(next(runs))]
+        if abs(samples[0] / expected - 1) > 0.01:
+            assert abs(samples[0] / expected - 1) < 0.01 + 4.5 * noise, "no pool can mend this"
+            samples += map(measure, runs)
+        report(name, np.mean(samples), expected, noise / np.sqrt(len(samples)))
+        assert np.mean(samples) == pytest.approx(expected, rel=0.01)
+
+    return check
 
 
 def steps_until(simulation, steps, start):
@@ -88,13 +114,19 @@ def test_a_billion_steps_among_voxels(seed, kind, tolerance):
 
 
 @pytest.mark.parametrize("gap", THROAT_CROSSINGS)
-def test_the_throat_between_disks(run, gap):
+def test_the_throat_between_disks(run, seed, gap):
+    """The steps' own law is held to 1% with little noise, and the run to that law."""
+    error, noise = throat_error(gap, seed, points=2**18)
+    print(f"\nthroat of {gap}, by the law of its steps: {error:+.2%} ± {noise:.2%}")
+    assert abs(error) < 0.01
+    assert noise < 2e-4
     count, expected = round(1.2e5 / THROAT_CROSSINGS[gap]), THROAT_CROSSINGS[gap]
     crossed = run(throat(gap, count), times=0.5, bins=[2, 1]).counts.values.ravel()[1] / count
-    within_one_percent(f"throat of {gap}", crossed, expected, (count * expected) ** -0.5)
+    report(f"throat of {gap}", crossed, expected, (count * expected) ** -0.5)
+    assert_share(crossed, expected * (1 + error), count)
 
 
-def test_the_throat_between_meshed_posts(run, tmp_path):
+def test_the_throat_between_meshed_posts(within_one_percent, tmp_path):
     posts = [
         trimesh.creation.cylinder(0.495, segment=[[0, y, -1], [0, y, 2]], sections=192)
         for y in (0, 1)
@@ -103,47 +135,55 @@ def test_the_throat_between_meshed_posts(run, tmp_path):
     start = gr.Release("A", count, region=gr.Box([-1, 0, 0], [0, 1, 1]))
     obstacles = {"posts": saved(trimesh.util.concatenate(posts), tmp_path / "m.obj")}
     model = inside(gr.Box([-1, 0, 0], [1, 1, 1]), initial=[start], obstacles=obstacles)
-    crossed = run(model, times=0.5, bins=[2, 1, 1]).counts.values.ravel()[1] / count
+
+    def crossed(run):
+        return run(model, times=0.5, bins=[2, 1, 1]).counts.values.ravel()[1] / count
+
     within_one_percent("meshed throat", crossed, expected, (count * expected) ** -0.5)
 
 
-def test_escape_through_the_neck_of_a_mesh(run, tmp_path):
+def escapes(model, expected, count=100_000):
+    """Times of escape through a neck are nearly exponential, which gives the noise."""
+    return lambda run: mean_escape_time(run, model, count, expected), expected, count**-0.5
+
+
+def test_escape_through_the_neck_of_a_mesh(within_one_percent, tmp_path):
     model, expected = round_bottle(tmp_path / "m.obj", head=2, length=1)
-    found = mean_escape_time(run, model, 100_000, expected)
-    within_one_percent("meshed neck", found, expected, 100_000**-0.5)
+    within_one_percent("meshed neck", *escapes(model, expected))
 
 
-def test_escape_through_a_hole_in_a_mesh(run, tmp_path):
+def test_escape_through_a_hole_in_a_mesh(within_one_percent, tmp_path):
     hole = {"hole": gr.Absorbing(on="surface", region=gr.Ball([0, 0, 1], 0.2))}
     model = inside(saved(trimesh.creation.icosphere(5), tmp_path / "m.obj"), 1, hole)
-    found = mean_escape_time(run, model, 100_000, ESCAPE_TIMES[0.2])
-    within_one_percent("hole in a mesh", found, ESCAPE_TIMES[0.2], 100_000**-0.5)
+    within_one_percent("hole in a mesh", *escapes(model, ESCAPE_TIMES[0.2]))
 
 
-def staircase(width):
-    """A channel that runs at 45 degrees."""
-    x, y = np.indices((2 * width, 3 * width))
-    return (y >= x) & (y < x + width)
+@pytest.mark.parametrize(
+    ("width", "period", "cuts", "time"), [(4, 12, (16, 32), 0.5), (12, 28, (8, 16), 3)]
+)
+def test_diffusion_along_a_staircase(seed, width, period, cuts, time):
+    """An endless channel at 45 degrees. Each `time` is over a hundred steps at its wall."""
+    x, y = np.indices((period, period))
+    found, expected, noise = diffusivity((y - x) % period < width, cuts, 6_000_000, time, seed)
+    report(f"staircase of {width}", found, expected, noise)
+    assert found == pytest.approx(expected, rel=0.01)
+    assert noise < 6e-4
 
 
 NECKS = {
     "one voxel wide": (bottle(7, 1, 1), (16, 32)),
     "in 3D": (bottle(6, 2, 2, dimension=3), (3, 6)),
-    "staircase of 4": (staircase(4), (16, 32)),
-    "staircase of 12": (staircase(12), (8, 16)),
 }
 
 
 @pytest.mark.parametrize("name", NECKS)
-def test_escape_through_the_neck_of_an_image(run, name):
+def test_escape_through_the_neck_of_an_image(within_one_percent, name):
     mask, cuts = NECKS[name]
     model, expected = (
         inside(gr.Image(mask, 1), 1, {"x_max": gr.Absorbing()}),
         escape_time(mask, cuts),
     )
-    within_one_percent(
-        name, mean_escape_time(run, model, 100_000, expected), expected, 100_000**-0.5
-    )
+    within_one_percent(name, *escapes(model, expected))
 
 
 @pytest.mark.parametrize("K", [1, 30, np.inf])
@@ -159,7 +199,7 @@ def test_a_tilted_cube(run, tmp_path, K):
     assert_share(found, exact, count, 5e-4)
 
 
-def test_sedimentation_in_a_tilted_cube(run, tmp_path):
+def test_sedimentation_in_a_tilted_cube(within_one_percent, tmp_path):
     count, species = 200_000, {"A": gr.Species(1, TILT[:3, :3] @ [-20, 0, 0])}
     model = inside(
         tilted_cube(tmp_path / "m.obj")[0],
@@ -167,7 +207,10 @@ def test_sedimentation_in_a_tilted_cube(run, tmp_path):
         at=TILT[:3, :3] @ [0.05, 0.5, 0.5],
         species=species,
     )
-    height = untilted(run(model, times=0.06, record="positions").positions)[:, 0].mean()
+
+    def height(run):
+        return untilted(run(model, times=0.06, record="positions").positions)[:, 0].mean()
+
     within_one_percent("mean height under drift", height, 1 / 20, count**-0.5)
 
 

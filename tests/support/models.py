@@ -120,39 +120,6 @@ def strip_uptake(K, share):
     return 0.9 / (1 + depth)
 
 
-def receptor_cell(patches, radius, count):
-    """A unit cell with evenly spread absorbing disks, in an absorbing sphere of radius 1.6."""
-    k = np.arange(patches) + 0.5
-    z, angle = 1 - 2 * k / patches, np.pi * (3 - np.sqrt(5)) * k
-    centers = np.column_stack(
-        [np.sqrt(1 - z**2) * np.cos(angle), np.sqrt(1 - z**2) * np.sin(angle), z]
-    )
-    receptors = {
-        f"r{i}": gr.Absorbing(on="cell", region=gr.Ball(c, radius)) for i, c in enumerate(centers)
-    }
-    return box(3, count=count).replace(
-        domain=gr.Ball([0, 0, 0], 1.6),
-        obstacles={"cell": gr.Ball([0, 0, 0], 1)},
-        boundaries=receptors | {"surface": gr.Absorbing()},
-    )
-
-
-def receptor_uptake(patches, radius, improved):
-    """The share of `receptor_cell` that the receptors take in the end.
-
-    The cell acts like an absorbing sphere of radius 1 / (1 + π / (N a)), by Berg and Purcell.
-    `improved` takes the next terms for evenly spread patches, in the covered share f:
-    N a becomes N a / (1 − 8 d √f / π + (a / π) log(4 √f / √e)), where N²/2 − d N^(3/2) with
-    d = 0.5523 is the Coulomb energy of evenly spread points.
-    """
-    covered, strength = patches * radius**2 / 4, patches * radius
-    if improved:
-        root = np.sqrt(covered)
-        strength /= 1 - 8 * 0.5523 / np.pi * root + radius / np.pi * np.log(4 * np.exp(-0.5) * root)
-    mean_inverse = 1.5 * (1.6**2 - 1) / (1.6**3 - 1)
-    return (mean_inverse - 1 / 1.6) / (1 + np.pi / strength - 1 / 1.6)
-
-
 def disk_on_a_plane(count, size=60):
     """An absorbing unit disk on the floor of a box whose other walls absorb, from a height of 1."""
     disk = gr.Absorbing(on="z_min", region=gr.Ball([0, 0, 0], 1))

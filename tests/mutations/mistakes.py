@@ -1,0 +1,208 @@
+"""The mistakes, each with the test that is expected to catch it.
+
+A mistake in both a kernel and its twin leaves the backends in agreement, so only theory shows it.
+"""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parents[2]
+
+
+@dataclass(frozen=True)
+class Edit:
+    file: str
+    right: str
+    wrong: str
+
+
+def kernel(file, right, wrong):
+    return Edit(f"cuda_kernels/{file}", right, wrong)
+
+
+def twin(file, right, wrong):
+    return Edit(f"gpurobin/backends/numpy/{file}", right, wrong)
+
+
+def shared(file, right, wrong):
+    return Edit(f"gpurobin/{file}", right, wrong)
+
+
+class Mistake:
+    """With no `test`, or if that passes, all of `make test` is tried."""
+
+    def __init__(self, name, test, *edits):
+        self.name, self.test, self.edits = name, test and f"tests/{test}", edits
+        self.in_kernels = any(edit.file.startswith("cuda_kernels") for edit in edits)
+        in_twin = any("backends/numpy" in edit.file for edit in edits)
+        self.place = " and ".join(["kernel"] * self.in_kernels + ["twin"] * in_twin) or "shared"
+
+    def planted(self, project):
+        """The text of each file with the mistake in it."""
+        texts = {}
+        for edit in self.edits:
+            path = project / edit.file
+            text = texts.get(path) or path.read_text("utf-8")
+            if (found := text.count(edit.right)) != 1:
+                raise LookupError(f"{self.name}: {edit.file} has {edit.right!r} {found} times")
+            texts[path] = text.replace(edit.right, edit.wrong)
+        return texts
+
+    def plant(self, project):
+        for path, text in self.planted(project).items():
+            path.write_text(text, "utf-8")
+
+
+OWN_LAW = "test_schemes.py::test_each_scheme_follows_its_own_law"
+
+MISTAKES = [
+    Mistake(
+        "the lattice drifts the wrong way",
+        f"{OWN_LAW}[cpu-drift-lattice]",
+        shared("schemes/lattice.py", "np.outer(drift, [-1, 1])", "np.outer(drift, [1, -1])"),
+    ),
+    Mistake(
+        "the telegraph process turns with the drift",
+        f"{OWN_LAW}[cpu-drift-telegraph]",
+        shared("schemes/telegraph.py", "np.outer(drift, [1, -1])", "np.outer(drift, [-1, 1])"),
+    ),
+    Mistake(
+        "the bridge does not halve the probability",
+        f"{OWN_LAW}[cpu-two walls-smoluchowski]",
+        shared("schemes/smoluchowski.py", " / (2 if self.bridge else 1)", ""),
+    ),
+    Mistake(
+        "Langevin's probability lacks a 2",
+        f"{OWN_LAW}[cpu-two walls-langevin]",
+        shared("schemes/langevin.py", "math.sqrt(2 * math.pi / (D", "math.sqrt(math.pi / (D"),
+    ),
+    Mistake(
+        "a probability is taken for a hazard",
+        f"{OWN_LAW}[cpu-drift-lattice]",
+        shared("plan/walls.py", "-np.log1p(-np.where(chance < 1, chance, 0))", "chance"),
+    ),
+    Mistake(
+        "steps stay long at the edge of a patch",
+        "test_patches.py::test_receptors_take_what_their_capacitance_says",
+        shared("geometry/patches.py", "_OF_RADIUS = 4.0", "_OF_RADIUS = 400.0"),
+    ),
+    Mistake(
+        "steps stay long in a throat",
+        "test_geometry.py::test_the_steps_in_a_throat_keep_its_flux",
+        shared("geometry/solids.py", "_OF_THROAT = 0.05", "_OF_THROAT = 0.25"),
+    ),
+    Mistake(
+        "a voxel's face counts with all its area",
+        "test_images.py::test_an_image_of_a_ball[cpu-cubic]",
+        shared(
+            "geometry/image.py",
+            "np.sqrt((normal * normal).sum(axis=0)) / normal.sum(axis=0)",
+            "np.ones(normal.shape[1])",
+        ),
+    ),
+    Mistake(
+        "the opposite wall adsorbs",
+        "test_boxes.py::test_a_different_K_on_each_wall[cpu-still-uniform]",
+        kernel("box.cuh", "contact.wall = select(side > 0,", "contact.wall = select(side < 0,"),
+    ),
+    Mistake(
+        "Langevin's velocity relaxes against the drift",
+        f"{OWN_LAW}[cpu-drift-langevin]",
+        kernel("schemes/langevin.cuh", "m.damping * m.drift[axis]", "-m.damping * m.drift[axis]"),
+    ),
+    Mistake(
+        "the voxel walk skips hits that would adsorb",
+        "test_images.py::test_a_flat_wall_of_voxels_and_the_walls_of_the_box[cpu-2]",
+        kernel("own_clocks/voxel_step.cuh", "chance > 2.01_r *", "chance > 1.005_r *"),
+    ),
+    Mistake(
+        "all children of a particle share their random numbers",
+        "test_reactions.py::test_a_yule_process_has_geometric_families",
+        kernel("own_clocks/events.cuh", "p.draws, GR_FOR_CHILD", "child.draws, GR_FOR_CHILD"),
+    ),
+    Mistake(
+        "the bridge has twice its variance",
+        "test_boxes.py::test_figure_1_in_four_steps[numpy]",
+        twin("schemes.py", "(0.5 * variance) * e", "variance * e"),
+    ),
+    Mistake(
+        "a curved wall pushes twice as far",
+        "test_geometry.py::test_reactions_and_wall_kinetics_in_a_ball[numpy]",
+        twin("own_clocks/traced_step.py", "+= at.local_time *", "+= 2 * at.local_time *"),
+    ),
+    Mistake(
+        "the time of adsorption counts from the step's end",
+        "test_events.py::test_times_from_one_large_step_follow_the_half_line_formula[numpy-1-1]",
+        twin("capture.py", "passage_fraction(near, far, step", "passage_fraction(far, near, step"),
+    ),
+    Mistake(
+        "a reaction happens outside its region",
+        "test_reactions.py::test_fixed_steps_follow_their_law_with_reactions[numpy-lattice]",
+        twin("own_clocks/events.py", "np.unique(region[region >= 0])", "()"),
+    ),
+    Mistake(
+        "a wall's K is 5% too high",
+        "test_geometry.py::test_the_unit_ball[numpy-1-0.60181]",
+        twin("own_clocks/encounter.py", "* weight * sigma", "* weight * sigma * 1.05"),
+    ),
+    Mistake(
+        "a bound particle stays twice as long",
+        "test_wall_kinetics.py::test_desorption_is_exact_at_a_large_step[cpu]",
+        kernel("own_clocks/events.cuh", "wait = step.exponential(", "wait = 2 * step.exponential("),
+        twin(
+            "own_clocks/events.py", "wait = launch.exponential(", "wait = 2 * launch.exponential("
+        ),
+    ),
+    Mistake(
+        "the threshold reuses the bridge's random number",
+        "test_wall_kinetics.py::test_desorption_is_exact_at_a_large_step[cpu]",
+        kernel("own_clocks/step.cuh", "THRESHOLD = BRIDGE + WALLED;", "THRESHOLD = BRIDGE;"),
+        twin("own_clocks/step.py", '"bridge": walled,', '"bridge": 0,'),
+    ),
+    Mistake(
+        "the choice of reaction reuses the lifetime's random number",
+        "test_reactions.py::test_large_steps_have_no_bias_with_births_decay_and_conversion[cpu]",
+        kernel("own_clocks/step.cuh", "CHANNEL = LIFETIME + REACTS;", "CHANNEL = LIFETIME;"),
+        twin("own_clocks/step.py", '"lifetime": int(on["REACTS"]),', '"lifetime": 0,'),
+    ),
+    Mistake(
+        "a wall that fills takes arrivals too readily",
+        "test_wall_kinetics.py::test_few_sites_follow_the_exact_equilibrium",
+        kernel(
+            "own_clocks/events.cuh",
+            "chance = chance * vacancy(",
+            "chance = 0.5_r * chance * vacancy(",
+        ),
+        twin(
+            "own_clocks/events.py", "chance = np.minimum(launch", "chance = 0.5 * np.minimum(launch"
+        ),
+    ),
+    Mistake(
+        "other axes move on after adsorption",
+        "test_events.py::test_other_axes_follow_their_own_motion_until_then[cpu]",
+        kernel("capture.cuh", "time = step.duration * capture.fraction,", "time = step.duration,"),
+        twin(
+            "capture.py", "step.duration * capture.fraction", "step.duration + 0 * capture.fraction"
+        ),
+    ),
+    Mistake(
+        "a hit on a curved wall is taken to first order in K",
+        "test_geometry.py::test_the_unit_ball[cpu-10-0.152439]",
+        kernel("own_clocks/encounter.cuh", "m = s + (at.from", "m = (at.from"),
+        twin("own_clocks/encounter.py", "m = s + (at.start", "m = (at.start"),
+    ),
+    Mistake(
+        "drift bends a step the wrong way at a mesh",
+        "test_meshes.py::test_long_steps_under_drift_keep_boltzmanns_density_at_a_mesh",
+        kernel("own_clocks/traced_step.cuh", "mad(2 * drift *", "mad(-2 * drift *"),
+        twin("own_clocks/traced_step.py", "height + 2 * drift", "height - 2 * drift"),
+    ),
+    Mistake(
+        "of two patches on a mesh, the faces always act",
+        "test_meshes.py::test_the_patch_named_first_acts",
+        kernel(
+            "own_clocks/encounter.cuh", " & ((boundary == at.wall) | (at.label < boundary));", ";"
+        ),
+        twin("own_clocks/encounter.py", "acting(at.wall, boundary,", "acting(at.wall, at.wall,"),
+    ),
+]
