@@ -101,3 +101,27 @@ def test_a_ball_in_square_bins_is_judged_on_its_totals(on_cpu):
     assert gr.compare(result, alpha=7e-6)
     assert "Only the totals" in str(gr.compare(result))
     assert not gr.compare(claiming(result, ball(3, gr.Robin(1.3), 50_000)))
+
+
+def _line(D, drift=0, rate=0):
+    species, decay = {"A": gr.Species(D, [drift])}, [gr.Reaction("A ->", rate)]
+    return box(1, at=[0.15], count=2000, reactions=decay).replace(species=species)
+
+
+@pytest.mark.parametrize(
+    ("ran", "claimed"),
+    [
+        (_line(1e-5, drift=0.5), _line(1e-5)),
+        (_line(1e-3), _line(1e-5)),
+        (_line(0, rate=0.01), _line(0)),
+        (_line(0.01, rate=0.01), _line(0.01)),
+    ],
+    ids=["another bin", "more bins", "fewer in the bin", "fewer in all"],
+)
+def test_a_count_that_should_not_vary_is_tested_too(ran, claimed, seed):
+    wrong, right = (
+        gr.simulate(model, times=[1], bins=10, seed=seed, backend="numpy")
+        for model in (ran, claimed)
+    )
+    assert gr.compare(right).passed
+    assert gr.compare(wrong.assign_attrs(model=right.attrs["model"])).passed is False

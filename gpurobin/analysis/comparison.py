@@ -142,7 +142,7 @@ class _Judge:
                 f"The reference's grid does not resolve this model at t ="
                 f" {case.times[unresolved.any(axis=1).argmax()]:g}, where it may be off by"
                 f" {doubt[unresolved].max():.2g} of the particles. The run agrees with it that far."
-                " An early time or a brief change in K is the usual cause."
+                " The usual causes are an early time, a brief change in K and a strong drift."
             )
         elif (4 * case.replicates * self._slack[filled] ** 2 > self._wanted[filled]).any():
             notes.append(

@@ -15,6 +15,9 @@ from gpurobin.arrays import Array
 _POOLED = 25.0
 # A total that fewer particles than this can escape is fixed, and is no degree of freedom.
 _LEAST_ESCAPING = 10.0
+# A cell that should hold fewer than this is as good as empty.
+_IDLE = 0.01
+_ROUNDING = 1e-9
 # Student's t needs means that are close to normal, and has little power over many cells.
 _POOLED_FOR_SPREAD = 400.0
 _MOST_GROUPS_FOR_SPREAD = 12
@@ -82,6 +85,12 @@ def _poisson_p_value(observed: float, expected: float, error: float) -> float:
     return float(min(1, 2 * fewer, 2 * more))
 
 
+def _bennett_p_value(miss: float, variance: float) -> float:
+    """Bennett's bound, for a count of independent particles that misses its mean by so much."""
+    variance = max(variance, _ROUNDING)
+    return float(min(1, 2 * np.exp(miss - (variance + miss) * np.log1p(miss / variance))))
+
+
 def counting_tests(
     observed: Array, expected: Array, error: Array, parts: Array, counts: Array, bins: int
 ) -> Tests:
@@ -98,10 +107,18 @@ def counting_tests(
     enough = totals[1] >= _POOLED
 
     tests = Tests(rare=[_poisson_p_value(*cell[:3]) for cell in totals[:, ~enough].T])
-    # A wall that should take next to nothing must not hide in a pool.
-    idle = table[:3, bins:][:, table[1, bins:] < 0.01].sum(axis=1)
-    tests.rare += [_poisson_p_value(*idle)] * bool(idle[0])
-    tests.deviation = float(np.sqrt(max(free[1, 0] - (free[3:, 0] ** 2 / counts).sum(), 0)))
+    # Walls and bins that should hold next to nothing must not hide in a pool.
+    for cells in np.split(table[:3], [bins], axis=1):
+        idle = cells[:, cells[1] < _IDLE].sum(axis=1)
+        tests.rare += [_poisson_p_value(*idle)] * bool(idle[0])
+    # χ² leaves out the counts that hardly vary, and those can be wrong too.
+    sums = np.hstack([totals, totals.sum(axis=1, keepdims=True), profile])
+    variances = np.maximum(sums[1] - (sums[3:] ** 2 / counts[:, None]).sum(axis=0), 0)
+    fixed = (sums[1] >= _POOLED) & (variances < _LEAST_ESCAPING)
+    misses = np.abs(_beyond(sums[0] - sums[1], sums[2] + _ROUNDING * sums[1]))
+    fixed &= misses >= 0.5
+    tests.rare += map(_bennett_p_value, misses[fixed], variances[fixed])
+    tests.deviation = float(np.sqrt(variances[0]))
     coarse, coarse_degrees = _chi_square(totals[:, enough], counts)
     tests.chi_square, tests.degrees = coarse, coarse_degrees
     if profile.shape[1] > 1:
