@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.special import ive
 from support import receptors
 from support.models import (
     ESCAPE_TIMES,
@@ -11,6 +12,7 @@ from support.models import (
     strip_uptake,
     strips,
     surviving,
+    walls,
 )
 
 import gpurobin as gr
@@ -100,3 +102,40 @@ def test_a_patch_that_misses_its_wall_is_refused():
     patch = gr.Absorbing(on="z_min", region=gr.Ball([0.5, 0.5, 0.5], 0.2))
     with pytest.raises(gr.ModelError, match="covers no part of the wall z_min"):
         gr.simulate(box(3, {"spot": patch}), times=1)
+
+
+@pytest.mark.parametrize("way", ["one patch round it", "two patches", "a patch over a patch"])
+@pytest.mark.filterwarnings("ignore:.*uses float64")
+def test_a_narrow_strip_that_large_patches_leave_takes_its_share(on_cpu, way):
+    share, count = 2e-4, 20_000
+    left, right = 0.5 - share / 2, 0.5 + share / 2
+
+    def patch(kind, low, high):
+        return kind(on="y_min", region=gr.Box([low, -1], [high, 1]))
+
+    floor = {"y_min": gr.Absorbing(), "a": patch(gr.Reflecting, right, 1 + left)}
+    if way == "two patches":
+        floor |= {"a": patch(gr.Reflecting, 0, left), "b": patch(gr.Reflecting, right, 1)}
+    elif way == "a patch over a patch":
+        floor = {"a": patch(gr.Reflecting, 0.1, left), "b": patch(gr.Absorbing, 0.1, right)}
+    model = strips(np.inf, share, count)
+    others = {name: wall for name, wall in model.boundaries.items() if name != "strip"}
+    result = on_cpu(model.replace(boundaries=others | floor), times=[20])
+    taken = 1 - result.adsorbed.sel(boundary="y_max").item() / count
+    assert_share(taken, strip_uptake(np.inf, share), count)
+
+
+@pytest.mark.filterwarnings("ignore:.*uses float64")
+def test_a_start_just_beside_a_large_patch(on_cpu):
+    """On the floor of a half plane, half of which absorbs, there is no length but the distance a.
+
+    With its mirror image the floor is a slit, and the angle is 2 π. Survival is then a series in
+    Bessel functions of half-integer order, by the heat kernel of a wedge.
+    """
+    count, a = 100_000, 1e-4
+    half = gr.Absorbing(on="y_min", region=gr.Box([0.5, -1], [1, 1]))
+    model = box(2, walls(1, gr.Periodic()) | {"half": half}, at=[0.5 - a, 0], count=count)
+    z, odd = 1 / 8, np.arange(1, 60, 2)  # z = a² / (8 D t)
+    terms = np.sin(odd * np.pi / 2) / odd * (ive(odd / 4 - 0.5, z) + ive(odd / 4 + 0.5, z))
+    free = on_cpu(model, times=[a * a]).free.item()
+    assert_share(free / count, np.sqrt(8 * z / np.pi) * terms.sum(), count)

@@ -14,6 +14,7 @@ from gpurobin.geometry.distance import probe
 from gpurobin.geometry.frame import Frame
 from gpurobin.geometry.periodic import copies, with_copies
 from gpurobin.geometry.resolution import Demands
+from gpurobin.geometry.slivers import edge_points, narrowest_strips, nearest_start
 from gpurobin.geometry.solids import Limit
 from gpurobin.geometry.surface import Surface
 from gpurobin.geometry.table import FAR, LEAST_SIGMA, Row, Table, make_row, make_table, numbers_of
@@ -24,6 +25,8 @@ from gpurobin.model.spec import refuse
 # by about 0.17 σ / radius, which is 0.7 times the tolerance.
 _OF_RADIUS = 4.0
 _COARSEST = 0.5
+# To particles that start near its edge, a patch is no larger than this many times that distance.
+_FROM_STARTS = 4
 # A point of the wall lies on a region's face if it is this near in scaled lengths, and in widths.
 ON_FACE, _OF_WIDTH = 1e-9, 1e-5
 
@@ -35,39 +38,53 @@ class Patches:
     """The same rows, with the faces that do not cut their wall moved away from it."""
     least: Limit
     finest: Limit = (math.inf, "")
-    """The least radius of a patch."""
+    """The least radius of a patch, or of a strip that patches leave."""
 
 
 def tabulate_patches(walls: WallShapes, demands: Demands) -> Patches:
-    indices, rows, moves, least = boundary_indices(walls.model), [], {}, (math.inf, "")
-    finest = (math.inf, "")
-    for name, patch in walls.model.patches.items():
-        if patch.region is None:
-            continue
+    indices, least = boundary_indices(walls.model), (math.inf, "")
+    names = [name for name, patch in walls.model.patches.items() if patch.region]
+    if not names:
+        return Patches(make_table([]), make_table([]), least)
+    share = min(_OF_RADIUS * demands.tolerance, _COARSEST)
+    rows, edges, lookouts, radii = [], [], [], np.zeros(len(names))
+    for i, name in enumerate(names):
+        patch = walls.model.patches[name]
+        assert patch.region
         row = make_row(patch.region, walls.frame, "region")
         row = replace(row, boundary=indices[name], link=indices[str(patch.on)])
-        covered = _covered(walls, row)
-        if covered is None:
+        if (covered := _covered(walls, row)) is None:
             refuse(f"covers no part of the wall {patch.on}", "boundaries", name, "region")
-        finest = min(finest, (covered.width(), f"the patch {name}"))
-        sigma = min(_OF_RADIUS * demands.tolerance, _COARSEST) * covered.width()
+        radii[i] = covered.width()
         if patch.on in walls.faceted:
-            within = demands.for_uptake(
-                row.boundary, row.link, covered.width(), walls.faceted[patch.on].bend
-            )
+            bend = walls.faceted[patch.on].bend
+            within = demands.for_uptake(row.boundary, row.link, radii[i], bend)
             row = replace(row, reactive=True, least_edge_sigma=min(float(within), FAR))
             least = min(least, (row.least_edge_sigma, f"the patch {name}"))
-        rows.append(replace(row, least_sigma=sigma))
-        moves[row.boundary] = _without_flush_faces(walls, row, covered).numbers - row.numbers
-        least = min(least, (sigma, f"the edge of the patch {name}"))
-    if not rows:
-        return Patches(make_table([]), make_table([]), least)
+        rows.append(replace(row, least_sigma=share * radii[i]))
+        edges.append(_without_flush_faces(walls, row, covered))
+        lookouts.append(edge_points(edges[-1], covered))
+
+    # The lists are made before strips are known, which can only shorten steps.
     reach = walls.reach(rows)
-    rows = with_copies(rows, walls.frame, reach)
-    table = listed_table(rows, walls.frame.half, reach)
-    numbers = numbers_of(rows)
-    numbers[:, :LEAST_SIGMA] += np.array([moves[row.boundary] for row in rows])
-    return Patches(table, replace(table, numbers=numbers), least, finest)
+    copied = with_copies(rows, walls.frame, reach)
+    table = listed_table(copied, walls.frame.half, reach)
+    if demands.rates is not None:
+        strips = narrowest_strips(walls, table, rows, lookouts, radii, demands.rates)
+        radii = np.minimum(radii, strips / math.sqrt(3))  # the radius of a disk that is as narrow
+    starts = _FROM_STARTS * np.array([nearest_start(walls, edge) for edge in edges])
+    sigmas = share * np.minimum(radii, starts)
+    own = np.searchsorted([row.boundary for row in rows], [row.boundary for row in copied])
+    numbers = numbers_of(copied)
+    numbers[:, LEAST_SIGMA] = sigmas[own]
+    moved, moves = numbers.copy(), [e.numbers - r.numbers for e, r in zip(edges, rows, strict=True)]
+    moved[:, :LEAST_SIGMA] += np.array(moves)[own]
+    return Patches(
+        replace(table, numbers=numbers),
+        replace(table, numbers=moved),
+        min(least, (float(sigmas.min()), f"the edge of the patch {names[sigmas.argmin()]}")),
+        (float(radii.min()), f"the patch {names[radii.argmin()]}, or a strip at its edge,"),
+    )
 
 
 def on_face(region: Row) -> float:

@@ -1,0 +1,88 @@
+"""Lengths at the edge of a patch that are shorter than its own radius.
+
+Large patches may leave a narrow strip of their wall or of each other, or end just beside a start.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from gpurobin.arrays import Array
+from gpurobin.geometry.distance import boundary_at, probe, probe_wall
+from gpurobin.geometry.faceted import distance_bound
+from gpurobin.geometry.periodic import with_copies
+from gpurobin.geometry.surface import Surface, in_box
+from gpurobin.geometry.table import Row, Table, make_table
+from gpurobin.geometry.walls import WallShapes
+
+# So many points of an edge look along the wall. The narrowest is left out, since patches that
+# overlap leave crevices which take up nothing.
+_LOOKOUTS = 16
+# They look at these shares of the radius. What is narrower than the first is rounding.
+_RUNGS = 0.5 * 3.0 ** np.arange(-17, 1)
+# A step takes up the right amount from any strip, however narrow, while K σ / D is below this.
+_WEAK = 0.01
+# A face of a region that leans less than this from the wall does not cut it.
+_LEAST_LEAN = 1e-3
+
+
+def edge_points(edge: Row, covered: Surface) -> tuple[Array, Array]:
+    """Points where a region's surface cuts the wall, and the way out of it along the wall."""
+    chosen, table = covered.thinned(_LOOKOUTS), make_table([edge])
+    points, normals = chosen.points, chosen.normals
+    for _ in range(8):  # Newton's method, in the wall's tangent plane
+        distance, outward, _ = probe(table, 0, points)
+        along = outward - (outward * normals).sum(axis=0) * normals
+        lean = np.maximum(np.linalg.norm(along, axis=0), _LEAST_LEAN)
+        points = points - distance * along / lean**2
+    found = (lean > _LEAST_LEAN) & (np.abs(distance) < _RUNGS[0] * covered.width() / 4)
+    return points[:, found], (along / lean)[:, found]
+
+
+def narrowest_strips(
+    walls: WallShapes,
+    patches: Table,
+    rows: Sequence[Row],
+    edges: Sequence[tuple[Array, Array]],
+    radii: Array,
+    rates: Array,
+) -> Array:
+    """For each patch, the width of a reactive strip beside or just within its edge, or inf."""
+    points, outward = (np.concatenate(parts, axis=1) for parts in zip(*edges, strict=True))
+    patch = np.repeat(np.arange(len(rows)), [own.shape[1] for own, _ in edges])
+    wall, sigma = np.array([(row.link, row.least_sigma) for row in rows])[patch].T
+    widths, steps = np.full(patch.size, np.inf), np.outer(radii[patch], _RUNGS)
+    walls_of = np.repeat(wall.astype(int), _RUNGS.size)
+    for side in (1, -1):
+        ladders = (points[..., None] + side * outward[..., None] * steps).reshape(len(points), -1)
+        ladders, slack = walls.frame.wrapped(ladders), _RUNGS[0] * radii.min() / 4
+        owners = boundary_at(patches, slack, ladders, walls_of)
+        owners[~in_box(ladders, walls.frame.half) & (walls_of < 2 * len(points))] = -1
+        owners = owners.reshape(steps.shape)
+        strong = (owners[:, 0] >= 0) & (rates[owners[:, 0]] * sigma > _WEAK)
+        ends = np.where(strong[:, None] & (owners != owners[:, :1]), steps, np.inf)
+        widths = np.minimum(widths, ends.min(axis=1) / 2)  # it ends between two rungs
+    by_patch = np.split(widths, np.searchsorted(patch, np.arange(1, len(rows))))
+    return np.array([np.sort(own)[1] if own.size > 1 else np.inf for own in by_patch])
+
+
+def nearest_start(walls: WallShapes, edge: Row) -> float:
+    """The distance from the edge to the nearest point release that is not on it, or inf."""
+    frame = walls.frame
+    starts = [frame.wrapped_point(release.at) for release in walls.model.initial if release.at]
+    if not starts:
+        return np.inf
+    points, wall = np.transpose(starts), edge.link
+
+    def tables(row: Row) -> list[Table]:
+        return [make_table([copy]) for copy in with_copies([row], frame)]
+
+    to_region = np.abs(np.min([probe(t, 0, points).distance for t in tables(edge)], axis=0))
+    if wall < 2 * len(points):
+        to_wall = frame.half[wall // 2] - (2 * (wall % 2) - 1) * points[wall // 2]
+    elif (row := walls.row_of(wall)[1]).facets:
+        to_wall = np.min([distance_bound(t, 0, points) for t in tables(row)], axis=0)
+    else:
+        to_wall = np.min([probe_wall(t, 0, points).distance for t in tables(row)], axis=0)
+    distances = np.maximum(to_region, to_wall)
+    return float(distances[distances > 1e-9].min(initial=np.inf))
