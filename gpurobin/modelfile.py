@@ -3,12 +3,13 @@
 import codecs
 import os
 import re
+import sys
 import tomllib
 from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from gpurobin.errors import ModelError
+from gpurobin.errors import ModelError, warn
 from gpurobin.model import Model
 from gpurobin.model.fields import within
 from gpurobin.model.spec import InvalidField, Location, describe, one_of, refuse, suggest
@@ -46,7 +47,9 @@ def load(path: "PathLike | xr.Dataset") -> tuple[Model, dict[str, Any]]:
     result or a result file, it returns what is needed to repeat that run.
     """
     if not isinstance(path, str | os.PathLike) or is_result_file(path):
-        model, options = origin_of(as_result(path))
+        model, options = origin_of(result := as_result(path))
+        if "branched" in result.attrs:
+            warn("this result is of a branch; these settings repeat its law, but not its numbers")
         return model, options.keywords()
     file = Path(path)
     data = _parsed(_read_text(file), file)
@@ -72,6 +75,8 @@ def _parsed(text: str, file: Path) -> dict[str, Any]:
     level: list[Any] = [data]
     for _ in range(_DEEPEST):
         level = [item for node in level for item in _items(node)]
+        if any(isinstance(item, int) and abs(item) > sys.float_info.max for item in level):
+            raise ModelError(f"{file} has a whole number that is too large to compute with")
     if level:
         raise ModelError(too_deep)
     return data
@@ -111,14 +116,16 @@ def _read_text(file: Path) -> str:
 
 def _without_stray_bytes(text: str, file: Path) -> str:
     """A comment may be in any code page. Anywhere else the meaning of a byte would be a guess."""
-    for piece in _PIECES.finditer(text) if _STRAY_BYTE.search(text) else ():
-        if not piece[0].startswith("#") and (found := _STRAY_BYTE.search(piece[0])):
-            line = text.count("\n", 0, piece.start() + found.start()) + 1
-            raise ModelError(
-                f"{file}, line {line}: the byte 0x{ord(found[0]) & 255:02x} is not UTF-8 text;"
-                " save the model file as UTF-8"
-            )
-    return _STRAY_BYTE.sub("?", text)
+    if not _STRAY_BYTE.search(text) and "\x1b" not in text:  # ISO 2022 switches with escapes
+        return text
+    text = _PIECES.sub(lambda piece: "#" if piece[0].startswith("#") else piece[0], text)
+    if found := _STRAY_BYTE.search(text):
+        line = text.count("\n", 0, found.start()) + 1
+        raise ModelError(
+            f"{file}, line {line}: the byte 0x{ord(found[0]) & 255:02x} is not UTF-8 text;"
+            " save the model file as UTF-8"
+        )
+    return text
 
 
 def _syntax_hint(text: str, error: ValueError) -> str:

@@ -165,7 +165,7 @@ class Simulation:
         target = within("to", non_negative, to)
         now, measured = self.time, self._measured
         if target < now:
-            refuse(f"{target:g} is before the present time, {now:g}", "to")
+            refuse(f"{target} is before the present time, {now}", "to")
         passed = measured[-1] if measured else -1.0
         stops = [t for t in self._plan.options.times or () if passed < t < target and t >= now]
         if target == passed:

@@ -167,7 +167,12 @@ def test_mistakes_in_a_file_come_with_their_line(tmp_path, old, new, message):
 
 @pytest.mark.parametrize(
     ("comment", "encoding"),
-    [("µm² … “quoted”", "cp1252"), ("表 'ソ", "shift_jis"), ("мкм", "koi8_r")],
+    [
+        ("µm² … “quoted”", "cp1252"),
+        ("表 'ソ", "shift_jis"),
+        ("мкм", "koi8_r"),
+        ("表", "iso2022_jp"),
+    ],
 )
 def test_a_comment_may_be_in_any_code_page(tmp_path, comment, encoding):
     text = f"# {comment}\n" + FIGURE_1.replace("K = 2.0", f"K = 2.0 # {comment}")
@@ -191,9 +196,10 @@ def test_outside_a_comment_a_code_page_is_not_guessed_at(tmp_path, line):
         ("domain = " + "{a = " * 5000 + "1" + "}" * 5000, "nested over 32 deep"),
         ("domain" + ".a" * 1500 + " = 1", "nested over 32 deep"),
         ("domain = " + "9" * 5000, "not valid TOML"),
+        ("domain = 0x" + "f" * 5000, "too large"),
         ("species.A.D = 1\ndomain = {shape = 'mesh', path = '~no one/a.stl'}", "there is no file"),
     ],
-    ids=["lists", "tables", "keys", "digits", "home"],
+    ids=["lists", "tables", "keys", "digits", "hex", "home"],
 )
 def test_an_outlandish_file_is_the_files_fault(tmp_path, line, message):
     with pytest.raises(gr.ModelError, match=message):

@@ -148,3 +148,15 @@ def test_what_lies_beyond_a_wall_or_winds_without_end_is_refused():
     thread = gr.Cylinder([0, 0, 0], [1e4, 2e3 * np.pi, 1e3 * np.e], 0.01)
     with pytest.raises(gr.ModelError, match=r"1e\+04 periods long.*shorten it"):
         gr.simulate(cell(3, obstacles={"thread": thread}), times=[1])
+
+
+@pytest.mark.parametrize("at", [0, 1, -1, 2, 3])
+def test_a_point_on_a_seam_is_the_same_point_in_every_period(at):
+    model = cell(1, at=[at]).replace(species={"A": gr.Species(0)})
+    for result in (gr.simulate(model, times=1, backend="numpy"), gr.solve_pde(model, times=1)):
+        assert result.counts.values[0, 0, 0] == pytest.approx(1000)
+
+
+def test_a_periodic_wall_has_the_area_that_obstacles_leave_open():
+    model = cell(3, obstacles={"rod": gr.Cylinder([0, 0.9, 0.5], [1, 0.9, 0.5], 0.2)})
+    assert area(model, "x_max") == pytest.approx(1 - 0.04 * np.pi, rel=1e-3)

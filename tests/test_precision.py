@@ -123,3 +123,10 @@ def test_features_of_usual_sizes_stay_in_float32():
     model = box(2, {"spot": spot}, at=[0.5, 0], obstacles={"it": gr.Ball([0.3, 0.3], 0.001)})
     model = model.replace(reactions=[gr.Reaction("-> A", 1, region=gr.Ball([0.7, 0.7], 1e-4))])
     assert make_plan(model, Options(times=[1e-6, 1], bins=4000)).dtype == np.float32
+
+
+def test_particles_that_stay_put_are_not_rounded_across_the_edge_of_a_region():
+    start = gr.Release("A", COUNT, region=gr.Box([0.9 - 1e-8], [0.9 + 1e-8]))
+    sink = gr.Reaction("A ->", 30, region=gr.Box([0], [0.9]))
+    model = box(1, reactions=[sink]).replace(species=STILL, initial=[start])
+    assert_share(quietly(model, times=[1], backend="numpy").free.item() / COUNT, 0.5, COUNT)

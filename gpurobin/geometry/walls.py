@@ -140,7 +140,8 @@ class WallShapes:
         frame = self.frame
         lower, upper = frame.one_period(lower, upper)
         if wall < 2 * self.model.dimension:
-            return flat_surface(wall, frame.walls, lower, upper, samples)
+            half = np.where(np.arange(lower.size) == wall // 2, frame.half, frame.walls)
+            return flat_surface(wall, half, lower, upper, samples)
         name, row = self.row_of(wall)
         # An image has points for one period only, even if it wraps.
         shifts = shifts_into(replace(row, wraps=()) if row.facets else row, frame, lower, upper)

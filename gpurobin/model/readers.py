@@ -69,6 +69,7 @@ def once_per_version(read: Callable[[Path], T]) -> Callable[[str], T]:
         except ModelError as error:
             refuse(str(error), "path")
         except Exception as error:  # the parsers raise many kinds
-            refuse(f"cannot read {name!r}: {error or type(error).__name__}", "path")
+            vague = f"it is damaged, or not what its suffix says ({error!r})"
+            refuse(f"cannot read {name!r}: {error if ' ' in str(error) else vague}", "path")
 
     return checked

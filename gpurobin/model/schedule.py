@@ -20,9 +20,9 @@ reactivity = functools.partial(non_negative, infinite=True)
 class Schedule(Spec):
     """A K that takes `values` (length/time) at `times`, and is constant before and after them.
 
-    With `interpolation="step"` each value holds until the next time, and the simulation is exact.
-    With `"linear"` K is joined up by straight lines, which a simulation follows in stairs that are
-    low enough to keep to the scheme's tolerance at every time.
+    With `interpolation="step"`, the default, each value holds until the next time, and the
+    simulation is exact. With `"linear"` K is joined up by straight lines, which a run follows
+    in stairs that are low enough to keep to the scheme's tolerance at every time.
     """
 
     positional = ("times", "values", "interpolation")

@@ -120,7 +120,10 @@ def of_release(
         placement = in_region(geometry, release.region, "initial", index, "region")
         return replace(placement, region=-1) if isinstance(release.region, Box) else placement
     frame, model = geometry.walls.frame, geometry.walls.model
-    point = frame.inside(frame.wrapped_point(at)[:, None])
+    point = frame.wrapped_point(at)
+    # A seam is an edge like any other, and belongs to the bin above it.
+    point = np.where(frame.periodic & (point > frame.half * (1 - 1e-12)), -frame.half, point)
+    point = frame.inside(point[:, None])
     moved, wall = off_the_walls(geometry, point, margin)
     if wall[0] >= 0:
         name = boundary_names(model)[wall[0]]

@@ -7,8 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from gpurobin.arrays import Array
 from gpurobin.errors import warn
 from gpurobin.geometry.compiled import CompiledGeometry
+from gpurobin.geometry.faceted import EXACTLY, in_region
 from gpurobin.geometry.resolution import USUAL_TOLERANCE
 from gpurobin.geometry.solids import Limit
 from gpurobin.model import Box, Image, Mesh, Model
@@ -106,9 +108,13 @@ def for_starts(
     rounded, from_curved = _ULP / tolerance, 2 * margin(dtype, geometry) / tolerance
     for i, (release, where) in enumerate(zip(model.initial, placements, strict=False)):
         sharp = where.upper - where.lower < rounded * frame.half
-        if not (D := model.species[release.species].D) or not sharp.any():
+        if not sharp.any():
             continue
         middle = frame.wrapped((where.lower + where.upper)[:, None] / 2)
+        if not (D := model.species[release.species].D):
+            if _at_a_reacting_edge(geometry, middle, rounded * np.eye(sharp.size)[:, sharp]):
+                return _float64(f"float32 would misplace initial[{i}] at the edge of a region")
+            continue
         early, spread = (math.sqrt(2 * D * t) / frame.unit for t in (first_stair, first_output))
         early = min(early, spread) if model.reactive_walls else math.inf
         if (
@@ -118,6 +124,13 @@ def for_starts(
         ):
             return _float64(f"float32 would misplace initial[{i}] on the scale of its first steps")
     return dtype
+
+
+def _at_a_reacting_edge(geometry: CompiledGeometry, point: Array, offsets: Array) -> bool:
+    model, frame = geometry.walls.model, geometry.walls.frame
+    around = frame.inside(np.hstack([point - offsets, point, point + offsets]))
+    rows = {geometry.region_of[r.region].row for r in model.reactions if r.region}
+    return any(0 < in_region(geometry.regions, row, around, EXACTLY).mean() < 1 for row in rows)
 
 
 def _float64(reason: str) -> np.dtype[Any]:

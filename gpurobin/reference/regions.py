@@ -27,7 +27,7 @@ def start_point(model: Model, at: Sequence[float]) -> Array:
     point = np.array(at, float)
     for axis, x in enumerate(at):
         lower, upper = _extent(model, axis)
-        if model.is_periodic(axis) and not lower <= x <= upper:
+        if model.is_periodic(axis) and not lower <= x < upper:
             point[axis] = lower + (x - lower) % (upper - lower)
     return np.asarray(np.clip(point, *model.domain.bounds))
 
