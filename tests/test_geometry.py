@@ -39,6 +39,7 @@ def test_slowest_decay_rates(on_cpu, dimension, rate):
 
 
 @pytest.mark.parametrize("drift", [None, [1e-9, 0, 0]], ids=["mirrored", "pushed"])
+@pytest.mark.slow
 def test_the_error_is_first_order_in_the_step(on_cpu, drift):
     count, model = 6_000_000, ball(3, gr.Robin(1), 6_000_000, species={"A": gr.Species(1, drift)})
     coarse, fine = (
@@ -158,6 +159,7 @@ def test_a_thousand_obstacles_cost_a_few_tests_each_step():
     assert (found <= exact + 1e-9).all()
 
 
+@pytest.mark.slow_on_numpy
 def test_overlapping_obstacles_keep_the_density_uniform(simulate, many):
     count = many(100_000)
     centers, model = suspension(count)
@@ -229,6 +231,7 @@ def test_the_flux_through_a_throat(simulate, many):
     assert_share(crossed / count, THROAT_CROSSINGS[0.01], count)
 
 
+@pytest.mark.slow_on_numpy
 def test_a_start_on_a_curved_wall(simulate, many):
     count, center = many(200_000), np.array([5e5, 0, -7e5])
     model = ball(3, gr.Robin(2), 0).replace(

@@ -154,6 +154,7 @@ def test_phases_that_fill_and_desorb_under_drift(simulate, many):
     )
 
 
+@pytest.mark.slow
 def test_escape_through_a_neck(on_cpu):
     mask = bottle(head=6, length=2)
     expected, model = escape_time(mask), inside(gr.Image(mask, 1), 1, {"x_max": gr.Absorbing()})

@@ -34,6 +34,7 @@ def test_capture_by_a_disk(simulate, many):
     assert steps_each(result) < 200
 
 
+@pytest.mark.slow
 def test_escape_through_a_hole(on_cpu):
     count = 20_000
     times = on_cpu(ball_with_a_hole(0.2, count), times=120, record="events").event_time
@@ -127,6 +128,7 @@ def test_reversible_binding_to_a_curved_wall_keeps_detailed_balance(on_cpu, K):
     assert_share(result.adsorbed.mean().item() / count, 0.5, count * times.size / 1.2)
 
 
+@pytest.mark.slow_on_numpy
 def test_reversible_binding_where_a_ball_meets_a_wall(simulate, many):
     """Half of a disk on a mirror is the whole disk, whose kinetics the PDE gives."""
     count, wall = many(100_000), {"core": gr.Robin(20, k_off=60)}
@@ -149,6 +151,7 @@ def test_drift_in_a_ball_settles_at_boltzmanns_law(on_cpu):
     )
 
 
+@pytest.mark.slow
 def test_an_absorbing_cube_has_its_capacitance(on_cpu):
     """It is 0.66068 of the side (Hwang and Mascagni, 2004).
 
@@ -165,7 +168,9 @@ def test_an_absorbing_cube_has_its_capacitance(on_cpu):
     assert_share(taken, (1 / 2 - 1 / far) / (1 / 0.66068 - 1 / far), count)
 
 
-@pytest.mark.parametrize("shape", ["ball", "box", "cylinder"])
+@pytest.mark.parametrize(
+    "shape", ["ball", *(pytest.param(name, marks=pytest.mark.slow) for name in ("box", "cylinder"))]
+)
 def test_a_weak_wall_takes_K_per_true_area_at_any_step(on_cpu, shape):
     """The obstacle is cut by the floor, and steps are as long as it is wide."""
     obstacle, area, volume = {

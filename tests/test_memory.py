@@ -95,6 +95,7 @@ def test_the_estimate_covers_the_peak_on_a_gpu_where_nothing_compiles_late(devic
     ("backend", "case"),
     [("cpu", case) for case in cases(64)] + [("numpy", case) for case in ("inert", "exact")],
 )
+@pytest.mark.filterwarnings("ignore:the bins are too narrow")
 def test_the_estimates_cover_the_peak_on_the_host(backend, case):
     def arguments(n):
         model, options = cases(n)[case]

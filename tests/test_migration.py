@@ -95,7 +95,7 @@ def test_a_migrated_run_can_be_stopped_and_resumed_again(resumed, tmp_path, back
 
 
 @pytest.mark.parametrize("name", ["image", "mesh"])
-@pytest.mark.slow_on_numpy("mesh")
+@pytest.mark.slow_on_numpy
 def test_particles_that_a_blurred_wall_left_in_a_solid_move_out(resumed, name):
     model, run = gr.load(DATA / f"{name}.toml")
     plan = make_plan(model, Options(**run))

@@ -80,6 +80,7 @@ def test_stairs_are_spent_where_they_matter():
     assert linear([0, 1, 2], [3, 3, 0]).stairs()[:3] == pytest.approx([0, 1, 1.005])
 
 
+@pytest.mark.slow_on_standin
 def test_a_pulse_that_nothing_reaches_leaves_a_later_ramp_as_it_is(simulate, many):
     count, (schedule, start) = many(400_000), SCHEDULES["a pulse, then a ramp"]
     model = figure1(wall=gr.Robin(schedule)).replace(initial=[gr.Release("A", count, at=[start])])

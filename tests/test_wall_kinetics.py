@@ -199,6 +199,7 @@ def test_rods_follow_renyi_and_jam_at_0_7476(simulate, many):
     assert coverage[0] == pytest.approx(renyi(1), abs=4.5 * np.sqrt(0.1 / rods) + 0.015)
 
 
+@pytest.mark.slow_on_numpy
 def test_disks_jam_at_0_547(simulate, many):
     disks, crowd = many(2000), 400
     radius = 1 / np.sqrt(np.pi * disks)

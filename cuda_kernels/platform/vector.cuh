@@ -4,23 +4,28 @@
 // its 32 bits in a 64-bit lane.
 #pragma once
 
-#if defined(__AVX512F__) && defined(__AVX512DQ__)
-#define GR_AVX512 1
-#define GR_VECTOR_BYTES 64
-#include <immintrin.h>
-#elif defined(__AVX2__) && defined(__FMA__)
-#define GR_AVX2 1
-#define GR_VECTOR_BYTES 32
-#if defined(__clang__) || !__has_include(<avx2intrin.h>)
+#if defined(__AVX2__) && defined(__FMA__) || defined(__AVX512F__) && defined(__AVX512DQ__)
+#if defined(__clang__) || !__has_include(<avx512fintrin.h>)
 #include <immintrin.h>
 #else
-// GCC takes a second to read the AVX-512 part of <immintrin.h>.
+// GCC takes a second to read the rest of <immintrin.h>.
 #include <smmintrin.h>
 #define _IMMINTRIN_H_INCLUDED
 #include <avxintrin.h>
 #include <avx2intrin.h>
+#ifdef __AVX512F__
+#include <avx512fintrin.h>
+#endif
 #include <fmaintrin.h>
 #endif
+#endif
+
+#if defined(__AVX512F__) && defined(__AVX512DQ__)
+#define GR_AVX512 1
+#define GR_VECTOR_BYTES 64
+#elif defined(__AVX2__) && defined(__FMA__)
+#define GR_AVX2 1
+#define GR_VECTOR_BYTES 32
 #elif defined(__SSE2__)
 #define GR_SSE2 1
 #define GR_VECTOR_BYTES 16

@@ -73,7 +73,8 @@ def solve_scheme(
     its cells, and for `LocalTime` in a box, the PDE. `progress` is as in `simulate`.
     """
     at, layout, options = _checked(model, times, bins, scheme)
-    check_scheme(model, options.scheme, at)
+    # The law of langevin is that of continuous time, so it has a value between steps too.
+    check_scheme(model, options.scheme, at if options.scheme.kind != "langevin" else ())
     with watched(progress):
         expected = scheme_law(model, Process.of(options.scheme), at, bins_like(model, layout))
     return _with_caveat(expected, model, at, layout)

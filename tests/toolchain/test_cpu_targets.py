@@ -54,7 +54,9 @@ def test_compilers_and_instruction_sets(compiler, target):
         "tests/test_random.py::test_philox_known_answers[cpu-float32]",
         "tests/test_compartments.py::test_the_exact_method_is_the_same_on_every_backend[cpu]",
     ]
-    chosen = {"GPUROBIN_CXXFLAGS": TARGETS[target]} if TARGETS[target] else {}
+    # Each compiler optimises fully for one target, which is slow.
+    level = "" if target == {"g++": "AVX2", "clang++": "native"}[compiler] else " -O1"
+    chosen = {"GPUROBIN_CXXFLAGS": TARGETS[target] + level} if TARGETS[target] else {}
     status, said = run_tests(selection, CXX=compiler, **chosen)
     assert status == 0, said
 
