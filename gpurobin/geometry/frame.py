@@ -86,7 +86,7 @@ class Frame:
         return self.around(point, point).scaled(point)
 
     def inside(self, points: Array) -> Array:
-        """The same, and put on any wall of the box that they are beyond."""
+        """Scaled points, wrapped and put on any wall of the box that they are beyond."""
         return np.asarray(np.clip(self.wrapped(points), -self.half[:, None], self.half[:, None]))
 
     def one_period(self, lower: Array, upper: Array) -> tuple[Array, Array]:

@@ -17,9 +17,6 @@ from gpurobin.schemes import Scheme
 _DEFAULT = {1: 50, 2: 40, 3: 20}
 _DEFAULT_RADIAL = 40
 
-ON_EDGE = 1e-9
-"""A point within this share of a bin below an edge counts as on it, and so in the upper bin."""
-
 
 @dataclass(frozen=True)
 class Bins:

@@ -40,22 +40,6 @@ def reactivity_of(boundary: Boundary | None, species: str) -> float | Schedule:
     return math.inf if isinstance(boundary, Absorbing) else 0.0
 
 
-def with_implied_K(model: Model, scheme: Scheme | None) -> Model:
-    """The model with each per_hit wall replaced by the Robin wall that the scheme makes of it."""
-    boundaries = dict(model.boundaries)
-    for name, wall in model.boundaries.items():
-        if isinstance(wall, PerHit):
-            if not isinstance(scheme, PaperScheme):
-                refuse("a per_hit wall has a K only with one of the paper's schemes; give scheme=")
-            K = {
-                label: scheme.reactivity(probability=of_species(wall.probability, label), D=kind.D)
-                for label, kind in model.species.items()
-                if kind.D > 0
-            }
-            boundaries[name] = Robin(K=K)
-    return model if boundaries == model.boundaries else model.replace(boundaries=boundaries)
-
-
 class Walls:
     """A model's boundaries by index, the number that kernels know a wall or a patch by."""
 
@@ -88,11 +72,6 @@ class Walls:
 
     def __len__(self) -> int:
         return len(self.names)
-
-    @property
-    def kinks(self) -> Array:
-        """The times at which some K jumps or bends."""
-        return np.unique([t for _, _, K in self._scheduled for t in K.times])
 
     def stairs(self, narrowest: float) -> Array:
         """The times at which a simulation changes some K.
