@@ -170,22 +170,29 @@ class MeshWall:
             done.append((pieces[~long], gaps[~long]))
             pieces = pieces[long].halved(triangles).halved(triangles)
 
-    def labels(self, wall: int, patches: dict[int, Boundary]) -> Array:
-        """The boundary of each triangle."""
-        labels = np.full(len(self._source), wall)
+    def _face_labels(self, wall: int, patches: dict[int, Boundary]) -> Array:
+        """The boundary of each of the mesh's own faces."""
+        mesh = read_mesh(self.shape.path)
+        labels = np.full(len(mesh.faces), wall)
         for index, patch in reversed(patches.items()):
             assert patch.faces
-            labels[read_mesh(self.shape.path).select(patch.faces)[self._source]] = index
+            labels[mesh.select(patch.faces)] = index
         return labels
 
-    def _radius(self, patch: Boundary, unit: float) -> float:
-        """That of a disk with the patch's ratio of area to rim."""
-        assert patch.faces
-        mesh = read_mesh(self.shape.path)
-        faces = mesh.faces[mesh.select(patch.faces)]
-        area = np.linalg.norm(vector_areas(mesh.vertices[faces]), axis=1).sum()
-        rim = np.linalg.norm(np.diff(mesh.vertices[loose_edges(faces)], axis=1), axis=2).sum()
-        return float(2 * area / rim * self.shape.scale / unit) if rim else np.inf
+    def labels(self, wall: int, patches: dict[int, Boundary]) -> Array:
+        """The boundary of each triangle."""
+        return np.asarray(self._face_labels(wall, patches)[self._source])
+
+    def _radii(self, wall: int, patches: dict[int, Boundary], unit: float) -> Array:
+        """For each patch, and for what they leave, that of a disk with its ratio of area to rim."""
+        mesh, labels = read_mesh(self.shape.path), self._face_labels(wall, patches)
+        radii = np.full(max([wall, *patches]) + 1, np.inf)
+        for index in np.unique(labels) if patches else ():
+            faces = mesh.faces[labels == index]
+            area = np.linalg.norm(vector_areas(mesh.vertices[faces]), axis=1).sum()
+            rim = np.linalg.norm(np.diff(mesh.vertices[loose_edges(faces)], axis=1), axis=2).sum()
+            radii[index] = 2 * area / rim * self.shape.scale / unit if rim else np.inf
+        return radii
 
     def _for_transport(self, gaps: Array, areas: Array, demands: Demands) -> tuple[Array, Array]:
         """The least σ for moving past each triangle, and the radius of curvature that it feels."""
@@ -229,8 +236,7 @@ class MeshWall:
         numbers = np.zeros(8)
         numbers[3], numbers[4], bits = _memo_for(sigma, areas)
 
-        labels, radii = self.labels(wall, patches), np.full(max([wall, *patches]) + 1, np.inf)
-        radii[list(patches)] = [self._radius(patch, unit) for patch in patches.values()]
+        labels, radii = self.labels(wall, patches), self._radii(wall, patches, unit)
         size = np.minimum(np.clip(gaps, _LEAST_SIZE * self._sizes, self._sizes), radii[labels])
         sigma = _in_levels(np.minimum(sigma, demands.for_uptake(labels, wall, size, radius)))
         assert self.row.facets
