@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import trimesh
 from scipy import stats
-from support.models import assert_balanced, assert_share, ball, box, surviving, walls
+from support.models import assert_balanced, assert_share, ball, box, strip_uptake, surviving, walls
 from support.shapes import (
     TILT,
     crumpled_ball,
@@ -263,3 +263,22 @@ def test_a_start_on_the_smooth_wall_that_a_mesh_stands_for(tmp_path):
     assert 0 < np.linalg.norm(start - at) < 0.01
     with pytest.raises(gr.ModelError, match="outside the domain, beyond surface"):
         gr.Simulation(inside(domain, 1, at=1.03 * at), backend="numpy")
+
+
+@pytest.mark.filterwarnings("ignore:.*uses float64")
+def test_a_narrow_strip_that_a_patch_leaves_of_a_mesh_takes_its_share(on_cpu, tmp_path):
+    share, count = 2e-3, 10_000
+    corners = [[0, 0], [0.5 - share / 2, 0], [0.5 + share / 2, 0], [1, 0], [1, 1], [0, 1]]
+    cuts = [[0, 1, 5], [1, 2, 4], [1, 4, 5], [2, 3, 4]]
+    mesh = trimesh.creation.extrude_triangulation(np.array(corners), np.array(cuts), 1.0)
+    x, y, _ = mesh.triangles_center.T
+    lid, strip = y == 1, (y == 0) & (abs(x - 0.5) < share)
+    boundaries = {
+        "surface": gr.Absorbing(),
+        "lid": gr.Absorbing(on="surface", faces=np.flatnonzero(lid)),
+        "rest": gr.Reflecting(on="surface", faces=np.flatnonzero(~lid & ~strip)),
+    }
+    start = [gr.Release("A", count, region=gr.Box([0, 0, 0], [1, 0.2, 1]))]
+    model = inside(saved(mesh, tmp_path / "m.obj"), count, boundaries, initial=start)
+    taken = on_cpu(model, times=[20]).adsorbed.sel(boundary="surface").item()
+    assert_share(taken / count, strip_uptake(np.inf, share), count)
