@@ -267,7 +267,7 @@ def test_a_start_on_the_smooth_wall_that_a_mesh_stands_for(tmp_path):
 
 @pytest.mark.filterwarnings("ignore:.*uses float64")
 def test_a_narrow_strip_that_a_patch_leaves_of_a_mesh_takes_its_share(on_cpu, tmp_path):
-    share, count = 2e-3, 10_000
+    share, count = 2e-3, 40_000
     corners = [[0, 0], [0.5 - share / 2, 0], [0.5 + share / 2, 0], [1, 0], [1, 1], [0, 1]]
     cuts = [[0, 1, 5], [1, 2, 4], [1, 4, 5], [2, 3, 4]]
     mesh = trimesh.creation.extrude_triangulation(np.array(corners), np.array(cuts), 1.0)

@@ -232,7 +232,7 @@ class ImageWall:
         )
         by_gap[0] = 255
         size = np.minimum(self._radii(labels, boundaries.size), min(self.size, _LARGEST * finest))
-        by_label = sigma_code(demands.for_uptake(boundaries, wall, size, self.bend) / finest)
+        by_label = sigma_code(demands.for_uptake(boundaries, size, self.bend) / finest)
 
         seeds = np.full(labels.shape, 255, np.uint8)
         for part in slabs(seeds.shape):

@@ -238,7 +238,7 @@ class MeshWall:
 
         labels, radii = self.labels(wall, patches), self._radii(wall, patches, unit)
         size = np.minimum(np.clip(gaps, _LEAST_SIZE * self._sizes, self._sizes), radii[labels])
-        sigma = _in_levels(np.minimum(sigma, demands.for_uptake(labels, wall, size, radius)))
+        sigma = _in_levels(np.minimum(sigma, demands.for_uptake(labels, size, radius)))
         assert self.row.facets
         layout = *self.row.facets.layout[:2], bits
         facets = Facets(self._tree.marked(sigma, labels).numbers, layout)

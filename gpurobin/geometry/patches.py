@@ -58,7 +58,7 @@ def tabulate_patches(walls: WallShapes, demands: Demands) -> Patches:
         radii[i] = covered.width()
         if patch.on in walls.faceted:
             bend = walls.faceted[patch.on].bend
-            within = demands.for_uptake(row.boundary, row.link, radii[i], bend)
+            within = demands.for_uptake([row.boundary, row.link], radii[i], bend).min()
             row = replace(row, reactive=True, least_edge_sigma=min(float(within), FAR))
             least = min(least, (row.least_edge_sigma, f"the patch {name}"))
         rows.append(replace(row, least_sigma=share * radii[i]))

@@ -72,11 +72,11 @@ class Demands:
         """
         return needed * max(self.looseness**2 - 1, 0) ** (order / 2)
 
-    def for_uptake(self, boundary: Any, wall: int, size: Any, radius: Any) -> Array:
-        """Within a patch of this size, or the `wall` itself, which has this radius of curvature."""
+    def for_uptake(self, boundary: Any, size: Any, radius: Any) -> Array:
+        """On a patch or a wall of this size, which has this radius of curvature."""
         if self.rates is None or self.restarts is None:
             return np.full(np.shape(boundary), np.inf)
-        rate = np.maximum(np.maximum(self.rates[boundary], self.rates[wall]), 1e-30)
+        rate = np.maximum(self.rates[boundary], 1e-30)
         # A ray that starts on a bent wall skims along it, and is caught again too often.
         felt = np.minimum(size, radius * np.where(self.restarts[boundary], 0.5, 2))
         sigma = np.minimum(_WEAK_WALL / rate, self.looseness * np.sqrt(_OF_UPTAKE * felt / rate))
