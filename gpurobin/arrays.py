@@ -31,6 +31,12 @@ def slabs(shape: Sequence[int], least: int = 1) -> Iterator[slice]:
     return (slice(start, min(start + rows, shape[0])) for start in range(0, shape[0], rows))
 
 
+def runs(first: Array, counts: Array) -> tuple[Array, Array]:
+    """The numbers in runs of `counts` from each of `first` on: the run of each, and the number."""
+    run = np.repeat(np.arange(counts.size), counts)
+    return run, np.arange(run.size) + (first - counts.cumsum() + counts)[run]
+
+
 def components(count: int, first: Array, second: Array) -> Array:
     """For so many things, linked in these pairs, the number of each one's connected group."""
     from scipy.sparse import coo_array

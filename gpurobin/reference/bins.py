@@ -24,13 +24,19 @@ class Bins:
 
     @classmethod
     def of(cls, model: Model, shape: tuple[int, ...], radial: bool = False) -> Self:
-        """Radial bins reach from a ball's core to its surface. Only a ball has a solution there."""
-        domain = model.domain
-        if not (radial and isinstance(domain, Ball)):
-            return cls(shape, *domain.bounds)
-        cores = [shape.radius for shape in model.obstacles.values() if isinstance(shape, Ball)]
-        inner, outer = np.array([max(cores, default=0.0)]), np.array([domain.radius])
-        return cls(shape, inner, outer, np.array(domain.center))
+        """Radial bins are about a ball: the domain, or else the one that is an obstacle."""
+        domain, (lower, upper) = model.domain, model.domain.bounds
+        if not radial:
+            return cls(shape, lower, upper)
+        balls = [ball for ball in model.obstacles.values() if isinstance(ball, Ball)]
+        if isinstance(domain, Ball):
+            center, outer = domain.center, domain.radius
+        else:
+            center, periodic = balls[0].center, [*map(model.is_periodic, range(model.dimension))]
+            farthest = np.maximum(upper - center, center - lower)
+            outer = math.hypot(*np.where(periodic, (upper - lower) / 2, farthest))
+        inner = max((ball.radius for ball in balls if ball.center == center), default=0.0)
+        return cls(shape, np.array([inner]), np.array([outer]), np.array(center))
 
     @property
     def size(self) -> int:

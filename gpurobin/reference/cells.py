@@ -25,7 +25,7 @@ class Faces:
     outward_sign: int
 
 
-def conductance(D: float, speed: float, distance: Array | float) -> Array:
+def conductance(D: float, speed: Array | float, distance: Array | float) -> Array:
     """The flux per density towards a point, for which steady drift and diffusion are exact."""
     if not D:
         return np.zeros_like(distance)

@@ -16,20 +16,27 @@ class NoReference(ModelError):
     """Theory has no answer here for this model."""
 
 
+def boundary_names(model: Model) -> tuple[str, ...]:
+    return (*model.walls, *model.patches)
+
+
 @dataclass
 class Expected:
     method: str
     values: dict[str, Array]
-    """counts, adsorbed (for each of the model's walls), produced and consumed, each by time and
+    """counts, adsorbed (for each of `boundary_names`), produced and consumed, each by time and
     species."""
     errors: dict[str, Array] = field(default_factory=dict)
-    """Estimates of the solver's own error, where it has any to speak of."""
+    """Estimates of the solver's own error, where it has any to speak of. By time and species, that
+    of the `free` total and the largest on the `sides` of any plane between bins may be there too."""
+    unseen: list[str] = field(default_factory=list)
+    """Boundaries of which a grid found no part."""
 
     @classmethod
     def zeros(cls, method: str, model: Model, times: int, bins: Bins) -> Self:
         shape = (times, len(model.species))
         require_memory(32.0 * times * shape[1] * bins.size, "the solution", "ask for fewer bins")
-        extra = {"counts": bins.shape, "adsorbed": (len(model.walls),)}
+        extra = {"counts": bins.shape, "adsorbed": (len(boundary_names(model)),)}
         names = ("counts", "adsorbed", "produced", "consumed")
         return cls(method, {name: np.zeros(shape + extra.get(name, ())) for name in names})
 
@@ -38,8 +45,12 @@ class Expected:
         arrays = dict(self.values)
         if errors:
             arrays = {name: self.errors.get(name, 0 * values) for name, values in arrays.items()}
-        indices = [model.walls.index(name) for name in model.boundaries]
+        indices = [boundary_names(model).index(name) for name in model.boundaries]
         return arrays | {"adsorbed": arrays["adsorbed"][:, :, indices]}
+
+    def particles(self, model: Model) -> float:
+        """How many have existed by the end."""
+        return sum(r.count for r in model.initial) + float(self.values["produced"][-1].sum())
 
     @property
     def error(self) -> float:

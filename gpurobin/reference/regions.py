@@ -32,13 +32,14 @@ def start_point(model: Model, at: Sequence[float]) -> Array:
     return np.asarray(np.clip(point, *model.domain.bounds))
 
 
-def _shifts(model: Model, region: Shape, axis: int) -> list[float]:
+def shifts(model: Model, region: Shape, axis: int, reach: float = 0.0) -> list[float]:
     """The translations along an axis whose copy of the region may reach into the domain."""
     if not model.is_periodic(axis):
         return [0.0]
     (lower, upper), (low, high) = _extent(model, axis), (c[axis] for c in region.bounds)
     period = upper - lower
-    first, last = math.floor((lower - high) / period) + 1, math.ceil((upper - low) / period)
+    first = math.floor((lower - high - reach) / period) + 1
+    last = math.ceil((upper - low + reach) / period)
     return [k * period for k in range(first, last)]
 
 
@@ -48,7 +49,7 @@ def intervals(model: Model, region: Shape | None, axis: int) -> list[tuple[float
     low, high = (float(corner[axis]) for corner in (region or model.domain).bounds)
     if region is None or (model.is_periodic(axis) and high - low >= upper - lower):
         return [(lower, upper)]
-    parts = [(max(low + s, lower), min(high + s, upper)) for s in _shifts(model, region, axis)]
+    parts = [(max(low + s, lower), min(high + s, upper)) for s in shifts(model, region, axis)]
     return [(a, b) for a, b in parts if b > a]
 
 
@@ -79,14 +80,14 @@ def coverage(model: Model, region: Shape | None, edges: list[Array]) -> Array:
 def sampled(model: Model, region: Shape, edges: list[Array]) -> tuple[list[Array], Array]:
     """A grid that refines this one within a region, and the region's volume in each small cell."""
     count = round(_SAMPLES[model.dimension] ** (1 / model.dimension))
-    shifts, fine = [_shifts(model, region, axis) for axis in range(model.dimension)], []
+    moves, fine = [shifts(model, region, axis) for axis in range(model.dimension)], []
     for axis, x in enumerate(edges):
         parts = intervals(model, region, axis)
         even = [np.linspace(*part, count // len(parts)) for part in parts]
-        sides = np.add.outer(shifts[axis], flat_sides(region, axis)).ravel()
+        sides = np.add.outer(moves[axis], flat_sides(region, axis)).ravel()
         fine.append(np.unique(np.clip(np.concatenate([x, sides, *even]), x[0], x[-1])))
     share = np.zeros([x.size - 1 for x in fine])
-    for shift in itertools.product(*shifts):
+    for shift in itertools.product(*moves):
         low, high = np.add(region.bounds, shift)
         within = [
             slice(max(x.searchsorted(a, "right") - 1, 0), min(x.searchsorted(b), x.size - 1))

@@ -51,7 +51,7 @@ def filled_share(shape: Shape, edges: list[Array]) -> Array:
 
 def _in_mesh(mesh: Mesh, centers: list[Array], heights: Array) -> Array:
     """Exact along the line in z through the middle of each cell."""
-    triangles, body, sign = _bodies(mesh)
+    triangles, body, sign = closed_bodies(mesh)
     aside = _ASIDE * np.ptp(mesh.bounds, axis=0)[:2]
     face, i, j, z = _crossings(triangles, centers[0] + aside[0], centers[1] + aside[1])
     order = np.lexsort((z, j, i, body[face]))
@@ -90,7 +90,7 @@ def _heights(triangles: Array, x: Array, y: Array) -> tuple[Array, Array]:
     return met, (areas * triangles[..., 2])[met].sum(axis=-1) / areas[met].sum(axis=-1)
 
 
-def _bodies(mesh: Mesh) -> tuple[Array, Array, Array]:
+def closed_bodies(mesh: Mesh) -> tuple[Array, Array, Array]:
     """The triangles, the closed body of each, and for each body 1, or -1 if it is a cavity."""
     triangles = mesh.triangles()
     vertex = equal_rows(triangles.reshape(-1, 3))[1].reshape(-1, 3)

@@ -1,20 +1,18 @@
 """The Robin PDE by conservative finite volumes, extrapolated from grids of three sizes."""
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
 
 from gpurobin.arrays import Array
-from gpurobin.model import Model, Robin
-from gpurobin.model.spec import refuse
+from gpurobin.model import Model
 from gpurobin.reference.bins import Bins
 from gpurobin.reference.cells import Cells, conductance
 from gpurobin.reference.expected import Expected
 from gpurobin.reference.reactions import Reactions
 from gpurobin.reference.resolution import choose_grid
 from gpurobin.reference.system import System
-from gpurobin.reference.walls import desorption_rates
+from gpurobin.reference.walls import desorption_rates, largest_K, whole_sites
 from gpurobin.reference.work import stages
 
 _FACTORS = (1, 2, 4)
@@ -75,17 +73,6 @@ def _start(cells: Cells, points: int | None = None) -> Array:
     return start
 
 
-def _sites(model: Model, wall: str, area: float) -> float:
-    """A wall has as many whole sites as fit on it."""
-    boundary = model.boundaries.get(wall)
-    if not isinstance(boundary, Robin) or boundary.capacity is None:
-        return math.inf
-    if (sites := math.floor(boundary.capacity * area * (1 + 1e-9))) < 1:
-        problem = f"{boundary.capacity:g} on an area of {area:.4g} is less than one site"
-        refuse(f"{problem}; it is sites per area", "boundaries", wall, "capacity")
-    return sites
-
-
 def _system(cells: Cells) -> System:
     model, faces = cells.model, cells.walls()
     species = [(kind.D, model.drift(name)) for name, kind in model.species.items()]
@@ -108,9 +95,8 @@ def _system(cells: Cells) -> System:
         for way in (1, -1)
     )
     reach = outward * np.concatenate([f.area / cells.volume[f.cell] for f in faces])
-    sites = np.array([_sites(model, model.walls[f.wall], f.area.sum()) for f in faces], float)
-    # A wall that fills must slow down smoothly, however large its K.
-    largest = np.where(np.isfinite(sites[index]), 1e3, 1e14) * (inward + outward)
+    sites = np.array([whole_sites(model, model.walls[f.wall], f.area.sum()) for f in faces], float)
+    largest = largest_K(np.isfinite(sites[index]), inward + outward)
     k_off = desorption_rates(model)[:, index]
 
     def exchange(K: Array, vacancy: Array) -> tuple[Array, Array]:

@@ -8,6 +8,8 @@ import numpy as np
 
 from gpurobin.arrays import Array
 from gpurobin.model import Absorbing, Model, Robin, Schedule
+from gpurobin.model.spec import refuse
+from gpurobin.reference.expected import boundary_names
 
 # An integrator steps across knots that change a schedule's slope by less than the first share, as
 # those of a densely sampled function do, until the slope has changed by the second.
@@ -24,15 +26,33 @@ def reactivity(model: Model, wall: str, species: str) -> float | Schedule:
 
 
 def desorption_rates(model: Model) -> Array:
-    """k_off by species and wall."""
-    rates = np.zeros((len(model.species), len(model.walls)))
-    for w, wall in enumerate(model.walls):
+    """k_off by species and boundary."""
+    names = boundary_names(model)
+    rates = np.zeros((len(model.species), len(names)))
+    for w, wall in enumerate(names):
         if isinstance(boundary := model.boundaries.get(wall), Robin):
             given = boundary.k_off
             rates[:, w] = [
                 given.get(s, 0) if isinstance(given, dict) else given for s in model.species
             ]
     return rates
+
+
+def whole_sites(model: Model, name: str, area: float, doubt: float = 1e-9) -> float:
+    """A boundary has as many as fit on it. Its area may be short by the share `doubt`."""
+    boundary = model.boundaries.get(name)
+    if not isinstance(boundary, Robin) or boundary.capacity is None:
+        return math.inf
+    room = boundary.capacity * area
+    if (sites := math.floor(room + min(doubt * room, 0.5))) < 1:
+        problem = f"{boundary.capacity:g} on an area of {area:.4g} is less than one site"
+        refuse(f"{problem}; it is sites per area", "boundaries", name, "capacity")
+    return sites
+
+
+def largest_K(fills: Array, conductance: Array) -> Array:
+    """A wall that fills must slow down smoothly, however large its K."""
+    return np.asarray(np.where(fills, 1e3, 1e14) * conductance)
 
 
 class _Curve:
@@ -93,8 +113,21 @@ class Reactivities:
 
     @classmethod
     def of(cls, model: Model) -> Self:
-        """By species and wall."""
-        return cls([[reactivity(model, w, s) for w in model.walls] for s in model.species])
+        """By species and boundary."""
+        names = boundary_names(model)
+        return cls([[reactivity(model, name, s) for name in names] for s in model.species])
+
+    @property
+    def ramps(self) -> bool:
+        """Whether some K changes between stops."""
+        return any(curve.linear for curve in self._curves.values())
+
+    @property
+    def largest(self) -> Array:
+        K = self._constant.copy()
+        for index, curve in self._curves.items():
+            K[index] = curve.values.max()
+        return K
 
     def cuts(self, end: float) -> Array:
         """0, `end`, and the stops between."""

@@ -42,6 +42,11 @@ def advance(fraction: float) -> None:
         task.progress(task.done)
 
 
+def pulse() -> None:
+    """Show that work goes on, though how much is left is not known."""
+    advance(0.0)
+
+
 def stages(items: Sequence[T], costs: Sequence[float] | None = None) -> Iterator[T]:
     """The items, each as a stage with its share of the present one."""
     if (task := _task.get()) is None:

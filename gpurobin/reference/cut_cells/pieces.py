@@ -1,0 +1,248 @@
+"""The connected pieces of open space in cells, measured along a lattice of lines.
+
+Each cell is crossed by evenly spaced lines along every axis. Their open stretches give a piece its
+volume, their ends in a face of the cell its aperture, and their ends in a wall its area.
+"""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from typing import Self
+
+import numpy as np
+
+from gpurobin.arrays import Array, components, runs
+from gpurobin.reference.cut_cells.bodies import Crossings
+from gpurobin.reference.cut_cells.space import Space
+from gpurobin.reference.cut_cells.tree import Tree
+
+# A cell is one piece if the cosine between each normal in it and their mean is above this.
+_ONE_SIDED = 0.3
+# Walls whose normals have a cosine below this face each other across a gap.
+_FACING = -0.7
+
+
+class Table:
+    """A dataclass of arrays with one row each for the same things."""
+
+    @classmethod
+    def join(cls, parts: Sequence[Self]) -> Self:
+        names = (field.name for field in fields(cls))  # type: ignore[arg-type]
+        return cls(*(np.concatenate([getattr(part, name) for part in parts]) for name in names))
+
+    def __getitem__(self, chosen: Array) -> Self:
+        return type(self)(*(values[chosen] for values in vars(self).values()))
+
+
+@dataclass
+class Blocks(Table):
+    """Boxes that together stand for the pieces."""
+
+    piece: Array
+    lower: Array
+    upper: Array
+
+
+@dataclass
+class Facets(Table):
+    """The parts of one boundary that face one way in one piece."""
+
+    piece: Array
+    boundary: Array
+    area: Array
+    """With the weight of voxel faces."""
+    weight: Array
+    normal: Array
+    depth: Array
+    """From the centre of the cell along the normal, so negative if the centre is in the solid."""
+    hits: Array
+    """By how many lines."""
+
+
+@dataclass
+class Pieces:
+    cell: Array
+    """Of each piece, among those that were cut."""
+    volumes: Array
+    """By piece, as the lines along each axis measure it."""
+    volume: Array
+    ends: Array
+    """By cell, axis, side and line: the piece that reaches the face there, or -1."""
+    blocks: Blocks
+    facets: Facets
+    narrow: Array
+    """By cell, the area of walls that face each other across less than two lines' spacing."""
+
+
+def lattice(dimension: int, axis: int, count: int) -> Array:
+    """Where the lines along an axis meet the lower face of a unit cell."""
+    across = np.array([*itertools.product(np.arange(count) + 0.5, repeat=dimension - 1)]) / count
+    return np.insert(across, axis, 0, axis=1)
+
+
+@dataclass
+class _Stretches:
+    """The open parts of the lines along one axis, cell by cell."""
+
+    cell: Array
+    line: Array
+    """Within the cell's lattice."""
+    ends: Array
+    walled: Array
+    """Whether each end is in a wall."""
+    hits: Crossings
+    """One for each such end, in order."""
+
+    @classmethod
+    def of(
+        cls, space: Space, tree: Tree, cells: Array, axis: int, count: int, margin: float = 0.0
+    ) -> Self:
+        """With a margin, in cells that are larger by that share on every side."""
+
+        def bounds(cells: Array) -> tuple[Array, Array]:
+            lower, upper = tree.lower[cells], tree.upper[cells]
+            return lower - margin * (upper - lower), upper + margin * (upper - lower)
+
+        (first, column), offsets = tree.columns(cells, axis), lattice(tree.dimension, axis, count)
+        lower, upper = bounds(first)
+        points = (lower[:, None] + (upper - lower)[:, None] * offsets).reshape(-1, tree.dimension)
+        (low, high), slack = (x[:, axis] for x in bounds(cells)), space.slack[axis]
+        chords = space.chords(axis, points, (low.min(), high.max()))
+        lines = (column[:, None] * len(offsets) + np.arange(len(offsets))).ravel()
+        within = (np.repeat(x, len(offsets)) for x in (low + slack, high - slack))
+        own, chord = runs(*space.overlapping(chords, axis, lines, *within))
+        cell, line = np.divmod(own, len(offsets))
+        ends, faces = chords.at.reshape(-1, 2)[chord], np.column_stack([low[cell], high[cell]])
+        walled = (ends - faces) * [1, -1] > -slack
+        hits = chords[(2 * chord[:, None] + [0, 1])[walled]]
+        return cls(cell, line, ends.clip(faces[:, :1], faces[:, 1:]), walled, hits)
+
+    @property
+    def hit_by(self) -> Array:
+        """The stretch that each hit ends."""
+        return np.nonzero(self.walled)[0]
+
+
+def boundaries_near(space: Space, tree: Tree, cells: Array, count: int) -> tuple[Array, Array]:
+    """Pairs of one of these cells and a boundary that is in it or just beside it."""
+    found = [_Stretches.of(space, tree, cells, k, count, 0.25) for k in range(tree.dimension)]
+    size = space.wall_of.size
+    pairs = np.unique(np.concatenate([s.cell[s.hit_by] * size + s.hits.boundary for s in found]))
+    return cells[pairs // size], pairs % size
+
+
+def _facing(normal: Array) -> Array:
+    """The nearest of the directions along and against the axes."""
+    axis = np.abs(normal).argmax(axis=1)
+    return np.asarray(2 * axis + (normal[np.arange(axis.size), axis] > 0))
+
+
+def _sums(group: Array, values: Array, count: int) -> Array:
+    return np.column_stack([np.bincount(group, column, count) for column in values.T])
+
+
+def _connected(families: list[_Stretches], lower: Array, size: Array, count: int) -> list[Array]:
+    """For each stretch, a number that only those of its piece have."""
+    cells, dimension = lower.shape
+    cell = np.concatenate([s.cell[s.hit_by] for s in families])
+    normal = np.concatenate([s.hits.normal for s in families])
+    mean = _sums(cell, normal, cells)
+    astray = (normal * mean[cell]).sum(axis=1) <= _ONE_SIDED * np.linalg.norm(mean, axis=1)[cell]
+    doubtful = np.bincount(cell[astray], minlength=cells) > 0
+    labels = [s.cell.copy() for s in families]
+    if count == 1 or not doubtful.any():
+        return labels
+
+    # Stretches are joined where their lines meet, at the nodes of the lattice.
+    slot, nodes, taken = doubtful.cumsum() - 1, int(doubtful.sum()) * count**dimension, 0
+    chosen, pairs, facings = [np.flatnonzero(doubtful[s.cell]) for s in families], [], []
+    for axis, (s, own) in enumerate(zip(families, chosen, strict=True)):
+        cell, stride = s.cell[own], count ** (dimension - 1 - axis)
+        place = (s.ends[own] - lower[cell, axis, None]) / size[cell, axis, None] * count
+        first, last = np.floor(place + 0.5).astype(int).T
+        stretch, along = runs(first, last - first)
+        before, after = np.divmod(s.line[own][stretch], stride)
+        node = slot[cell][stretch] * count**dimension + (before * count + along) * stride + after
+        pairs.append((nodes + taken + stretch, node))
+        facing = np.full(s.cell.size, -1)
+        facing[s.hit_by] = _facing(s.hits.normal)
+        facings.append((cell * 2 * dimension + facing[own], facing[own] >= 0, last == first))
+        taken += own.size
+    label = components(nodes + taken, *map(np.concatenate, zip(*pairs, strict=True)))[nodes:]
+
+    # A stretch too short to hold a node goes with the one piece whose wall faces its way.
+    kind, walled, short = map(np.concatenate, zip(*facings, strict=True))
+    least, most = np.full(cells * 2 * dimension, nodes + taken), np.full(cells * 2 * dimension, -1)
+    np.minimum.at(least, kind[walled & ~short], label[walled & ~short])
+    np.maximum.at(most, kind[walled & ~short], label[walled & ~short])
+    label[short] = np.where(least == most, most, nodes + taken + np.arange(most.size))[kind[short]]
+    parts = np.split(cells + label, np.cumsum([own.size for own in chosen])[:-1])
+    for whole, own, part in zip(labels, chosen, parts, strict=True):
+        whole[own] = part
+    return labels
+
+
+def cut(space: Space, tree: Tree, cells: Array, count: int) -> Pieces:
+    """With `count` lines across each side of these cells."""
+    dimension, lower = tree.dimension, tree.lower[cells]
+    size = tree.upper[cells] - lower
+    families = [_Stretches.of(space, tree, cells, axis, count) for axis in range(dimension)]
+    labels = _connected(families, lower, size, count)
+    used = np.bincount(np.concatenate(labels)) > 0
+    total, labels = int(used.sum()), [(used.cumsum() - 1)[label] for label in labels]
+
+    cell, narrow = np.zeros(total, int), np.zeros(cells.size)
+    volumes, hits = np.zeros((2, total, dimension))
+    ends = np.full((cells.size, dimension, 2, count ** (dimension - 1)), -1, np.int32)
+    facets = []
+    for axis, (s, piece) in enumerate(zip(families, labels, strict=True)):
+        section, length = size.prod(axis=1) / size[:, axis] / ends.shape[-1], np.diff(s.ends)[:, 0]
+        cell[piece] = s.cell
+        volumes[:, axis] = np.bincount(piece, section[s.cell] * length, total)
+        for side, walled in enumerate(s.walled.T):
+            ends[s.cell[~walled], axis, side, s.line[~walled]] = piece[~walled]
+        by, normal = s.hit_by, s.hits.normal
+        own = s.cell[by]
+        hits[:, axis] = np.bincount(piece[by], minlength=total)
+        # A wall's area is the sum over the axes of its shadow times its normal's component.
+        area = section[own] * np.abs(normal[:, axis])
+        offset = (lattice(dimension, axis, count)[s.line[by]] - 0.5) * size[own]
+        offset[:, axis] = s.hits.at - lower[own, axis] - size[own, axis] / 2
+        depth = (offset * normal).sum(axis=1)
+        weight = s.hits.weight
+        facets.append(Facets(piece[by], s.hits.boundary, area * weight, weight, normal, depth, area))
+
+        pair = np.flatnonzero(by[1:] == by[:-1])
+        gap = length[by[pair]] * np.abs(normal[pair, axis])
+        tight = (normal[pair] * normal[pair + 1]).sum(axis=1) < _FACING
+        tight &= (gap < 1.99 * size[own[pair], axis] / count) & (np.abs(normal[pair, axis]) > 0.5)
+        narrow += np.bincount(own[pair], 2 * area[pair] * tight, cells.size)
+
+    # The lines that meet the walls most squarely measure a piece best.
+    best = (hits * size[cell] ** -1.0 + (volumes > 0) * 1e-3 / size[cell].max(axis=1, keepdims=True)).argmax(axis=1)
+    blocks = []
+    for axis, (s, piece) in enumerate(zip(families, labels, strict=True)):
+        own = np.flatnonzero(best[piece] == axis)
+        width = size[s.cell[own]] / count
+        corner = lower[s.cell[own]] + lattice(dimension, axis, count)[s.line[own]] * width * count
+        block = Blocks(piece[own], corner - width / 2, corner + width / 2)
+        block.lower[:, axis], block.upper[:, axis] = s.ends[own].T
+        blocks.append(block)
+    merged = _merged(Facets.join(facets), space.wall_of.size)
+    return Pieces(
+        cell, volumes, volumes[np.arange(total), best], ends, Blocks.join(blocks), merged, narrow
+    )
+
+
+def _merged(hits: Facets, boundaries: int) -> Facets:
+    """From one for each hit."""
+    hits = hits[hits.area > 0]
+    keys = (hits.piece * boundaries + hits.boundary) * 6 + _facing(hits.normal)
+    _, first, group = np.unique(keys, return_index=True, return_inverse=True)
+    area = np.bincount(group, hits.area)
+    values = np.column_stack([1 / hits.weight, hits.depth, hits.normal]) * hits.area[:, None]
+    means = _sums(group, values, first.size) / area[:, None]
+    piece, boundary = hits.piece[first], hits.boundary[first]
+    return Facets(
+        piece, boundary, area, 1 / means[:, 0], means[:, 2:], means[:, 1], np.bincount(group)
+    )

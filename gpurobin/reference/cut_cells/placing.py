@@ -1,0 +1,152 @@
+"""Releases and regions laid on a grid's pieces."""
+
+import functools
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse, spatial
+
+from gpurobin.arrays import Array, equal_rows
+from gpurobin.model import Box, Release, Shape
+from gpurobin.model.spec import refuse
+from gpurobin.reference import regions
+from gpurobin.reference.cut_cells.grid import Grid
+from gpurobin.reference.cut_cells.pieces import Blocks
+from gpurobin.reference.cut_cells.space import Space
+
+# Blocks at the surface of a round region are halved until there are this many for each piece of
+# the grid, and at least the second number.
+_SURFACE_BLOCKS = 0.25, 2**13
+# A point goes to one of so many nearest blocks.
+_CANDIDATES = 48
+# A start that is meant for a smooth wall may lie this share of the domain inside the solid.
+_OFF_WALL = 0.005
+
+
+@dataclass
+class Portions(Blocks):
+    """Blocks that each hold an amount, evenly."""
+
+    amount: Array
+
+    @property
+    def middle(self) -> Array:
+        return np.asarray((self.lower + self.upper) / 2)
+
+
+class Placing:
+    def __init__(self, grid: Grid) -> None:
+        self.grid, self.model = grid, grid.space.model
+        blocks = grid.blocks
+        self.whole = Portions(*vars(blocks).values(), (blocks.upper - blocks.lower).prod(axis=1))
+        self.centroids = self.moments(self.whole) / grid.volume[:, None]
+        self.volumes = functools.cache(self._volumes)
+
+    def totals(self, portions: Portions) -> Array:
+        return np.bincount(portions.piece, portions.amount, self.grid.size)
+
+    def moments(self, portions: Portions) -> Array:
+        sums = (portions.amount * x for x in portions.middle.T)
+        return np.column_stack([np.bincount(portions.piece, x, self.grid.size) for x in sums])
+
+    def _volumes(self, region: Shape | None) -> Portions:
+        """The open part of a region."""
+        if region is None:
+            return self.whole
+        whole, parts = self.whole, []
+        spans = (regions.intervals(self.model, region, k) for k in range(self.grid.dimension))
+        for box in itertools.product(*spans):
+            low, high = np.transpose(box)
+            part = whole[((whole.lower < high) & (whole.upper > low)).all(axis=1)]
+            part.lower, part.upper = np.maximum(part.lower, low), np.minimum(part.upper, high)
+            part.amount = (part.upper - part.lower).prod(axis=1)
+            parts.append(part)
+        found = Portions.join(parts)
+        if isinstance(region, Box) or not found.piece.size:
+            return found
+        return self._within(Space.of_region(self.model, region), found)
+
+    def _within(self, region: Space, rest: Portions) -> Portions:
+        enough, done = max(_SURFACE_BLOCKS[0] * self.grid.size, _SURFACE_BLOCKS[1]), []
+        corners = np.array([*itertools.product((0, 0.5), repeat=self.grid.dimension)])
+        everywhere = rest.piece.size < enough / len(corners)
+        while True:
+            shares = np.array([_filled(region, rest, axis) for axis in range(self.grid.dimension)])
+            sizes = rest.upper - rest.lower
+            mixed = (shares.max(axis=0) > 0) & (shares.min(axis=0) < 1 - 1e-6) | everywhere
+            mixed &= mixed.sum() < enough
+            # A thin block is itself a line, which the wall may end just where the region does.
+            weights = (sizes.T / sizes.max(axis=1)) ** 4
+            rest.amount = sizes.prod(axis=1) * np.average(shares, axis=0, weights=weights)
+            done.append(rest[~mixed & (rest.amount > 0)])
+            if not mixed.any():
+                return Portions.join(done)
+            rest = rest[np.repeat(np.flatnonzero(mixed), len(corners))]
+            sizes = rest.upper - rest.lower
+            rest.lower = rest.lower + sizes * np.tile(corners, (mixed.sum(), 1))
+            rest.upper = rest.lower + sizes / 2
+            everywhere &= rest.piece.size < enough / len(corners)
+
+    def releases(self, species: str) -> Portions:
+        """Where the particles of a species start."""
+        own = [r for r in self.model.initial if r.species == species and r.count]
+        parts, points = [self.whole[np.zeros(0, int)]], [r for r in own if r.at is not None]
+        for release in own:
+            if release.at is None:
+                part = self.volumes(release.region)
+                shares = regions.normalised(part.amount)
+                parts.append(Portions(part.piece, part.lower, part.upper, release.count * shares))
+        return Portions.join(parts + [self._points(points)] if points else parts)
+
+    def _points(self, releases: list[Release]) -> Portions:
+        """Each in the nearest piece that no wall hides from it."""
+        space, whole = self.grid.space, self.whole
+        points = np.array([regions.start_point(self.model, r.at or ()) for r in releases])
+        count = min(_CANDIDATES, whole.piece.size)
+        search = spatial.KDTree(whole.middle, balanced_tree=False, compact_nodes=False)
+        block = search.query(points, [*range(1, count + 1)])[1].ravel()
+        near, starts = whole[block], np.repeat(points, count, axis=0)
+        apart = np.linalg.norm(starts - starts.clip(near.lower, near.upper), axis=1)
+        axes = [*range(self.grid.dimension)]
+        seen = space.sees(starts, near.middle, axes) | space.sees(starts, near.middle, axes[::-1])
+        best = np.lexsort((apart.reshape(-1, count), ~seen.reshape(-1, count)))[:, 0]
+        best += count * np.arange(len(points))
+        reach = _OFF_WALL * space.extent.max() + self.grid.widths[near.piece[best]].max(axis=1)
+        for lost in points[~seen[best] & (apart[best] > reach)]:
+            refuse(f"the release at {lost.tolist()} is in a solid", "initial")
+        # A point on the edge of a bin belongs to the upper one.
+        corner, counts = points + 10 * space.slack, np.array([float(r.count) for r in releases])
+        return Portions(near.piece[best], corner, corner + space.slack, counts)
+
+    def spread(self, portions: Portions) -> Array:
+        """By piece, with so much passed to the neighbours that the centre of mass stays put."""
+        grid, totals = self.grid, self.totals(portions)
+        moments = self.moments(portions) - totals[:, None] * self.centroids
+        for axis, links in enumerate(grid.links):
+            moves, lever = [], moments[:, axis] / np.maximum(totals, 1e-300)
+            for own, other, way in ((links.low, links.high, 1), (links.high, links.low, -1)):
+                k = np.flatnonzero(way * lever[own] > 1e-6 * links.distance)
+                reach = np.bincount(own[k], links.area[k] * links.distance[k], grid.size)
+                share = way * lever[own[k]] * links.area[k] / reach[own[k]]
+                moves.append((share, other[k], own[k]))
+            share, to, start = map(np.concatenate, zip(*moves, strict=True))
+            share /= np.maximum(np.bincount(start, share, grid.size), 1)[start]
+            moved = sparse.csr_array((share, (to, start)), shape=(grid.size,) * 2)
+            moved += sparse.diags_array(1 - moved.sum(axis=0))
+            totals, moments = moved @ totals, moved @ moments
+        return np.asarray(totals)
+
+
+def _filled(region: Space, blocks: Blocks, axis: int) -> Array:
+    """The share of the line along an axis through the middle of each block that is in a region."""
+    middle, low, high = (blocks.lower + blocks.upper) / 2, blocks.lower[:, axis], blocks.upper[:, axis]
+    first, line = equal_rows(np.delete(middle, axis, 1))
+    chords = region.chords(axis, middle[first], (low.min(), high.max()))
+    start, count = region.overlapping(chords, axis, line, low, high)
+    met, ends = np.flatnonzero(count > 0), chords.at.reshape(-1, 2)
+    first, last, lengths = start[met], (start + count)[met] - 1, np.diff(ends)[:, 0]
+    before = lengths.cumsum() - lengths
+    length = np.minimum(ends[last, 1], high[met]) - ends[last, 0] + (before[last] - before[first])
+    length -= np.maximum(low[met] - ends[first, 0], 0)
+    return np.asarray(np.bincount(met, length, low.size) / (high - low)).clip(0, 1)

@@ -1,0 +1,146 @@
+"""Where the solution needs small cells, and the three grids whose differences give the error."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from gpurobin.arrays import Array
+from gpurobin.reference.cut_cells.cover import Cover
+from gpurobin.reference.cut_cells.equations import Equations, sites_on
+from gpurobin.reference.cut_cells.evolution import Evolution
+from gpurobin.reference.cut_cells.features import with_patches_on
+from gpurobin.reference.cut_cells.grid import LINES, Grid
+from gpurobin.reference.cut_cells.implicit import Implicit
+from gpurobin.reference.cut_cells.pieces import boundaries_near
+from gpurobin.reference.cut_cells.placing import Placing
+from gpurobin.reference.cut_cells.voxels import Voxels
+from gpurobin.reference.work import advance
+
+# Each round halves the cells that hold this share of the error, but no more than add the second.
+_MARKED, _GROWTH = 0.7, 0.8
+_MOST_ROUNDS = 24
+# Trial solutions are made for at most so many times.
+_TRIALS = 4
+# The rim of a patch needs smaller cells where K times a cell's size over D is above this.
+_SHARP_RIM = 0.25
+
+
+def cuts_voxels(cover: Cover) -> Array:
+    """Whether each cell is larger than the voxels of a wall in it."""
+    images = [own for own in cover.walls if isinstance(own.bodies, Voxels)]
+    sizes = cover.tree.upper - cover.tree.lower
+    return cover.where(
+        images,
+        lambda own: own.through
+        & (sizes[own.cell] > 1.001 * getattr(own.bodies, "voxel")).any(axis=1),  # noqa: B009
+    )
+
+
+def adapted(cover: Cover, times: Array, cells: int) -> Cover:
+    """Refined to about so many cells, where trial solutions have the largest errors."""
+    children = 2**cover.tree.dimension - 1
+    # The walls of an image are rough all over, and come first.
+    while (rough := cuts_voxels(cover)).any() and len(cover) + children * rough.sum() < 3 * cells:
+        cover = cover.split(rough)
+    start = len(cover)
+    for _ in range(_MOST_ROUNDS):
+        if len(cover) > 0.85 * cells:
+            break
+        errors = _indicators(Grid(cover), times) * (cover.tree.level < cover.tree.deepest - 4)
+        order = np.argsort(-errors)
+        count = errors[order].cumsum().searchsorted(_MARKED * errors.sum()) + 1
+        count = min(count, min(_GROWTH * len(cover), cells - len(cover)) / children + 1)
+        if not errors.sum() > 1e-12:
+            break
+        cover = cover.split(errors >= errors[order[int(count) - 1]] * (1 - 1e-6))
+        advance(math.log(len(cover) / start + 1e-9) / math.log(cells / start) if len(cover) < cells else 1)
+    return cover
+
+
+def _trials(equations: Equations, y: Array, times: Array) -> Iterator[tuple[Array, Array, float]]:
+    """K, a rough state and its time. Two implicit steps keep a trace of all that went before."""
+    cuts, K = equations.K.cuts(times[-1]), equations.K.largest
+    since = times[times > 0] - cuts[cuts.searchsorted(times[times > 0]) - 1]
+    first = max(min(since.min(), np.diff(cuts).min()), 1e-8 * times[-1])
+    implicit, sources = Implicit(equations), equations.change(K, 0 * y)
+    jacobian = equations.jacobian(K, 0 * y)
+    count = min(math.ceil(math.log10(times[-1] / first) - 0.3) + 1, _TRIALS)
+    for time in np.geomspace(times[-1], first, count):
+        gamma, state = min(time / 2, 0.5 / (equations.growth + 1e-300)), y
+        implicit.prepare(jacobian, gamma)
+        for _ in range(2):
+            wanted = equations.mass * state + gamma * sources
+            state = implicit.solve(wanted, 1e-4 * np.abs(wanted[: equations.free]).sum())
+        yield K, state, time
+    if not equations.reactions.is_linear:
+        some = np.unique(times[times > 0][[0, -1]])
+        for time, state in zip(some, Evolution(equations, 1e-2).states(y, some), strict=True):
+            yield K, state, time
+
+
+def _indicators(grid: Grid, times: Array) -> Array:
+    """By cell, how much the gradient jumps across it.
+
+    That is a share of the energy, which bounds the error of fluxes, plus a share of the particles.
+    """
+    placing, model = Placing(grid), grid.space.model
+    equations = Equations(placing, np.full(sites_on(grid).size, np.inf))
+    y = equations.state(np.array([placing.spread(placing.releases(s)) for s in model.species]))
+    sides = [[grid.slope(axis, (side,)) for side in (0, 1)] for axis in range(grid.dimension)]
+    linked = np.array([[np.diff(slope.indptr) > 0 for slope in pair] for pair in sides])
+    width, total, walls = grid.widths.max(axis=1), np.zeros(grid.size), equations.walls
+    for K, state, time in _trials(equations, y, times):
+        fluxes = walls.fluxes(K, state)
+        for s, (kind, u) in enumerate(zip(model.species.values(), equations.densities(state), strict=True)):
+            particles = np.abs(u) @ grid.volume
+            if not particles > 1e-9 * np.abs(equations.densities(state)).sum(axis=0) @ grid.volume:
+                continue
+            slopes = np.array([[slope @ (u / particles) for slope in pair] for pair in sides])
+            gradient = slopes.sum(axis=1) / linked.sum(axis=1).clip(1)
+            jumps = (np.diff(slopes, axis=1)[:, 0] * linked.all(axis=1)) ** 2
+            squares, energy = grid.volume * jumps.sum(axis=0), (gradient**2).sum(axis=0) @ grid.volume
+            if kind.D:
+                facets = walls.facets[walls.species == s]
+                steep = fluxes[walls.species == s] / (facets.area * kind.D * particles)
+                jump = steep + (gradient.T[facets.piece] * facets.normal).sum(axis=1)
+                layer = facets.area * width[facets.piece] / 2
+                squares += np.bincount(facets.piece, layer * jump**2, grid.size)
+                energy += np.abs(steep * u[facets.piece]) @ facets.area / particles
+                energy += 0.01 * (u / particles) ** 2 @ grid.volume / (kind.D * time)
+                total += squares / energy
+            total += width * np.sqrt(squares * grid.volume)
+    return np.bincount(grid.cell, total, len(grid.tree))
+
+
+def halvings(cover: Cover, equations_K: Array) -> list[Cover]:
+    """This cover and two more, each with a quarter of the error.
+
+    That takes cells of half the size, and of a quarter at rims, where the flux is singular.
+    `equations_K` is the largest K / D by boundary.
+    """
+    covers = [cover]
+    for _ in range(2):
+        cover = cover.split(np.ones(len(cover), bool))
+        rims = _rims(cover, equations_K)
+        covers.append(cover := cover.split(rims) if rims.any() else cover)
+    return covers
+
+
+def _rims(cover: Cover, rates: Array) -> Array:
+    """Cells at which two boundaries of one wall meet, and differ enough."""
+    space, tree, found = cover.space, cover.tree, np.zeros(len(cover), bool)
+    patched = with_patches_on(space)
+    meshes = [own for own in cover.walls if np.ptp(space.wall_of[own.bodies.boundary]) == 0]
+    near = cover.where(cover.marks, lambda own: own.cell >= 0)
+    near |= cover.where(meshes, lambda own: space.wall_of[own.bodies.boundary[own.member]] != own.bodies.boundary[own.member])
+    if not (patched & (rates > 0)).any() or not near.any():
+        return found
+    cell, boundary = boundaries_near(space, tree, np.flatnonzero(near), LINES[tree.dimension])
+    _, group = np.unique(cell * rates.size + space.wall_of[boundary], return_inverse=True)
+    strength = np.minimum(rates[boundary] * (tree.upper - tree.lower)[cell].max(axis=1), 4)
+    least, most = np.full((2, group.size), [[np.inf], [0.0]])
+    np.minimum.at(least, group, strength)
+    np.maximum.at(most, group, strength)
+    found[cell[(most - least)[group] > _SHARP_RIM]] = True
+    return found

@@ -1,0 +1,220 @@
+"""The open space of a model, or of one region, as the chords that lines have in it."""
+
+import itertools
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from gpurobin.arrays import Array
+from gpurobin.model import Ball, Box, Cylinder, Image, Mesh, Model, Shape
+from gpurobin.model.mesh_files import read_mesh
+from gpurobin.reference.cut_cells.bodies import (
+    NO_PATCH,
+    Balls,
+    Bodies,
+    Boxes,
+    Convex,
+    Crossings,
+    Cylinders,
+    Triangles,
+    points_in_boxes,
+)
+from gpurobin.reference.cut_cells.voxels import Voxels
+from gpurobin.reference.expected import boundary_names
+from gpurobin.reference.regions import shifts
+from gpurobin.reference.solids import closed_bodies
+
+# As shares of the domain: places this near are the same, and so are the sides of a gap this narrow
+# between shapes, or between meshes, whose files have fewer digits.
+_SAME, _SHUT, _ABUTTING = 1e-10, 1e-9, 1e-6
+# Lines are moved by so many times _SAME, so that none runs within a wall.
+_ASIDE = np.sqrt([11.0, 13.0, 17.0])
+# A place on a line is one number: the line's, and then so many bits for the coordinate.
+_BITS = 40
+
+
+class Space:
+    """What lies in any of `rooms` and in none of `solids`."""
+
+    def __init__(self, model: Model) -> None:
+        self.model = model
+        self.lower, self.upper = model.domain.bounds
+        self.extent = self.upper - self.lower
+        self.periodic = np.array([*map(model.is_periodic, range(model.dimension))])
+        self.slack = _SAME * self.extent + 64 * np.spacing(np.abs(model.domain.bounds).max(axis=0))
+        self.rooms: list[Bodies] = []
+        self.solids: list[Bodies] = []
+        self.marks: list[Convex] = []
+        """The regions that mark out patches."""
+        self._names = {name: index for index, name in enumerate(boundary_names(model))}
+        on = [model.patches[name].on or "" if name in model.patches else name for name in self._names]
+        self.wall_of = np.array([self._names[name] for name in on])
+        """By boundary."""
+        meshes = any(isinstance(s, Mesh) for s in (model.domain, *model.obstacles.values()))
+        self._shut = _ABUTTING if meshes else _SHUT
+
+    @classmethod
+    def of(cls, model: Model) -> "Space":
+        space, domain, solids = cls(model), model.domain, dict(model.obstacles)
+        if isinstance(domain, Box | Image):
+            # Lines run on past a seam, so that they meet no wall there.
+            beyond = space.extent * space.periodic / 4
+            corners = (space.lower - beyond)[None], (space.upper + beyond)[None]
+            space.rooms = [Boxes(*corners, np.zeros(1, int))]
+            solids |= {"surface": domain} if isinstance(domain, Image) else {}
+        else:
+            space.rooms = space._bodies({model.walls[0]: domain})
+        if isinstance(space.rooms[0], Convex):
+            space.rooms[0].named_faces = True
+        space.solids = space._bodies(solids)
+        regions = {name: patch.region for name, patch in model.patches.items() if patch.region}
+        # The face of a region may lie in the wall, which is then inside it.
+        space.marks = space._convex(regions, space._shut * space.extent.max() + space.slack.max())
+        return space
+
+    @classmethod
+    def of_region(cls, model: Model, region: Shape) -> "Space":
+        space = cls(model)
+        if isinstance(region, Image):
+            space.rooms = [Voxels(model, region, region.open_voxels(), space.copies(region))]
+        else:
+            space.rooms = space._bodies({"": region})
+        return space
+
+    def copies(self, shape: Shape) -> Array:
+        """The translations under which a shape may touch the domain."""
+        each = (shifts(self.model, shape, k, 2 * slack) for k, slack in enumerate(self.slack))
+        return np.array([*itertools.product(*each)]).reshape(-1, self.lower.size)
+
+    def _bodies(self, shapes: dict[str, Shape]) -> list[Bodies]:
+        found: list[Bodies] = [*self._convex(shapes)]
+        for name, shape in shapes.items():
+            wall = self._names.get(name, 0)
+            patches = {self._names[key]: b for key, b in self.model.patches.items() if b.on == name}
+            if isinstance(shape, Image):
+                phases = {index: patch.phase for index, patch in patches.items() if patch.phase}
+                solid = ~shape.open_voxels()
+                found.append(Voxels(self.model, shape, solid, self.copies(shape), wall, phases))
+            elif isinstance(shape, Mesh):
+                (corners, body, sign), moves = closed_bodies(shape), self.copies(shape)
+                patch = np.full(len(corners), NO_PATCH)
+                for index, boundary in reversed(patches.items()):
+                    if boundary.faces:
+                        patch[read_mesh(shape.path).select(boundary.faces)] = index
+                found.append(
+                    Triangles(
+                        (corners + moves[:, None, None]).reshape(-1, 3, 3),
+                        (body + sign.size * np.arange(len(moves))[:, None]).ravel(),
+                        np.tile(sign[body], len(moves)),
+                        wall,
+                        np.tile(patch, len(moves)),
+                        2 * self.slack,
+                    )
+                )
+        return found
+
+    def _convex(self, shapes: dict[str, Shape], margin: float = 0.0) -> list[Convex]:
+        found: list[Convex] = []
+        for kind in (Box, Ball, Cylinder):
+            members = [
+                (_grown(shape, margin), self._names.get(name, 0), move)
+                for name, shape in shapes.items()
+                if isinstance(shape, kind)
+                for move in self.copies(shape)
+            ]
+            if members:
+                own, index, moves = zip(*members, strict=True)
+                bounds = np.array([shape.bounds for shape in own]).swapaxes(0, 1) + moves
+                common = bounds[0], bounds[1], np.array(index)
+                if kind is Cylinder:
+                    spans = np.array([np.subtract(shape.end, shape.start) for shape in own])
+                    found.append(Cylinders(*common, spans, np.array([s.radius for s in own])))
+                else:
+                    found.append((Boxes if kind is Box else Balls)(*common))
+        return found
+
+    def places(self, axis: int, line: Array, at: Array) -> Array:
+        """Numbers that sort by line, and then along it."""
+        share = ((at - self.lower[axis]) / self.extent[axis] + 1) / 3
+        return np.asarray((line << _BITS) + (share.clip(0, 1) * (2**_BITS - 1)).astype(np.int64))
+
+    def _inside(self, axis: int, parts: Iterable[Crossings]) -> tuple[Crossings, Array]:
+        """In order, where the sum of the steps turns positive and back; and those places."""
+        found = Crossings.join(list(parts))
+        places = self.places(axis, found.line, found.at)
+        order = np.argsort(places, kind="stable")
+        order = order[np.diff(found.step[order].cumsum() > 0, prepend=False)]
+        found = found[order]
+        return replace(found, step=np.resize(np.int8([1, -1]), order.size)), places[order]
+
+    def _crossings(
+        self, bodies: Bodies, axis: int, points: Array, span: tuple[float, float]
+    ) -> Crossings:
+        found = bodies.crossings(axis, points, span)
+        if isinstance(bodies, Triangles) and bodies.body.any():
+            found, places = self._inside(axis, [found])
+            gap = np.diff(places)[1::2] < _ABUTTING * 2**_BITS / 3
+            gap &= np.diff(found.line)[1::2] == 0
+            found = found[~np.pad(np.repeat(gap, 2), 1)[: places.size]]
+        return found
+
+    def chords(self, axis: int, points: Array, span: tuple[float, float]) -> Crossings:
+        """The start and the end of each in turn, in order, with normals that leave the open."""
+        points = points + _ASIDE[: self.lower.size] * self.slack
+        span = span[0] - 2 * self.slack[axis], span[1] + 2 * self.slack[axis]
+        parts = [self._crossings(bodies, axis, points, span) for bodies in self.rooms]
+        for bodies in self.solids:
+            found = self._crossings(bodies, axis, points, span)
+            parts.append(replace(found, step=-found.step))
+        found, places = self._inside(axis, parts)
+        real = np.diff(places)[::2] > (self._shut + self.slack[axis] / self.extent[axis]) * 2**_BITS / 3
+        found = found[np.repeat(real & (found.at[::2] < span[1]) & (found.at[1::2] > span[0]), 2)]
+        found.normal[found.normal[:, axis] * found.step > 0] *= -1
+        if self.marks:
+            hits = points[found.line]
+            hits[:, axis] = found.at
+            self._mark(found, hits)
+        return found
+
+    def _mark(self, found: Crossings, hits: Array) -> None:
+        for marks in self.marks:
+            for member, hit in points_in_boxes(marks.lower, marks.upper, hits):
+                patch = marks.boundary[member]
+                own = (self.wall_of[patch] == found.wall[hit]) & (marks.distance(member, hits[hit]) <= 0)
+                np.minimum.at(found.patch, hit[own], patch[own])
+
+    def overlapping(
+        self, chords: Crossings, axis: int, line: Array, low: Array, high: Array
+    ) -> tuple[Array, Array]:
+        """For stretches of lines, the first chord that each overlaps, and how many it does."""
+        places = self.places(axis, chords.line, chords.at)
+        first = places[1::2].searchsorted(self.places(axis, line, low), "right")
+        return first, places[::2].searchsorted(self.places(axis, line, high)) - first
+
+    def chord_at(self, chords: Crossings, axis: int, line: Array, at: Array) -> Array:
+        """The number of the chord that holds each place, or -1."""
+        slack = self.slack[axis]
+        first, count = self.overlapping(chords, axis, line, at - slack, at + slack)
+        return np.where(count > 0, first, -1)
+
+    def sees(self, points: Array, targets: Array, axes: Sequence[int]) -> Array:
+        """Whether the way from each point to its target is open, along these axes in turn."""
+        points, clear, line = points.copy(), np.ones(len(points), bool), np.arange(len(points))
+        for axis in axes:
+            chords = self.chords(axis, points, (self.lower[axis], self.upper[axis]))
+            start, end = (self.chord_at(chords, axis, line, x[:, axis]) for x in (points, targets))
+            clear &= (start == end) & (start >= 0)
+            points[:, axis] = targets[:, axis]
+        return clear
+
+
+def _grown(shape: Shape, margin: float) -> Shape:
+    if not margin:
+        return shape
+    if isinstance(shape, Cylinder):
+        ends = shape.start - margin * shape.axis, shape.end + margin * shape.axis
+        return Cylinder(*ends, shape.radius + margin)
+    if isinstance(shape, Ball):
+        return Ball(shape.center, shape.radius + margin)
+    return Box(shape.bounds[0] - margin, shape.bounds[1] + margin)
