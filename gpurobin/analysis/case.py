@@ -11,15 +11,18 @@ from gpurobin.model import Model, Release, Robin
 from gpurobin.plan.bins import Bins
 from gpurobin.plan.network import Network
 from gpurobin.reference import bins_like
+from gpurobin.reference.cut_cells import USUAL_TOLERANCE
 from gpurobin.reference.expected import Expected
 from gpurobin.reference.laws import scheme_law
 from gpurobin.reference.laws.process import Process
-from gpurobin.reference.pde import is_round, pde
+from gpurobin.reference.pde import is_simple, pde
 from gpurobin.reference.work import stages
 from gpurobin.results.storage import origin_of
 
-# With more releases, those of a species count as one, which overstates the noise a little.
+# With more releases, or where each would take long to solve, those of a species count as one. That
+# overstates the noise a little.
 _MOST_PARTS = 8
+_LOOSEST = 4e-3
 
 
 class Case:
@@ -41,9 +44,6 @@ class Case:
             for name in ("counts", "free", "adsorbed", "produced", "consumed")
         }
         self.fills = any(isinstance(b, Robin) and b.fills for b in self.model.boundaries.values())
-        self.totals_only = is_round(self.model) and self.bins.center is None
-        if self.totals_only:
-            self.bins = Bins.of(self.model, {"radial": 1})
 
     def solve(self, model: Model, against: str) -> Expected:
         process, bins = Process.of(self.scheme), bins_like(model, self.bins)
@@ -52,17 +52,25 @@ class Case:
         model = process.with_robin_walls(model)
         cells = process.cells(model) if process.has_cells else bins.shape
         if not np.mod(cells, bins.shape).any():
-            return pde(model, self.times, bins)
+            return pde(model, self.times, bins, tolerance=self.tolerance)
         # A cell counts wholly in the bin that holds its centre.
-        expected = pde(model, self.times, replace(bins, shape=cells))
+        expected = pde(model, self.times, replace(bins, shape=cells), tolerance=self.tolerance)
         for arrays in filter(None, (expected.values, expected.errors)):
             arrays["counts"] = bins.gather(arrays["counts"])
         return expected
 
+    @property
+    def tolerance(self) -> float:
+        """For the reference: about the noise of the run, as far as that is quick."""
+        present = self.observed["free"] + self.observed["adsorbed"].sum(axis=-1)
+        particles = (present + self.observed["consumed"])[:, -1].sum()
+        least = USUAL_TOLERANCE.get(self.model.dimension, 0) / 4
+        # Powers of two, so that runs which differ only by chance have the same reference.
+        return float(np.clip(2 ** -np.ceil(np.log2(4 * particles + 1) / 2), least, _LOOSEST))
+
     def cells(self, arrays: Columns) -> Array:
         """Bins and then boundaries along the last axis."""
         counts = arrays["counts"].reshape(*arrays["adsorbed"].shape[:-1], -1)
-        counts = counts.sum(axis=-1, keepdims=True) if self.totals_only else counts
         return np.concatenate([counts, arrays["adsorbed"]], axis=-1)
 
     @property
@@ -78,7 +86,8 @@ class Case:
         present = np.flatnonzero(self.released)
         groups: list[list[Release]] = [[release] for release in releases]
         # Releases cannot be solved apart at a wall that fills, since they compete for it.
-        if len(releases) > _MOST_PARTS or self.fills or len(releases) == present.size:
+        quick = is_simple(model) and (model.is_plain_box or self.bins.center is not None)
+        if len(releases) > _MOST_PARTS * quick or self.fills or len(releases) == present.size:
             if not model.reactions:
                 return None
             names = [] if self.fills else [list(model.species)[s] for s in present]
@@ -104,7 +113,12 @@ class Case:
             own = np.eye(len(self.model.species))[present, None, :, None]
             return solved[0], whole * own, self.released[present].astype(float)
         sizes = np.array([float(sum(r.count for r in group.initial)) for group in groups])
-        return solved[0], np.reshape(parts or [whole] * len(groups), (-1, *whole.shape)), sizes
+        each = np.reshape(parts or [whole] * len(groups), (-1, *whole.shape))
+        if parts and any("free" in solution.errors for solution in solved):
+            # Each has a tree of cells of its own, and so errors of its own.
+            ratio = whole / np.maximum(each.sum(axis=0), 1e-300)
+            each *= ratio if self.network.order.any(axis=1).all() else np.minimum(ratio, 1)
+        return solved[0], each, sizes
 
     def balances(self) -> bool:
         seen = self.observed

@@ -14,8 +14,8 @@ from gpurobin.arrays import Array
 from gpurobin.model.fields import keyword, probability, within
 from gpurobin.model.spec import refuse
 from gpurobin.progress import Setting
-from gpurobin.reference import as_dataset
-from gpurobin.reference.expected import NoReference
+from gpurobin.reference import as_dataset, bins_like
+from gpurobin.reference.expected import USUAL_CAUSES, NoReference
 from gpurobin.reference.work import stages, watched
 from gpurobin.results.files import PathLike
 from gpurobin.results.storage import as_result
@@ -25,6 +25,8 @@ _POWER = 0.9
 # A pass means nothing if the reference's own error could hide this share of all particles, and is
 # also larger than the sample's noise.
 _UNRESOLVED = 0.01
+# So rough an estimate is itself in doubt. Only totals are then tested, with this many times it.
+_CAUTION = 3.0
 
 
 def compare(
@@ -70,12 +72,22 @@ class _Judge:
         self._seen, self._wanted = case.cells(case.observed), case.cells(values)
         self._slack = case.cells(self.expected.named(case.model, errors=True))
         self._existed = np.maximum(values["produced"] + case.released, 1)
+        in_bins, on_walls = np.split(self._slack, [case.bins.size], axis=-1)
+        # Errors in bins mostly cancel.
+        guess = np.minimum(in_bins.sum(-1), np.maximum(self._slack.max(-1), on_walls.sum(-1)))
+        self._free_error = self.expected.errors.get("free", guess)
+        self._doubt = np.maximum(self._slack.max(-1), self.expected.errors.get("sides", 0))
+        self._doubt /= self._existed
+        noise = 1 / np.sqrt(4 * case.replicates * self._existed)
+        self._unresolved = self._doubt > np.maximum(_UNRESOLVED, noise)
 
     def _test(self, t: int, own: int) -> tuple[statistics.Tests, Row]:
         """Output time t of the result's species number `own`."""
         case, s, runs = self.case, self.case.species[own], self.case.replicates
         # At time 0 a point is in one bin or the next by convention, not by chance.
         merged = case.times[t] == 0 and any(release.at for release in case.model.initial)
+        merged |= self._unresolved[t, s]
+        caution = _CAUTION if self._unresolved[t, s] else 1.0
         bins = 1 if merged else case.bins.size
 
         def cells(values: Array) -> Array:
@@ -83,17 +95,21 @@ class _Judge:
             return np.concatenate([free.sum(-1, keepdims=True), walls], -1) if merged else values
 
         seen, wanted, slack = map(
-            cells, (self._seen[:, t, own], self._wanted[t, s], self._slack[t, s])
+            cells, (self._seen[:, t, own], self._wanted[t, s], caution * self._slack[t, s])
         )
-        test = statistics.Tests(deviation=math.nan)
+        test, free_error = statistics.Tests(deviation=math.nan), caution * self._free_error[t, s]
         if self._counting:
             parts, sizes = runs * cells(self._parts[:, t, s]), runs * self._sizes
             test = statistics.counting_tests(
-                seen.sum(0), runs * wanted, runs * slack, parts, sizes, bins
+                seen.sum(0), runs * wanted, runs * slack, parts, sizes, bins, runs * free_error
             )
             test.deviation /= runs
+            if bins > 1 and "sides" in self.expected.errors:
+                found, due, each = map(self._sides, (seen.sum(0), runs * wanted, parts))
+                error = runs * self.expected.errors["sides"][t, s]
+                test.rare.append(statistics.side_p_value(found, due, error, each, sizes))
         elif runs > 1:
-            test = statistics.spread_tests(seen, wanted, slack, bins)
+            test = statistics.spread_tests(seen, wanted, slack, bins, free_error)
         mean, scale = seen.mean(axis=0), float(self._existed[t, s])
         return test, Row(
             time=case.times[t],
@@ -105,6 +121,10 @@ class _Judge:
             chi_square=test.chi_square,
             degrees=test.degrees,
         )
+
+    def _sides(self, cells: Array) -> Array:
+        bins = bins_like(self.case.model, self.case.bins)
+        return bins.sides(cells[..., : bins.size].reshape(*cells.shape[:-1], *bins.shape))
 
     def _noise(self) -> str:
         case = self.case
@@ -124,8 +144,6 @@ class _Judge:
         tests, rows = map(list, zip(*(self._test(t, own) for t, own in pairs), strict=True))
         p_value, number = statistics.combine(tests)
         passed: bool | None = p_value >= alpha
-        if case.totals_only:
-            notes.append('Only the totals were tested; bins={"radial": 40} tests the profile.')
         if not self._counting and case.replicates == 1:
             passed, p_value = None, math.nan
             notes.append(
@@ -133,20 +151,33 @@ class _Judge:
                 " replicates to measure their spread; run with replicates=10 or more."
             )
         filled = self._wanted > 25
-        doubt = (self._slack.max(axis=-1) / self._existed)[:, case.species]
-        noise = 1 / np.sqrt(4 * case.replicates * self._existed[:, case.species])
-        unresolved = doubt > np.maximum(_UNRESOLVED, noise)
-        if passed and unresolved.any():
+        doubt, unresolved = self._doubt[:, case.species], self._unresolved[:, case.species]
+        caught = case.result.adsorbed.sum([d for d in case.result.adsorbed.dims if d != "boundary"])
+        unseen = [name for name in self.expected.unseen if caught.sel(boundary=name) > 0]
+        if unseen:
+            passed, p_value = None, math.nan
+            notes.append(
+                f"The run has caught particles on {', '.join(unseen)}, of which the reference's"
+                " grid finds no part: it is too narrow to resolve."
+            )
+        elif passed and unresolved.any():
             passed, p_value = None, math.nan
             notes.append(
                 f"The reference's grid does not resolve this model at t ="
                 f" {case.times[unresolved.any(axis=1).argmax()]:g}, where it may be off by"
-                f" {doubt[unresolved].max():.2g} of the particles. The run agrees with it that far."
-                " The usual causes are an early time, a brief change in K and a strong drift."
+                f" {doubt[unresolved].max():.2g} of the particles. The run agrees with it that far;"
+                f" {USUAL_CAUSES}."
             )
         elif (4 * case.replicates * self._slack[filled] ** 2 > self._wanted[filled]).any():
             notes.append(
                 "The reference's own error is near this sample's noise, and is allowed for."
+            )
+        error = max((row.surviving - row.expected for row in rows), key=abs)
+        tolerance = getattr(case.scheme, "tolerance", 0)
+        if passed is False and not case.model.is_plain_box and abs(error) < 2 * tolerance:
+            notes.append(
+                f"The steps aim at an error of {tolerance:g}, and this sample can see one as small."
+                f" To tell that from a fault, run with LocalTime(tolerance={tolerance / 4:g})."
             )
         if not case.balances():
             passed, p_value = False, 0.0
@@ -162,7 +193,7 @@ class _Judge:
             as_dataset(self.expected, case.model, case.times, case.bins).isel(species=case.species),
             self._noise(),
             p_value,
-            error=max((row.surviving - row.expected for row in rows), key=abs),
+            error=error,
             profile_error=max(row.profile_error for row in rows),
             detectable=float(sigmas * np.max([row.standard_error for row in rows]) + doubt.max()),
             rows=rows,

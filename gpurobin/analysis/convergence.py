@@ -1,5 +1,6 @@
 """How a scheme's error falls as it is refined."""
 
+import contextlib
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -20,7 +21,7 @@ from gpurobin.reference.bins import Bins
 from gpurobin.reference.expected import Expected, NoReference
 from gpurobin.reference.laws import scheme_law
 from gpurobin.reference.laws.process import Process
-from gpurobin.reference.pde import is_round, pde
+from gpurobin.reference.pde import is_simple, pde
 from gpurobin.reference.work import stages, watched
 from gpurobin.schemes import LocalTime, Scheme, any_scheme
 from gpurobin.simulation import simulate
@@ -36,7 +37,7 @@ _HALVINGS = 3
 class Convergence:
     """The surviving fraction, over all species, at each value of one parameter.
 
-    reference: "pde", or "extrapolation" to a step of 0 at first order where the PDE is not solved.
+    reference: "pde" in a box or a ball, or else "extrapolation" to a step of 0 at first order.
     errors: `surviving` − `limit`, with their `standard_errors`.
     order: the fitted power of the step, h, 1 / speed or 1 / friction. It is NaN unless two errors
         stand clear of their noise, and for an extrapolation, which assumes it.
@@ -68,9 +69,7 @@ class Convergence:
         )
 
     def __repr__(self) -> str:
-        source = (
-            "the PDE" if self.reference == "pde" else "extrapolation, as there is no PDE solution"
-        )
+        source = "the PDE" if self.reference == "pde" else "extrapolation to a step of 0"
         lines = [f"{self.scheme}: the limit is {self.limit:.6f}, from {source}"]
         lines.append(f"{self.parameter:>12}  surviving     error   ± s.e.")
         for row in zip(self.values, self.surviving, self.errors, self.standard_errors, strict=True):
@@ -115,7 +114,7 @@ def convergence(
     if any(isinstance(wall, PerHit) for wall in model.boundaries.values()):
         refuse("a per_hit wall has another K at every step, so there is no limit; use a robin wall")
 
-    bins = Bins.of(model, (1,) * (1 if is_round(model) else model.dimension), is_round(model))
+    bins = Bins.of(model, (1,) * model.dimension)
     by_step = schemes[0].has_local_time and not (local_steps and varied == ["tolerance"])
     parameter, points = "dt" if by_step else varied[0], []
     if exact:
@@ -136,11 +135,14 @@ def convergence(
         refuse(f"they took the same {parameter}, or none; make them finer", "schemes")
     smallness = 1 / values if parameter in ("speed", "friction") else values
 
-    try:
-        with watched(run.get("progress")):
+    limit = None
+    # On other geometry the PDE's own error would be as large as the errors to be measured.
+    if is_simple(model):
+        with contextlib.suppress(NoReference), watched(run.get("progress")):
             limit, reference = _share(pde(model, [time], bins)), "pde"
+    if limit is not None:
         order = _order(smallness, surviving - limit, noise)
-    except NoReference:
+    else:
         (_, limit), covariance = _line(smallness, surviving, np.maximum(noise, 1e-12))
         noise, reference = np.hypot(noise, math.sqrt(covariance[1, 1])), "extrapolation"
         order = math.nan, math.nan

@@ -22,7 +22,7 @@ from gpurobin.plan.walls import reactivity_of
 from gpurobin.progress import Setting
 from gpurobin.reference.bins import Bins
 from gpurobin.reference.laws.process import Process
-from gpurobin.reference.pde import is_round, pde
+from gpurobin.reference.pde import is_simple, pde
 from gpurobin.reference.work import stages, watched
 from gpurobin.results.files import PathLike
 from gpurobin.results.storage import as_result, origin_of
@@ -89,7 +89,12 @@ def fit_reactivity(
     wall, D = model.boundaries[name], model.species[kind].D
     if time == 0 or D == 0:
         raise ModelError("nothing has moved in this result, so it says nothing about K")
-    bins = Bins.of(model, (1,) * (1 if is_round(model) else model.dimension), is_round(model))
+    if not is_simple(model):
+        raise ModelError(
+            "finding K takes dozens of solutions of the PDE, so it needs a box, a ball or a shell;"
+            " on this geometry, gpurobin.compare tests the K that the model has"
+        )
+    bins = Bins.of(model, (1,) * model.dimension)
     kinetics = {k: v for k, v in wall if k != "K"} if isinstance(wall, Robin) else {}
 
     trials = stages(range(_TRIALS))

@@ -67,16 +67,18 @@ def _chi_square(table: Array, counts: Array) -> tuple[float, int]:
     A sum of multinomials has the covariance diag(μ) − Σ μᵣ μᵣᵀ / Nᵣ. Births add to μ alone.
     """
     observed, expected, error = table[:3]
-    z = _beyond(observed - expected, error) / np.sqrt(expected)
+    z, slack = (observed - expected) / np.sqrt(expected), error / np.sqrt(expected)
     if not counts.size or not z.size:
-        return float(z @ z), z.size
+        return float((_beyond(z, slack) ** 2).sum()), z.size
     parts = table[3:] / np.sqrt(np.outer(counts, expected))
     mix, strengths, directions = np.linalg.svd(parts, full_matrices=False)
-    variance, along = 1 - strengths**2, (directions @ z) ** 2
+    variance, along = 1 - strengths**2, directions @ z
     fixed = variance * (counts @ mix**2) < _LEAST_ESCAPING
     fixed &= variance < 0.1
-    chi_square = z @ z - along.sum() + (along[~fixed] / variance[~fixed]).sum()
-    return float(max(chi_square, 0)), z.size - int(fixed.sum())
+    # The error is allowed for apart along these directions, where the noise may be far smaller.
+    across = _beyond(z - along @ directions, slack)
+    along = _beyond(along, np.abs(directions) @ slack)[~fixed]
+    return float(across @ across + (along**2 / variance[~fixed]).sum()), z.size - int(fixed.sum())
 
 
 def _poisson_p_value(observed: float, expected: float, error: float) -> float:
@@ -92,7 +94,13 @@ def _bennett_p_value(miss: float, variance: float) -> float:
 
 
 def counting_tests(
-    observed: Array, expected: Array, error: Array, parts: Array, counts: Array, bins: int
+    observed: Array,
+    expected: Array,
+    error: Array,
+    parts: Array,
+    counts: Array,
+    bins: int,
+    free_error: float,
 ) -> Tests:
     """For independent particles: χ² of the totals, and χ² of the profile given the totals.
 
@@ -102,7 +110,7 @@ def counting_tests(
     profile = _summed(table[:, :bins], pool(table[1, :bins], _POOLED))
     walls = _summed(table[:, bins:], pool(table[1, bins:], _POOLED))
     free = profile.sum(axis=1, keepdims=True)
-    free[2] = min(free[2, 0], max(error.max(), walls[2].sum()))  # errors in bins mostly cancel
+    free[2] = free_error
     totals = np.hstack([free, walls])
     enough = totals[1] >= _POOLED
 
@@ -129,7 +137,19 @@ def counting_tests(
     return tests
 
 
-def spread_tests(observed: Array, expected: Array, error: Array, bins: int) -> Tests:
+def side_p_value(
+    observed: Array, expected: Array, error: float, parts: Array, counts: Array
+) -> float:
+    """For the counts below planes, in which the errors that a reference has in its bins cancel."""
+    variances = expected - (parts**2 / counts[:, None]).sum(axis=0)
+    misses = np.abs(_beyond(observed - expected, error + _ROUNDING * expected))
+    found = map(_bennett_p_value, misses[misses >= 0.5], variances[misses >= 0.5])
+    return min(1.0, misses.size * min(found, default=1.0))
+
+
+def spread_tests(
+    observed: Array, expected: Array, error: Array, bins: int, free_error: float
+) -> Tests:
     """For particles that are not independent: t tests, with replicates along the first axis."""
     replicates = len(observed)
     table = np.vstack([np.maximum(expected, 0), error, observed])
@@ -143,6 +163,7 @@ def spread_tests(observed: Array, expected: Array, error: Array, bins: int) -> T
     profile = _summed(table[:, :bins], run.astype(int))
     walls = _summed(table[:, bins:], pool(table[0, bins:], least))
     cells = np.hstack([profile.sum(axis=1, keepdims=True), walls, profile[:, : runs * (runs > 1)]])
+    cells[1, 0] = free_error
     mean, deviation = cells[2:].mean(axis=0), cells[2:].std(axis=0, ddof=1)
     tests = Tests(deviation=float(deviation[0] / np.sqrt(replicates)))
     for want, slack, got, spread in zip(cells[0], cells[1], mean, deviation, strict=True):

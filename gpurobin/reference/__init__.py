@@ -14,14 +14,15 @@ from numpy.typing import ArrayLike
 
 from gpurobin.errors import ModelError, warn
 from gpurobin.model import Model
-from gpurobin.model.fields import increasing_times, keyword, within
+from gpurobin.model.fields import increasing_times, keyword, positive, within
+from gpurobin.model.spec import refuse
 from gpurobin.options import Options
 from gpurobin.plan.bins import Bins as Layout
 from gpurobin.plan.timeline import Timeline
 from gpurobin.plan.walls import Walls
 from gpurobin.progress import Setting
 from gpurobin.reference.bins import Bins
-from gpurobin.reference.expected import Expected
+from gpurobin.reference.expected import USUAL_CAUSES, Expected
 from gpurobin.reference.laws import scheme_law
 from gpurobin.reference.laws.process import Process
 from gpurobin.reference.pde import pde
@@ -42,21 +43,29 @@ def solve_pde(
     bins: ArrayLike | Mapping[str, int] | None = None,
     scheme: Scheme | None = None,
     method: str = "auto",
+    tolerance: float | None = None,
     progress: Setting = None,
 ) -> xr.Dataset:
     """The counts that the Robin PDE expects, in a Dataset shaped like a result.
 
-    It solves boxes, and disks, balls and shells in radial bins. `method` is "series" where the
-    problem separates, "volumes" for finite volumes, or "auto". The attribute `error` estimates the
-    largest error in any count. `scheme` is needed only to give per_hit walls their K.
+    It solves every geometry. `method` is "series" where the problem separates, "volumes" for finite
+    volumes on the grid that suits the model, "cut_cells" for a tree of cells even in a box or a
+    ball, or "auto". The attribute `error` estimates the largest error in any count. Cut cells are
+    refined until that is `tolerance` times the number of particles, by default 1e-4 in 2D and 1e-3
+    in 3D, or until they reach their limit. `scheme` is needed only to give per_hit walls their K.
     `progress` is as in `simulate`.
     """
     at, layout, options = _checked(model, times, bins, scheme)
-    method = within("method", keyword("auto", "series", "volumes"), method)
+    method = within("method", keyword("auto", "series", "volumes", "cut_cells"), method)
+    if (
+        tolerance is not None
+        and not 1e-9 <= (tolerance := within("tolerance", positive, tolerance)) < 1
+    ):
+        refuse("is a share of the particles, and must lie between 1e-9 and 1", "tolerance")
     model = Process.of(options.scheme).with_robin_walls(model)
     with watched(progress):
-        expected = pde(model, at, bins_like(model, layout), method)
-    return _with_caveat(expected, model, at, layout)
+        expected = pde(model, at, bins_like(model, layout), method, tolerance)
+    return _with_caveat(expected, model, at, layout, tolerance)
 
 
 def solve_scheme(
@@ -102,15 +111,27 @@ def as_dataset(
 
 
 def _with_caveat(
-    expected: Expected, model: Model, times: Sequence[float], layout: Layout
+    expected: Expected,
+    model: Model,
+    times: Sequence[float],
+    layout: Layout,
+    tolerance: float | None = None,
 ) -> xr.Dataset:
-    existed = (
-        sum(release.count for release in model.initial) + expected.values["produced"][-1].sum()
-    )
-    if expected.error > _ROUGH * existed:
+    existed = expected.particles(model)
+    if expected.error > max(_ROUGH, tolerance or 0) * existed:
         warn(
             f"the grid does not resolve this model, and a count may be off by {expected.error:.2g}"
-            f" of {existed:.3g} particles; an early time or a brief change in K is the usual cause"
+            f" of {existed:.3g} particles; {USUAL_CAUSES}"
+        )
+    elif tolerance and expected.error > tolerance * existed:
+        warn(
+            f"the finest grid that is tried reaches {expected.error / existed:.2g} of the"
+            f" particles, not the tolerance {tolerance:g}"
+        )
+    if expected.unseen:
+        warn(
+            f"the grid finds no part of {', '.join(expected.unseen)}, which then takes nothing:"
+            " patches or solids cover it, or leave too little of it to see"
         )
     return as_dataset(expected, model, times, layout)
 

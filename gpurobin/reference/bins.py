@@ -45,6 +45,12 @@ class Bins:
     def edges(self, axis: int) -> Array:
         return np.linspace(self.lower[axis], self.upper[axis], self.shape[axis] + 1)
 
+    def sides(self, counts: Array) -> Array:
+        """From bins along the last axes, the count below each plane between them, or above all."""
+        axes = range(counts.ndim - len(self.shape), counts.ndim)
+        slabs = (counts.sum(tuple(k for k in axes if k != axis)) for axis in axes)
+        return np.concatenate([slab.cumsum(axis=-1) for slab in slabs], axis=-1)
+
     def gather(self, cells: Array) -> Array:
         """Sum the last axes, which are equal cells. Each counts in the bin that has its centre."""
         for axis, bins in enumerate(self.shape, start=cells.ndim - len(self.shape)):

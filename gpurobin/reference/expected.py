@@ -11,6 +11,11 @@ from gpurobin.memory import require_memory
 from gpurobin.model import Model
 from gpurobin.reference.bins import Bins
 
+USUAL_CAUSES = (
+    "the usual causes are an early time, a brief change in K, a strong drift and fine geometry"
+)
+"""Of a grid that does not resolve a model."""
+
 
 class NoReference(ModelError):
     """Theory has no answer here for this model."""
@@ -27,8 +32,8 @@ class Expected:
     """counts, adsorbed (for each of `boundary_names`), produced and consumed, each by time and
     species."""
     errors: dict[str, Array] = field(default_factory=dict)
-    """Estimates of the solver's own error, where it has any to speak of. By time and species, that
-    of the `free` total and the largest on the `sides` of any plane between bins may be there too."""
+    """Estimates of the solver's own error, where it has any to speak of. By time and species, it
+    may add that of the `free` total, and the largest on the `sides` of any plane between bins."""
     unseen: list[str] = field(default_factory=list)
     """Boundaries of which a grid found no part."""
 

@@ -2,14 +2,17 @@
 
 from collections.abc import Sequence
 
+import numpy as np
+
 from gpurobin.model import Ball, Model, Robin
 from gpurobin.reference.bins import Bins
+from gpurobin.reference.cut_cells import USUAL_TOLERANCE, cut_cells
 from gpurobin.reference.expected import Expected, NoReference
 from gpurobin.reference.reactions import Reactions
+from gpurobin.reference.resolution import choose_grid
 from gpurobin.reference.separable import separable, separates
 from gpurobin.reference.volumes import finite_volumes
-
-_ELSEWHERE = "gpurobin.convergence estimates the step's error without one"
+from gpurobin.reference.work import stages
 
 
 def is_round(model: Model) -> bool:
@@ -28,18 +31,52 @@ def is_round(model: Model) -> bool:
     )
 
 
-def pde(model: Model, times: Sequence[float], bins: Bins, method: str = "auto") -> Expected:
+def is_simple(model: Model) -> bool:
+    """Whether totals come from a series or a plain grid, to many digits and in a moment."""
+    return model.is_plain_box or is_round(model)
+
+
+def pde(
+    model: Model,
+    times: Sequence[float],
+    bins: Bins,
+    method: str = "auto",
+    tolerance: float | None = None,
+) -> Expected:
     if any(isinstance(wall, Robin) and wall.footprint for wall in model.boundaries.values()):
-        raise NoReference(f"there is no PDE reference for walls with a footprint; {_ELSEWHERE}")
-    if not model.is_plain_box and not is_round(model):
         raise NoReference(
-            "there is no PDE reference for this geometry, only for boxes, and for disks, balls and"
-            f" shells without drift or patches; {_ELSEWHERE}"
+            "there is no PDE reference for walls with a footprint; gpurobin.convergence estimates"
+            " the step's error without one"
         )
-    if not model.is_plain_box and bins.center is None:
-        raise NoReference('a ball is solved in radial bins; use bins={"radial": 40}')
-    if method != "volumes" and separates(model):
+    if method in ("auto", "series") and separates(model):
         return separable(model, times, bins, only_series=method == "series")
     if method == "series":
         raise NoReference('this model does not separate into a series; use method="volumes"')
-    return finite_volumes(model, times, bins)
+    if model.dimension == 1:
+        if method == "cut_cells":
+            raise NoReference('cut cells need two or three dimensions; use method="volumes"')
+        return finite_volumes(model, times, bins)
+    tolerance = tolerance or USUAL_TOLERANCE[model.dimension]
+    if method != "cut_cells" and model.is_plain_box:
+        return _in_a_box(model, times, bins, tolerance)
+    if method != "cut_cells" and is_round(model) and (bins.center is not None or bins.size == 1):
+        shells = Bins.of(model, (bins.size,), radial=True)
+        expected = finite_volumes(model, times, shells)
+        for arrays in (expected.values, expected.errors):
+            arrays["counts"] = arrays["counts"].reshape(len(times), -1, *bins.shape)
+        return expected
+    return cut_cells(model, times, bins, tolerance)
+
+
+def _in_a_box(model: Model, times: Sequence[float], bins: Bins, tolerance: float) -> Expected:
+    """An even grid is the best for a smooth solution, and a tree of cells for any other."""
+    grid, found = choose_grid(model, np.array(times), bins), []
+    if grid.dimension < 2:
+        return finite_volumes(model, times, bins)
+    smooth = grid.asymptotic.all() and not grid.unseen.any()
+    for solver in stages(["even", "tree"][not smooth :], [1, 3][not smooth :]):
+        if solver == "even":
+            found.append(finite_volumes(model, times, bins))
+        elif not found or found[0].error > tolerance * found[0].particles(model):
+            found.append(cut_cells(model, times, bins, tolerance))
+    return min(found, key=lambda expected: expected.error)

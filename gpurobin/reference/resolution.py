@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import pairwise
 
 import numpy as np
 
@@ -12,7 +11,7 @@ from gpurobin.model import Box, Model, Reaction, Release
 from gpurobin.reference.bins import Bins
 from gpurobin.reference.expected import NoReference
 from gpurobin.reference.regions import intervals
-from gpurobin.reference.walls import Reactivities, reactivity
+from gpurobin.reference.walls import changes, reactivity
 
 # Cells along each axis of the coarsest grid, at least and at most, by the number of axes that vary.
 _COARSEST = {0: (1, 1), 1: (150, 5000), 2: (20, 40), 3: (10, 10)}
@@ -114,7 +113,7 @@ def choose_grid(model: Model, times: Array, bins: Bins) -> Grid:
                 x = _graded(x, end, thinnest / _IN_SPREAD)
             unseen += _unseen(own, abs(np.diff(x)[end]), times)
         edges.append(x)
-    if unseen.max() > _BLIND:
+    if unseen.max() > _BLIND and sum(varies) == 1:
         raise NoReference(
             f"the grid does not resolve what a wall takes by t = {times[unseen.argmax()]:g}: that"
             " time, or a change in K before it, is too brief"
@@ -136,22 +135,16 @@ def _varies(model: Model, axis: int) -> bool:
 
 
 def _layers(model: Model, times: Array, width: float) -> Iterator[_Layer]:
-    """One for each change in a K, up to the next change and up to each output before that."""
     for name, kind in model.species.items():
         for wall, label in enumerate(model.walls):
-            K, before = Reactivities([[reactivity(model, label, name)]]), 0.0
-            for begin, last in pairwise(K.cuts(times[-1]).tolist()):
-                now = K.during(begin, last)
-                for end in {last, *times[(times > begin) & (times < last)].tolist()}:
-                    values = [before, now(0).item(), now(end - begin).item()]
-                    if max(values) > min(values):
-                        change, depth = max(values) - min(values), math.sqrt(kind.D * (end - begin))
-                        room = _room(model, name, wall, end, width)
-                        # An absorbing wall takes a depth of 2 √(D t / π), and a ball's surface is
-                        # three times its volume over its radius.
-                        uptake = 4 * min(change * (end - begin), depth) / room
-                        yield _Layer(wall, begin, end, max(depth, kind.D / change), uptake)
-                before = now(last - begin).item()
+            for begin, end, change in changes(reactivity(model, label, name), times):
+                depth = math.sqrt(kind.D * (end - begin))
+                # An absorbing wall takes a depth of 2 √(D t / π), and a ball's surface is three
+                # times its volume over its radius.
+                uptake = (
+                    4 * min(change * (end - begin), depth) / _room(model, name, wall, end, width)
+                )
+                yield _Layer(wall, begin, end, max(depth, kind.D / change), uptake)
 
 
 def _room(model: Model, species: str, wall: int, time: float, width: float) -> float:

@@ -1,7 +1,8 @@
 """The K and k_off of a model's walls, read from its numbers and its schedules."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from itertools import pairwise
 from typing import Self
 
 import numpy as np
@@ -155,3 +156,15 @@ class Reactivities:
         for index, curve in self._curves.items():
             K[index] = curve.mean(begin, end)
         return K
+
+
+def changes(K: float | Schedule, times: Array) -> Iterator[tuple[float, float, float]]:
+    """Each change in a K, up to the next and up to each output before that: begin, end and size."""
+    table, before = Reactivities([[K]]), 0.0
+    for begin, last in pairwise(table.cuts(times[-1]).tolist()):
+        now = table.during(begin, last)
+        for end in sorted({last, *times[(times > begin) & (times < last)].tolist()}):
+            values = [before, now(0).item(), now(end - begin).item()]
+            if max(values) > min(values):
+                yield begin, end, max(values) - min(values)
+        before = now(last - begin).item()

@@ -20,7 +20,7 @@ from gpurobin.reference.cut_cells.binning import Binning
 from gpurobin.reference.cut_cells.cover import Cover
 from gpurobin.reference.cut_cells.equations import Equations, sites_on
 from gpurobin.reference.cut_cells.evolution import Evolution
-from gpurobin.reference.cut_cells.extrapolation import extrapolated
+from gpurobin.reference.cut_cells.extrapolation import extrapolated, missed_layers
 from gpurobin.reference.cut_cells.features import resolved, unseen_boundaries
 from gpurobin.reference.cut_cells.grid import Grid
 from gpurobin.reference.cut_cells.placing import Placing
@@ -37,19 +37,19 @@ USUAL_TOLERANCE = {2: 1e-4, 3: 1e-3}
 # By dimension, the finest grid's cells in a first solution, and at most in a second one that only
 # accuracy asks for. What the geometry asks for may take up to the last number.
 _FIRST, _SECOND, _MOST = {2: 16_000, 3: 64_000}, {2: 250_000, 3: 640_000}, 12_000_000
+# Below a quarter of the usual tolerance, a second solution may be up to so many times as large.
+_PATIENCE = 8
 # For each cell of the finest grid, and more for each species.
 _BYTES = 700, 700
 
 
-def cut_cells(
-    model: Model, times: Sequence[float], bins: Bins, tolerance: float | None = None
-) -> Expected:
+def cut_cells(model: Model, times: Sequence[float], bins: Bins, tolerance: float) -> Expected:
     at, growth = np.array(times, float), 4**model.dimension
-    tolerance = tolerance or USUAL_TOLERANCE[model.dimension]
     Expected.zeros("", model, at.size, bins)
     _admit_images(model)
     effort = _effort(model, at)
     first, second = (cells[model.dimension] / growth for cells in (_FIRST, _SECOND))
+    second *= np.clip(USUAL_TOLERANCE[model.dimension] / tolerance / 4, 1, _PATIENCE)
     stage = stages(range(3), [1, 3, 12])
     next(stage)
     cover = resolved(Cover.of(Space.of(model)), _MOST // len(model.species) // growth)
@@ -103,8 +103,8 @@ def _on_three_grids(cover: Cover, times: Array, bins: Bins, tolerance: float) ->
     D = np.array([kind.D or 1.0 for kind in model.species.values()])
     covers = halvings(cover, (Reactivities.of(model).largest / D[:, None]).max(axis=0))
     _admit(model, len(covers[-1]))
-    smooth = not cuts_voxels(covers[1]).any()
-    in_time, cells, levels = tolerance / 20, len(covers[-1]), []
+    alike = sum(not cuts_voxels(own).any() for own in covers)
+    in_time, cells, levels = tolerance / 20, len(covers[-1]), list[dict[str, Array]]()
     # The finest comes first, as it has the areas that give the sites.
     sites, unseen = np.zeros(0), list[str]()
     for _ in stages(range(3), [len(cover) for cover in covers[::-1]]):
@@ -116,7 +116,7 @@ def _on_three_grids(cover: Cover, times: Array, bins: Bins, tolerance: float) ->
         next(part)
         levels.insert(0, _solved(grid, sites, times, bins, in_time))
         list(part)
-    expected = extrapolated(model, levels, sites, in_time, smooth=smooth)
+    expected = extrapolated(model, bins, levels, sites, in_time, alike)
     expected.method, expected.unseen = f"cut cells, {cells:,} at the finest", unseen
     return expected
 
@@ -137,6 +137,7 @@ def _solved(
     ]
     del placing, releases, grid.blocks
     values = Expected.zeros("", model, times.size, bins).values
+    beside = np.zeros((times.size, equations.walls.species.size), np.float32)
     for t, y in enumerate(Evolution(equations, tolerance).states(equations.state(start), times)):
         for s, counts in enumerate(equations.densities(y) * grid.volume):
             if (exact := placed[s]) is None or (moves[s] and times[t]):
@@ -148,7 +149,8 @@ def _solved(
                 kept = (counts / np.maximum(start[s], 1e-300)).clip(0, 1)
                 found = exact @ kept + binning(counts - kept * start[s])
             values["counts"][t, s] = found.reshape(bins.shape)
+        beside[t] = equations.walls.beside(y)
         values["adsorbed"][t] = equations.adsorbed(y)
         for name, total in equations.reactions.totals(equations.fired(y)).items():
             values[name][t] = total
-    return values
+    return values | {"missed": missed_layers(equations, times, beside)}

@@ -17,6 +17,8 @@ NO_PATCH = 2**30
 
 # So many pairs of a box and a point are tried at once.
 _PAIRS = 2**21
+# Walls whose normals have a cosine below this face each other across a gap.
+_FACING = -0.3
 
 
 @dataclass(frozen=True)
@@ -46,8 +48,8 @@ class Crossings:
         patch: Array | int = NO_PATCH,
         weight: Array | float = 1.0,
     ) -> Self:
-        labels = (np.broadcast_to(v, at.shape).astype(np.int32) for v in (wall, patch))
-        return cls(line, at, step.astype(np.int8), normal, *labels, weight + 0 * at)  # type: ignore[call-arg, arg-type, misc]
+        wall, patch = (np.broadcast_to(v, at.shape).astype(np.int32) for v in (wall, patch))
+        return cls(line, at, step.astype(np.int8), normal, wall, patch, weight + 0 * at)
 
     @classmethod
     def join(cls, parts: Sequence[Self]) -> Self:
@@ -55,6 +57,12 @@ class Crossings:
 
     def __getitem__(self, chosen: Array) -> Self:
         return type(self)(*(getattr(self, f.name)[chosen] for f in fields(self)))
+
+    def gaps(self, axis: int) -> Array:
+        """For each pair in turn, how far apart the walls are if they face each other."""
+        first, second = self.normal[::2], self.normal[1::2]
+        facing = ((first * second).sum(axis=1) < _FACING) & (np.abs(first[:, axis]) > 0.5)
+        return np.where(facing, (self.at[1::2] - self.at[::2]) * np.abs(first[:, axis]), np.inf)
 
     @property
     def boundary(self) -> Array:
@@ -71,7 +79,9 @@ def points_in_boxes(lower: Array, upper: Array, points: Array) -> Iterator[tuple
         found = np.flatnonzero(((points >= lower) & (points <= upper)).all(axis=1))
         yield np.zeros_like(found), found
         return
-    cuts = np.unique(np.sort(points[:, 0])[:: math.isqrt(count) + 1][: count * (lower.shape[1] > 1)])
+    cuts = np.unique(
+        np.sort(points[:, 0])[:: math.isqrt(count) + 1][: count * (lower.shape[1] > 1)]
+    )
     along = np.sort(points[:, -1])
     keys = cuts.searchsorted(points[:, 0], "right") * count + along.searchsorted(points[:, -1])
     order = np.argsort(keys)
@@ -281,4 +291,8 @@ class Triangles(Bodies):
                 sides = np.where(sides == 0, np.sign(tie), sides)
         met = np.abs(sides.sum(axis=1)) == 3
         face, areas = face[met], np.abs(areas[met]) + 1e-300
-        return face, line[met], (areas * self.corners[face, :, axis]).sum(axis=1) / areas.sum(axis=1)
+        return (
+            face,
+            line[met],
+            (areas * self.corners[face, :, axis]).sum(axis=1) / areas.sum(axis=1),
+        )

@@ -77,6 +77,11 @@ class Cover:
             found[own.cell[test(own)]] = True
         return found
 
+    def larger_than(self, contacts: list[Contacts], size: Callable[[Contacts], Array]) -> Array:
+        """Whether each cell exceeds, along some axis, the size that one of its contacts allows."""
+        sizes = (self.tree.upper - self.tree.lower) / 1.001
+        return self.where(contacts, lambda own: (sizes[own.cell] > size(own)).sum(axis=1) > 0)
+
     @functools.cached_property
     def cut(self) -> Array:
         """Whether a wall or the rim of a patch may pass through each cell."""
@@ -108,7 +113,10 @@ class Cover:
         cells = np.flatnonzero(doubtful & ~self.where(self.walls, lambda own: own.through))
         if cells.size:
             first, column = tree.columns(cells, 0)
-            points, span = (tree.lower[first] + tree.upper[first]) / 2, (space.lower[0], space.upper[0])
+            points, span = (
+                (tree.lower[first] + tree.upper[first]) / 2,
+                (space.lower[0], space.upper[0]),
+            )
             middle = (tree.lower[cells, 0] + tree.upper[cells, 0]) / 2
             kept[cells] = space.chord_at(space.chords(0, points, span), 0, column, middle) >= 0
         at_wall, place = self.where(self.walls, lambda own: own.cell >= 0), kept.cumsum() - 1

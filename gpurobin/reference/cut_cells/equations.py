@@ -18,7 +18,13 @@ from gpurobin.reference.cut_cells.grid import Grid
 from gpurobin.reference.cut_cells.placing import Placing
 from gpurobin.reference.expected import boundary_names
 from gpurobin.reference.reactions import Reactions
-from gpurobin.reference.walls import Reactivities, desorption_rates, largest_K, reactivity, whole_sites
+from gpurobin.reference.walls import (
+    Reactivities,
+    desorption_rates,
+    largest_K,
+    reactivity,
+    whole_sites,
+)
 
 # A grid has the area of a boundary to within this share.
 _AREA_ERROR = 0.01
@@ -37,8 +43,12 @@ class Term(Protocol):
 def _matrix(shape: tuple[int, int], *parts: tuple[Array, Array, Array | float]) -> sparse.csr_array:
     """From rows, columns and values."""
     spread = (np.broadcast_arrays(*part) for part in parts)
-    rows, columns, values = (np.concatenate([x.ravel() for x in own]) for own in zip(*spread, strict=True))
-    return sparse.csr_array((values, (rows.astype(np.int32), columns.astype(np.int32))), shape=shape)
+    rows, columns, values = (
+        np.concatenate([x.ravel() for x in own]) for own in zip(*spread, strict=True)
+    )
+    return sparse.csr_array(
+        (values, (rows.astype(np.int32), columns.astype(np.int32))), shape=shape
+    )
 
 
 def reacts(model: Model) -> Array:
@@ -53,11 +63,7 @@ class Equations:
         self.grid, self.model = grid, model = placing.grid, placing.model
         self.K, self.reactions = Reactivities.of(model), Reactions(model)
         self.is_linear = self.reactions.is_linear and not np.isfinite(sites).any()
-        rates, order = np.array([r.rate for r in model.reactions]), self.reactions.order
-        first = order.sum(axis=1) == 1
-        gains = self.reactions.change[first].T * rates[first]
-        self.growth = float(np.linalg.eigvals(gains.clip(0) @ order[first] + np.minimum(gains, 0) @ (order[first] * np.array([r.region is None for r in model.reactions], bool)[first, None])).real.max(initial=0))
-        """A bound on the rate at which reactions of first order multiply particles."""
+        self.growth = self.reactions.growth
         active = reacts(model)
         self.facets = facets = grid.walls(np.flatnonzero(active.any(axis=0)))
         species, facet = np.nonzero(active[:, facets.boundary])
@@ -114,7 +120,7 @@ def _transport(grid: Grid, D: float, drift: tuple[float, ...]) -> sparse.csr_arr
 
 
 class _Walls:
-    """One flux for each species and facet. The way to the wall and the wall itself act in series."""
+    """One flux for each species and facet. The way to the wall and the wall act in series."""
 
     def __init__(self, equations: Equations, species: Array, facet: Array, sites: Array) -> None:
         model, facets = equations.model, equations.facets[facet]
@@ -138,6 +144,10 @@ class _Walls:
             (equations.local + species * sites.size + facets.boundary, flux, 1.0),
         )
 
+    def beside(self, y: Array) -> Array:
+        """The density in front of each facet, times its area."""
+        return np.asarray(self.facets.area * y[self._beside])
+
     def _parts(self, K: Array, y: Array) -> tuple[Array, Array, Array, Array]:
         """The share that the wall catches, its slope by the vacancy, what arrives, what leaves."""
         vacancy = 1 - self._equations.adsorbed(y).sum(axis=0) / self._sites
@@ -145,7 +155,7 @@ class _Walls:
         active = full * vacancy[self.facets.boundary]
         both, leaving = np.maximum(np.abs(active) + self._inward, 1e-150), np.zeros(full.size)
         leaving[self._stored] = self._k_off[self._stored] * y[self._store]
-        arriving = self.facets.area * self._outward * y[self._beside]
+        arriving = self._outward * self.beside(y)
         return active / both, full * self._inward / both**2, arriving, leaving
 
     def fluxes(self, K: Array, y: Array) -> Array:
@@ -154,7 +164,11 @@ class _Walls:
 
     def slopes(self, K: Array, y: Array) -> sparse.csr_array:
         caught, by_vacancy, arriving, leaving = self._parts(K, y)
-        equations, fills, boundary = self._equations, np.flatnonzero(self._fills), self.facets.boundary
+        equations, fills, boundary = (
+            self._equations,
+            np.flatnonzero(self._fills),
+            self.facets.boundary,
+        )
         held = equations.local + np.arange(len(K))[:, None] * self._sites.size + boundary[fills]
         return _matrix(
             self.into.shape[::-1],
@@ -171,7 +185,9 @@ class _Reaction:
         reaction, size = equations.model.reactions[r], equations.grid.size
         order, change = equations.reactions.order[r], equations.reactions.change[r]
         portions = placing.volumes(reaction.region)
-        moving = all(kind.D for kind, n in zip(equations.model.species.values(), change, strict=True) if n)
+        moving = all(
+            kind.D for kind, n in zip(equations.model.species.values(), change, strict=True) if n
+        )
         source = moving and reaction.region and not order.any()
         volume = placing.spread(portions) if source else placing.totals(portions)
         piece = np.flatnonzero(volume)
@@ -186,7 +202,9 @@ class _Reaction:
     def _product(self, y: Array, without: int | None = None) -> Array:
         result = self._rate
         for k, (entry, order) in enumerate(self._reactants):
-            result = result * (order * y[entry] ** (order - 1) if k == without else y[entry] ** order)
+            result = result * (
+                order * y[entry] ** (order - 1) if k == without else y[entry] ** order
+            )
         return result
 
     def fluxes(self, K: Array, y: Array) -> Array:

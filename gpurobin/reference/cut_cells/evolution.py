@@ -44,7 +44,7 @@ class Evolution:
             elapsed = np.union1d(wanted, [end]) - begin
             constant = equations.is_linear and np.array_equal(K(0), K(end - begin))
             found = self._exponential(K(0), y, elapsed) if constant else self._steps(K, y, elapsed)
-            for count, y in enumerate(found):  # noqa: B020
+            for count, y in enumerate(found):
                 yield from [y] * (count < wanted.size)
 
     def _particles(self, y: Array) -> float:
@@ -81,12 +81,18 @@ class Evolution:
         """Arnoldi's method for Z = (M − γ J)⁻¹ M, from the change in one implicit step."""
         mass, weights = self._equations.mass, self._equations.mass**2 / self._equations.room
         scale = self._scale(y, sources, times[-1])
-        goal, probes = self._tolerance * scale, times[np.unique(np.linspace(0, times.size - 1, 5).astype(int))]
+        goal, probes = (
+            self._tolerance * scale,
+            times[np.unique(np.linspace(0, times.size - 1, 5).astype(int))],
+        )
         vector = self._implicit.solve(mass * y + gamma * sources, goal * gamma / times[-1] / 4) - y
         length = math.sqrt(vector**2 @ weights)
         if self._particles(vector) < 1e-13 * scale:
             return lambda time: y
-        basis, hessenberg = np.empty((_MOST_VECTORS + 1, y.size)), np.zeros((_MOST_VECTORS + 1, _MOST_VECTORS))
+        basis, hessenberg = (
+            np.empty((_MOST_VECTORS + 1, y.size)),
+            np.zeros((_MOST_VECTORS + 1, _MOST_VECTORS)),
+        )
         basis[0], sizes = vector / length, np.zeros(0)
         before, changes = np.zeros((probes.size, 0)), [scale, scale]
         for m in range(1, _MOST_VECTORS + 1):
@@ -104,7 +110,7 @@ class Evolution:
             change = (np.abs(after - np.pad(before, ((0, 0), (0, 1)))) @ sizes).max()
             changes.append(change if np.isfinite(change) else math.inf)
             if (changes[-1] < goal and changes[-2] < 4 * goal) or rest < 1e-12:
-                return lambda time: y + length * _growth(small, time / gamma) @ basis[:m]  # noqa: B023
+                return lambda time: y + length * _growth(small, time / gamma) @ basis[:m]
             basis[m], before = vector / rest, np.nan_to_num(after)
             reached = math.log(max(scale / max(min(changes), goal), 1)) / -math.log(self._tolerance)
             advance(done[0] + done[1] * reached)

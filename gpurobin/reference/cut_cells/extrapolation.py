@@ -1,52 +1,60 @@
 """The limit of the solutions on three grids, and its error."""
 
+import math
+
 import numpy as np
 
 from gpurobin.arrays import Array
 from gpurobin.model import Model
-from gpurobin.reference.expected import Expected
+from gpurobin.reference.bins import Bins
+from gpurobin.reference.cut_cells.equations import Equations, reacts
+from gpurobin.reference.expected import Expected, boundary_names
+from gpurobin.reference.walls import changes, reactivity
 
 # From one grid to the next, errors fall by between these factors: at first and at second order.
 _RATIOS = 2.0, 4.0
-# Where they fall more slowly, the rest of the series is taken to be at most so many last changes.
-_SLOWEST = 4.0
+# The error is taken to be at most so many times the last change, and at least one part in so many.
+_SLOWEST, _FASTEST = 4.0, 2.0
+# Cells so many times as wide as the layer at a wall do not show it.
+_THIN = 2.0
 
 
-def _limit(levels: list[Array], ratio: Array, smooth: bool) -> tuple[Array, Array]:
+def _limit(levels: list[Array], ratio: Array, alike: int) -> tuple[Array, Array]:
     """`ratio` is by time and species."""
     coarsest, middle, finest = levels
     ratio = ratio.reshape(*ratio.shape, *[1] * (finest.ndim - 2))
     first, last, rate = middle - coarsest, finest - middle, ratio.clip(*_RATIOS)
     # One change may be small by chance, so the other counts too.
-    change = np.maximum(np.abs(last), np.abs(first) / _RATIOS[1] / 2)
-    if not smooth:
-        return finest, change
-    rest = 1 / np.maximum(np.minimum(ratio, _RATIOS[1]) - 1, 1 / _SLOWEST)
-    error = np.maximum(change * rest, np.abs(last - first / rate) / 2)
-    return finest + last / (rate - 1), error
-
-
-def _sides(counts: Array) -> Array:
-    """By time and species, the counts below each plane between bins."""
-    axes = set(range(2, counts.ndim))
-    return np.concatenate([counts.sum(tuple(axes - {k})).cumsum(axis=2) for k in axes], axis=2)
+    change = np.maximum(np.abs(last), np.abs(first) / _RATIOS[1] ** (2 if alike < 3 else 1.5))
+    if alike < 3:
+        return (finest + last / (_RATIOS[1] - 1), change / 2) if alike == 2 else (finest, change)
+    rest = 1 / (ratio - 1).clip(1 / _SLOWEST, _FASTEST)
+    return finest + last / (rate - 1), change * rest + np.abs(last - first / rate)
 
 
 def extrapolated(
-    model: Model, levels: list[dict[str, Array]], sites: Array, in_time: float, *, smooth: bool
+    model: Model,
+    bins: Bins,
+    levels: list[dict[str, Array]],
+    sites: Array,
+    in_time: float,
+    alike: int,
 ) -> Expected:
-    """`smooth` says that the last two grids have the same walls, but for their resolution."""
+    """The last `alike` grids have the same walls. Those before have cells larger than voxels."""
     found = {name: [level[name] for level in levels] for name in levels[0]}
-    found["sides"] = [_sides(counts) for counts in found["counts"]]
+    missed = found.pop("missed")[-1]
+    found["sides"] = [bins.sides(counts) for counts in found["counts"]]
     found["free"] = [sides[..., -1] for sides in found["sides"]]
     # One rate for all that a species does at a time keeps the limit's particles in balance.
-    sums = [np.concatenate(pair, axis=2) for pair in zip(found["sides"], found["adsorbed"], strict=True)]
+    sums = [
+        np.concatenate(pair, axis=2) for pair in zip(found["sides"], found["adsorbed"], strict=True)
+    ]
     first, last = np.linalg.norm(np.diff(sums, axis=0), axis=3)
     ratio = (first + 1e-300) / (last + 1e-300)
 
     expected = Expected("", {})
-    for name, values in found.items():
-        expected.values[name], expected.errors[name] = _limit(values, ratio, smooth)
+    for name, three in found.items():
+        expected.values[name], expected.errors[name] = _limit(three, ratio, alike)
     values, errors = expected.values, expected.errors
     errors["sides"] = errors["sides"].max(axis=2)
     del values["sides"], values["free"]
@@ -60,14 +68,42 @@ def extrapolated(
     counts *= (free.clip(0) / np.maximum(found_free, 1e-300))[..., None]
     # Steps in time err by a share of all particles, of which a cell gets its own share.
     existed = np.add(released, values["produced"])
-    rounding = in_time * existed.sum(axis=1, keepdims=True) * (existed > 0) + np.abs(free - found_free)
+    rounding = in_time * existed.sum(axis=1, keepdims=True) * (existed > 0) + np.abs(
+        free - found_free
+    )
     for name, error in errors.items():
         extra = (..., *[None] * (error.ndim - 2))
         share = values[name] / np.maximum(existed, 1e-300)[extra] if name in values else 1.0
         error += rounding[extra] * np.sqrt(np.minimum(share, 1))
     # A run may round the number of sites the other way.
-    one_site = values["adsorbed"] / sites
-    errors["adsorbed"] += one_site
+    doubtful = missed + values["adsorbed"] / sites
+    errors["adsorbed"] += doubtful
+    errors["counts"] += doubtful.sum(axis=2)[(..., *[None] * len(bins.shape))] * np.sqrt(
+        values["counts"] / np.maximum(existed, 1e-300)[(..., *[None] * len(bins.shape))]
+    )
     for name in ("free", "sides"):
-        errors[name] += one_site.sum(axis=2)
+        errors[name] += doubtful.sum(axis=2)
     return expected
+
+
+def missed_layers(equations: Equations, times: Array, beside: Array) -> Array:
+    """By time, species and boundary: what layers far thinner than a cell may give or take.
+
+    Every grid misses those alike. `beside` is the density times the area, by time and wall flux.
+    """
+    model, walls, names = equations.model, equations.walls, boundary_names(equations.model)
+    missed = np.zeros((times.size, len(model.species), len(names)))
+    widths = equations.grid.widths[walls.facets.piece].max(axis=1)
+    for s, b in np.argwhere(reacts(model)):
+        name, own = list(model.species)[s], (walls.species == s) & (walls.facets.boundary == b)
+        D, width, found = model.species[name].D, widths[own], dict[float, Array]()
+        for begin, end, change in changes(reactivity(model, names[b], name), times):
+            depth, t = math.sqrt(D * (end - begin)), times.searchsorted(end)
+            thin = width > _THIN * max(depth, D / change)
+            # A layer that has grown thick is no longer missed, however it began.
+            taken = min(change * (end - begin), 2 * depth / math.sqrt(math.pi))
+            found.setdefault(begin, np.zeros(times.size))[t:] = (
+                taken * beside[t, own] @ thin if thin.any() else 0
+            )
+        missed[:, s, b] = sum(found.values())
+    return missed

@@ -20,9 +20,8 @@ from gpurobin.reference.expected import NoReference, boundary_names
 _SPARE_LEVELS = 4
 # By dimension, the lines that must meet a patch.
 _HITS = {2: 4, 3: 12}
-# A part of the open space matters if it has this share of the volume, and narrow gaps all matter
-# if they have this share of the walls.
-_CHAMBER, _MOSTLY_NARROW = 1e-3, 0.1
+# A part of the open space is a chamber if it has this share of the volume.
+_CHAMBER = 1e-3
 # The gap is measured in front of at most so many triangles.
 _PROBES = 200_000
 # A wall that patches may cover is searched for with at most so many more cells.
@@ -32,7 +31,7 @@ _SEARCH = 3000
 def resolved(cover: Cover, most: int) -> Cover:
     """A refinement with at most so many cells."""
     space = cover.space
-    active = reacts(space.model).any(axis=0)
+    active = np.asarray(reacts(space.model).any(axis=0))
     for bodies in space.rooms + space.solids + space.marks:
         _set_largest_cells(bodies, active, bodies in space.rooms)
     while (coarse := _too_large(cover)).any():
@@ -52,10 +51,10 @@ def _split(cover: Cover, wanted: Array, most: int, what: str) -> Cover:
     tree = cover.tree
     if (wanted & ~_can_split(cover)).any() or len(cover) + wanted.sum() * tree.dimension > most:
         cell = np.flatnonzero(wanted)[np.argsort(tree.level[wanted])[-1]]
+        place = place_text((tree.lower[cell] + tree.upper[cell]) / 2)
         raise NoReference(
-            f"the grid cannot resolve {what} at ({place_text((tree.lower + tree.upper)[cell] / 2)}):"
-            f" its {len(cover):,} cells are too coarse in {wanted.sum():,} places, and cannot be"
-            " cut further"
+            f"the grid cannot resolve {what} at ({place}): {wanted.sum():,} of its {len(cover):,}"
+            " cells are too coarse, and it can take no more or no smaller ones"
         )
     return cover.split(wanted)
 
@@ -88,10 +87,8 @@ def _widths(mesh: Triangles) -> Array:
 
 
 def _too_large(cover: Cover) -> Array:
-    sizes = cover.tree.upper - cover.tree.lower
-    return cover.where(
-        cover.walls + cover.marks,
-        lambda own: (sizes[own.cell] > 1.001 * own.bodies.largest_cell[own.member]).any(axis=1),
+    return cover.larger_than(
+        cover.walls + cover.marks, lambda own: own.bodies.largest_cell[own.member]
     )
 
 
@@ -160,9 +157,7 @@ def _gaps(space: Space, bodies: Bodies) -> tuple[Array, Array]:
         chords = space.chords(axis, points[own], (space.lower[axis], space.upper[axis]))
         chord = space.chord_at(chords, axis, np.arange(own.size), points[own, axis])
         own, chord = own[chord >= 0], chord[chord >= 0]
-        first, second = chords.normal[2 * chord], chords.normal[2 * chord + 1]
-        gap = (chords.at[2 * chord + 1] - chords.at[2 * chord]) * np.abs(first[:, axis])
-        gap[(first * second).sum(axis=1) > -0.3] = np.inf
+        gap = chords.gaps(axis)[chord]
         np.minimum.at(gaps, member[own], gap)
         least = own[gap == gaps[member[own]]]
         places[member[least]] = points[least]
@@ -180,7 +175,7 @@ def _necks(grid: Grid, gaps: dict[Bodies, tuple[Array, Array]]) -> Array:
             centers = tree.lower[own.cell] + sizes[own.cell] / 2
             tight &= (np.abs(place - centers) <= sizes[own.cell]).all(axis=1)
         probed[own.cell[tight]] = True
-    narrow = probed | (grid.narrow > 0)
+    narrow = probed | grid.narrow
     if not narrow.any():
         return narrow
     first, second = tree.touching(np.arange(len(tree)))

@@ -21,13 +21,12 @@ LINES = {2: 16, 3: 4}
 # So many lines, counted cell by cell, are followed at once.
 _AT_ONCE = 2**19
 _SHUT, _MIXED = -1, -2
-# A wall that is nearer to a centre than this share of the cell, or behind it, is given to the cells
-# further in.
+# No centre counts as nearer to a wall than this share of its cell.
 _NEAREST = 0.05
 # Round an edge that juts into the open along the faces of cells, the density goes as r^(2/3). Each
-# such edge adds these shares to the conductance of the links and the half cells beside it, which
+# such edge adds this share to the conductance of the links and the half cells beside it, which
 # removes the error of order h^(4/3) from the energy of an L-shaped region.
-_AT_LINKS, _AT_WALLS = 0.0, 0.0
+_AT_EDGES = 0.246
 
 
 @dataclass
@@ -64,9 +63,12 @@ class Grid:
             jobs += [(cells[k : k + step], count) for k in range(0, cells.size, step)]
         self._faces = np.empty((len(tree), self.dimension, 2), np.int32)
         """By cell, axis and side: the one piece that the whole face opens into, if any."""
-        self.narrow, self._slot = np.zeros(len(tree)), is_cut.cumsum() - 1
+        self.narrow, self._slot = np.zeros(len(tree), bool), is_cut.cumsum() - 1
         found: list[Pieces] = []
-        total, ends = 0, [np.zeros((0, self.dimension, 2, self._count ** (self.dimension - 1)), np.int32)]
+        total, ends = (
+            0,
+            [np.zeros((0, self.dimension, 2, self._count ** (self.dimension - 1)), np.int32)],
+        )
         for cells, count in stages(jobs, [c.size * n ** (self.dimension - 1) for c, n in jobs]):
             pieces = cut(self.space, tree, cells, count)
             pieces.cell = cells[pieces.cell]
@@ -74,7 +76,10 @@ class Grid:
             pieces.blocks.piece += total
             pieces.facets.piece += total
             least, most = pieces.ends.min(axis=-1), pieces.ends.max(axis=-1)
-            self._faces[cells], self.narrow[cells] = np.where(least == most, most, _MIXED), pieces.narrow
+            self._faces[cells], self.narrow[cells] = (
+                np.where(least == most, most, _MIXED),
+                pieces.narrow,
+            )
             ends += [pieces.ends] * (count > 1)
             total += pieces.cell.size
             found.append(pieces)
@@ -107,23 +112,30 @@ class Grid:
             distance += (tree.upper[other, axis] - tree.lower[other, axis]) / 2
             near, far = self._faces[own, axis, side], self._faces[other, axis, 1 - side]
             found = Links(near, far, area, distance, np.where(larger, 2 * other + side, -1))
-            partly = np.flatnonzero((np.minimum(near, far) == _MIXED) & (near != _SHUT) & (far != _SHUT))
+            partly = np.flatnonzero(
+                (np.minimum(near, far) == _MIXED) & (near != _SHUT) & (far != _SHUT)
+            )
             some = self._partial(found[partly], own[partly], other[partly], axis, side)
             found = Links.join([found[(near >= 0) & (far >= 0)], some])
             parts.append(found if side else replace(found, low=found.high, high=found.low))
         return Links.join(parts)
 
     def _partial(self, faces: Links, own: Array, other: Array, axis: int, side: int) -> Links:
-        """Line by line, through faces that are partly open. `other` is the larger cell, if one is."""
+        """Line by line, through faces that are partly open. The `other` cell is no smaller."""
         tree, count = self.tree, self._count
         offsets, larger = lattice(self.dimension, axis, count), faces.group >= 0
         # Where each line of the own cell meets the other's face, and which line of that is nearest.
         there = np.where(larger[:, None, None], (offsets + tree.index[own, None] % 2) / 2, offsets)
-        nearest = np.delete(there * count, axis, 2).astype(int) @ count ** np.arange(self.dimension - 1)[::-1]
+        nearest = (
+            np.delete(there * count, axis, 2).astype(int)
+            @ count ** np.arange(self.dimension - 1)[::-1]
+        )
         near, far = (np.repeat(p[:, None], len(offsets), axis=1) for p in (faces.low, faces.high))
         mixed = faces.low == _MIXED, faces.high == _MIXED
         near[mixed[0]] = self._ends[self._slot[own[mixed[0]]], axis, side]
-        far[mixed[1]] = self._ends[self._slot[other[mixed[1]], None], axis, 1 - side, nearest[mixed[1]]]
+        far[mixed[1]] = self._ends[
+            self._slot[other[mixed[1]], None], axis, 1 - side, nearest[mixed[1]]
+        ]
         face, line = np.nonzero((near >= 0) & (far >= 0))
 
         # Lines of two levels do not meet, and a thin wall may pass between them.
@@ -138,7 +150,9 @@ class Grid:
             face, line = np.delete(face, blocked), np.delete(line, blocked)
 
         low, high = near[face, line].astype(np.int64), far[face, line]
-        new = np.flatnonzero(np.diff(face, prepend=-1) | np.diff(low, prepend=-1) | np.diff(high, prepend=-1))
+        new = np.flatnonzero(
+            np.diff(face, prepend=-1) | np.diff(low, prepend=-1) | np.diff(high, prepend=-1)
+        )
         face, low, high, lines = face[new], low[new], high[new], np.diff(new, append=face.size)
         # Counting lines rounds the width of a wall that runs along them, as it does the volume.
         exact, counted = (v[low] + v[high] for v in (self.volume, self._volumes[:, axis]))
@@ -151,17 +165,19 @@ class Grid:
         edges = np.zeros(walled.shape, np.int8)
         for axis, links in enumerate(self.links):
             level = self.tree.level[self.cell]
-            own = np.flatnonzero(whole[links.low] & whole[links.high] & (level[links.low] == level[links.high]))
+            own = np.flatnonzero(
+                whole[links.low] & whole[links.high] & (level[links.low] == level[links.high])
+            )
             low, high = links.low[own], links.high[own]
             differ = walled[low] != walled[high]
             differ[:, axis] = False
-            links.area[own] *= 1 + _AT_LINKS * differ.sum(axis=(1, 2))
+            links.area[own] *= 1 + _AT_EDGES * differ.sum(axis=(1, 2))
             edges[low] += differ
             edges[high] += differ
         facets = self.facets
         axis, sign = np.abs(facets.normal).argmax(axis=1), facets.normal.sum(axis=1) > 0
         beside = (edges * walled)[facets.piece, axis, sign.astype(int)]
-        facets.depth /= 1 + _AT_WALLS * beside
+        facets.depth /= 1 + _AT_EDGES * beside
 
     def ends_of(self, axis: int) -> tuple[sparse.csr_array, sparse.csr_array, Array, Array]:
         """For each flux along an axis: the means of its two ends, its area and its length.
@@ -182,36 +198,40 @@ class Grid:
         )
         return low, high, area, distance
 
-    def slope(self, axis: int, sides: tuple[int, ...] = (0, 1)) -> sparse.csr_array:
-        """From densities, their gradient along an axis in each piece, by its links on these sides."""
+    def slope(self, axis: int, side: int | None = None) -> sparse.csr_array:
+        """From densities, their gradient along an axis in each piece, on one side of it or both."""
         low, high, area, distance = self.ends_of(axis)
-        through = sum((high, low)[side] for side in sides).T * area
+        through = (high + low if side is None else (high, low)[side]).T * area
         total = np.maximum(through @ distance, 1e-300)
         return sparse.csr_array(sparse.diags_array(1 / total) @ through @ (high - low))
 
     def walls(self, boundaries: Array) -> Facets:
-        """The facets of these boundaries, each with a piece whose centre lies in front of it.
+        """The facets of these boundaries, each with a positive depth.
 
-        Shared out in proportion to the conductances, they take what they would have taken from a
-        density that rises linearly from the wall.
+        A centre that lies behind its wall is taken to lie just in front. Its links then carry too
+        little, and the neighbours get so much of the area that they take the rest themselves.
+        For any K, that is exact for a density that rises linearly from a flat wall.
         """
-        facets, done = self.facets[np.isin(self.facets.boundary, boundaries)], []
-        for attempt in range(self.dimension + 1):
-            least = _NEAREST * (np.abs(facets.normal) * self.widths[facets.piece]).max(axis=1)
-            behind = np.flatnonzero((facets.depth < least) & (attempt < self.dimension))
-            old, piece, offset, conductance = self._neighbours(facets.piece[behind])
-            old = behind[old]
-            gain = -(offset * facets.normal[old]).sum(axis=1)
-            inward = gain > 2 * least[old]
-            old, conductance = old[inward], conductance[inward]
-            total, moved = np.bincount(old, conductance, least.size), facets[old]
-            done.append(replace(facets, depth=np.maximum(facets.depth, least))[total == 0])
-            area, depth = moved.area * conductance / total[old], moved.depth + gain[inward]
-            facets = replace(moved, piece=piece[inward], area=area, depth=depth)
-        return Facets.join(done)
+        in_all = np.bincount(self.facets.piece, self.facets.area / self.facets.weight, self.size)
+        facets = self.facets[np.isin(self.facets.boundary, boundaries)]
+        least = _NEAREST * (np.abs(facets.normal) * self.widths[facets.piece]).max(axis=1)
+        behind = np.flatnonzero(facets.depth < least)
+        old, piece, offset, conductance = self._neighbours(facets.piece[behind])
+        old = behind[old]
+        depth = facets.depth[old] - (offset * facets.normal[old]).sum(axis=1)
+        share = conductance * (least - facets.depth)[old] / in_all[facets.piece[old]]
+        share *= depth > least[old]
+        given = np.bincount(old, share, least.size)
+        share /= np.maximum(given, 1)[old]
+        moved = replace(facets[old], piece=piece, area=facets.area[old] * share, depth=depth)
+        left = replace(
+            facets, area=facets.area * (1 - given), depth=np.maximum(facets.depth, least)
+        )
+        both = Facets.join([left, moved])
+        return both[both.area > 0]
 
     def _neighbours(self, pieces: Array) -> tuple[Array, Array, Array, Array]:
-        """For each link of these: which it is of, its other piece, the way there, its conductance."""
+        """For each link of these: whose it is, its other piece, the way there, its conductance."""
         wanted, found = np.zeros(self.size, bool), []
         wanted[pieces] = True
         for axis, links in enumerate(self.links):

@@ -51,7 +51,9 @@ class Implicit:
             factors = linalg.splu(matrix.tocsc(), "MMD_AT_PLUS_A", **options)
             self._inverse = linalg.LinearOperator(matrix.shape, factors.solve, dtype=float)
         else:
-            matrix.indices, matrix.indptr = (x.astype(np.int32) for x in (matrix.indices, matrix.indptr))
+            matrix.indices, matrix.indptr = (
+                x.astype(np.int32) for x in (matrix.indices, matrix.indptr)
+            )
             self._inverse = pyamg.ruge_stuben_solver(
                 matrix,
                 presmoother=("gauss_seidel", {"sweep": "forward"}),

@@ -18,8 +18,6 @@ from gpurobin.reference.cut_cells.tree import Tree
 
 # A cell is one piece if the cosine between each normal in it and their mean is above this.
 _ONE_SIDED = 0.3
-# Walls whose normals have a cosine below this face each other across a gap.
-_FACING = -0.7
 
 
 class Table:
@@ -71,13 +69,13 @@ class Pieces:
     blocks: Blocks
     facets: Facets
     narrow: Array
-    """By cell, the area of walls that face each other across less than two lines' spacing."""
+    """By cell, whether walls face each other across less than twice the spacing of the lines."""
 
 
 def lattice(dimension: int, axis: int, count: int) -> Array:
     """Where the lines along an axis meet the lower face of a unit cell."""
     across = np.array([*itertools.product(np.arange(count) + 0.5, repeat=dimension - 1)]) / count
-    return np.insert(across, axis, 0, axis=1)
+    return np.asarray(np.insert(across, axis, 0, axis=1))
 
 
 @dataclass
@@ -92,6 +90,8 @@ class _Stretches:
     """Whether each end is in a wall."""
     hits: Crossings
     """One for each such end, in order."""
+    gaps: Array
+    """For each hit, the distance to a wall that faces it along the line, or infinity."""
 
     @classmethod
     def of(
@@ -114,8 +114,9 @@ class _Stretches:
         cell, line = np.divmod(own, len(offsets))
         ends, faces = chords.at.reshape(-1, 2)[chord], np.column_stack([low[cell], high[cell]])
         walled = (ends - faces) * [1, -1] > -slack
-        hits = chords[(2 * chord[:, None] + [0, 1])[walled]]
-        return cls(cell, line, ends.clip(faces[:, :1], faces[:, 1:]), walled, hits)
+        hit = (2 * chord[:, None] + [0, 1])[walled]
+        gaps = chords.gaps(axis)[hit // 2]
+        return cls(cell, line, ends.clip(faces[:, :1], faces[:, 1:]), walled, chords[hit], gaps)
 
     @property
     def hit_by(self) -> Array:
@@ -191,7 +192,7 @@ def cut(space: Space, tree: Tree, cells: Array, count: int) -> Pieces:
     used = np.bincount(np.concatenate(labels)) > 0
     total, labels = int(used.sum()), [(used.cumsum() - 1)[label] for label in labels]
 
-    cell, narrow = np.zeros(total, int), np.zeros(cells.size)
+    cell, narrow = np.zeros(total, int), np.zeros(cells.size, bool)
     volumes, hits = np.zeros((2, total, dimension))
     ends = np.full((cells.size, dimension, 2, count ** (dimension - 1)), -1, np.int32)
     facets = []
@@ -210,16 +211,16 @@ def cut(space: Space, tree: Tree, cells: Array, count: int) -> Pieces:
         offset[:, axis] = s.hits.at - lower[own, axis] - size[own, axis] / 2
         depth = (offset * normal).sum(axis=1)
         weight = s.hits.weight
-        facets.append(Facets(piece[by], s.hits.boundary, area * weight, weight, normal, depth, area))
+        facets.append(
+            Facets(piece[by], s.hits.boundary, area * weight, weight, normal, depth, area)
+        )
 
-        pair = np.flatnonzero(by[1:] == by[:-1])
-        gap = length[by[pair]] * np.abs(normal[pair, axis])
-        tight = (normal[pair] * normal[pair + 1]).sum(axis=1) < _FACING
-        tight &= (gap < 1.99 * size[own[pair], axis] / count) & (np.abs(normal[pair, axis]) > 0.5)
-        narrow += np.bincount(own[pair], 2 * area[pair] * tight, cells.size)
+        narrow[own[(s.gaps < 1.99 * size[own, axis] / count) & (count > 1)]] = True
 
     # The lines that meet the walls most squarely measure a piece best.
-    best = (hits * size[cell] ** -1.0 + (volumes > 0) * 1e-3 / size[cell].max(axis=1, keepdims=True)).argmax(axis=1)
+    best = (
+        hits * size[cell] ** -1.0 + (volumes > 0) * 1e-3 / size[cell].max(axis=1, keepdims=True)
+    ).argmax(axis=1)
     blocks = []
     for axis, (s, piece) in enumerate(zip(families, labels, strict=True)):
         own = np.flatnonzero(best[piece] == axis)

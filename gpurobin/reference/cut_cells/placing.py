@@ -39,7 +39,8 @@ class Placing:
     def __init__(self, grid: Grid) -> None:
         self.grid, self.model = grid, grid.space.model
         blocks = grid.blocks
-        self.whole = Portions(*vars(blocks).values(), (blocks.upper - blocks.lower).prod(axis=1))
+        volumes = (blocks.upper - blocks.lower).prod(axis=1)
+        self.whole = Portions(blocks.piece, blocks.lower, blocks.upper, volumes)
         self.centroids = self.moments(self.whole) / grid.volume[:, None]
         self.volumes = functools.cache(self._volumes)
 
@@ -97,7 +98,7 @@ class Placing:
                 part = self.volumes(release.region)
                 shares = regions.normalised(part.amount)
                 parts.append(Portions(part.piece, part.lower, part.upper, release.count * shares))
-        return Portions.join(parts + [self._points(points)] if points else parts)
+        return Portions.join([*parts, self._points(points)] if points else parts)
 
     def _points(self, releases: list[Release]) -> Portions:
         """Each in the nearest piece that no wall hides from it."""
@@ -140,7 +141,11 @@ class Placing:
 
 def _filled(region: Space, blocks: Blocks, axis: int) -> Array:
     """The share of the line along an axis through the middle of each block that is in a region."""
-    middle, low, high = (blocks.lower + blocks.upper) / 2, blocks.lower[:, axis], blocks.upper[:, axis]
+    middle, low, high = (
+        (blocks.lower + blocks.upper) / 2,
+        blocks.lower[:, axis],
+        blocks.upper[:, axis],
+    )
     first, line = equal_rows(np.delete(middle, axis, 1))
     chords = region.chords(axis, middle[first], (low.min(), high.max()))
     start, count = region.overlapping(chords, axis, line, low, high)

@@ -14,7 +14,7 @@ from gpurobin.reference.cut_cells.grid import LINES, Grid
 from gpurobin.reference.cut_cells.implicit import Implicit
 from gpurobin.reference.cut_cells.pieces import boundaries_near
 from gpurobin.reference.cut_cells.placing import Placing
-from gpurobin.reference.cut_cells.voxels import Voxels
+from gpurobin.reference.cut_cells.voxels import LARGEST_CELL, Voxels
 from gpurobin.reference.work import advance
 
 # Each round halves the cells that hold this share of the error, but no more than add the second.
@@ -28,13 +28,8 @@ _SHARP_RIM = 0.25
 
 def cuts_voxels(cover: Cover) -> Array:
     """Whether each cell is larger than the voxels of a wall in it."""
-    images = [own for own in cover.walls if isinstance(own.bodies, Voxels)]
-    sizes = cover.tree.upper - cover.tree.lower
-    return cover.where(
-        images,
-        lambda own: own.through
-        & (sizes[own.cell] > 1.001 * getattr(own.bodies, "voxel")).any(axis=1),  # noqa: B009
-    )
+    images = [own[own.through] for own in cover.walls if isinstance(own.bodies, Voxels)]
+    return cover.larger_than(images, lambda own: own.bodies.largest_cell[0] / LARGEST_CELL)
 
 
 def adapted(cover: Cover, times: Array, cells: int) -> Cover:
@@ -54,7 +49,11 @@ def adapted(cover: Cover, times: Array, cells: int) -> Cover:
         if not errors.sum() > 1e-12:
             break
         cover = cover.split(errors >= errors[order[int(count) - 1]] * (1 - 1e-6))
-        advance(math.log(len(cover) / start + 1e-9) / math.log(cells / start) if len(cover) < cells else 1)
+        advance(
+            math.log(len(cover) / start + 1e-9) / math.log(cells / start)
+            if len(cover) < cells
+            else 1
+        )
     return cover
 
 
@@ -87,19 +86,24 @@ def _indicators(grid: Grid, times: Array) -> Array:
     placing, model = Placing(grid), grid.space.model
     equations = Equations(placing, np.full(sites_on(grid).size, np.inf))
     y = equations.state(np.array([placing.spread(placing.releases(s)) for s in model.species]))
-    sides = [[grid.slope(axis, (side,)) for side in (0, 1)] for axis in range(grid.dimension)]
+    sides = [[grid.slope(axis, side) for side in (0, 1)] for axis in range(grid.dimension)]
     linked = np.array([[np.diff(slope.indptr) > 0 for slope in pair] for pair in sides])
     width, total, walls = grid.widths.max(axis=1), np.zeros(grid.size), equations.walls
     for K, state, time in _trials(equations, y, times):
         fluxes = walls.fluxes(K, state)
-        for s, (kind, u) in enumerate(zip(model.species.values(), equations.densities(state), strict=True)):
+        for s, (kind, u) in enumerate(
+            zip(model.species.values(), equations.densities(state), strict=True)
+        ):
             particles = np.abs(u) @ grid.volume
             if not particles > 1e-9 * np.abs(equations.densities(state)).sum(axis=0) @ grid.volume:
                 continue
             slopes = np.array([[slope @ (u / particles) for slope in pair] for pair in sides])
             gradient = slopes.sum(axis=1) / linked.sum(axis=1).clip(1)
             jumps = (np.diff(slopes, axis=1)[:, 0] * linked.all(axis=1)) ** 2
-            squares, energy = grid.volume * jumps.sum(axis=0), (gradient**2).sum(axis=0) @ grid.volume
+            squares, energy = (
+                grid.volume * jumps.sum(axis=0),
+                (gradient**2).sum(axis=0) @ grid.volume,
+            )
             if kind.D:
                 facets = walls.facets[walls.species == s]
                 steep = fluxes[walls.species == s] / (facets.area * kind.D * particles)
@@ -133,7 +137,12 @@ def _rims(cover: Cover, rates: Array) -> Array:
     patched = with_patches_on(space)
     meshes = [own for own in cover.walls if np.ptp(space.wall_of[own.bodies.boundary]) == 0]
     near = cover.where(cover.marks, lambda own: own.cell >= 0)
-    near |= cover.where(meshes, lambda own: space.wall_of[own.bodies.boundary[own.member]] != own.bodies.boundary[own.member])
+    near |= cover.where(
+        meshes,
+        lambda own: (
+            space.wall_of[own.bodies.boundary[own.member]] != own.bodies.boundary[own.member]
+        ),
+    )
     if not (patched & (rates > 0)).any() or not near.any():
         return found
     cell, boundary = boundaries_near(space, tree, np.flatnonzero(near), LINES[tree.dimension])

@@ -48,7 +48,9 @@ class Space:
         self.marks: list[Convex] = []
         """The regions that mark out patches."""
         self._names = {name: index for index, name in enumerate(boundary_names(model))}
-        on = [model.patches[name].on or "" if name in model.patches else name for name in self._names]
+        on = [
+            model.patches[name].on or "" if name in model.patches else name for name in self._names
+        ]
         self.wall_of = np.array([self._names[name] for name in on])
         """By boundary."""
         meshes = any(isinstance(s, Mesh) for s in (model.domain, *model.obstacles.values()))
@@ -146,7 +148,7 @@ class Space:
         order = np.argsort(places, kind="stable")
         order = order[np.diff(found.step[order].cumsum() > 0, prepend=False)]
         found = found[order]
-        return replace(found, step=np.resize(np.int8([1, -1]), order.size)), places[order]
+        return replace(found, step=np.resize(np.array([1, -1], np.int8), order.size)), places[order]
 
     def _crossings(
         self, bodies: Bodies, axis: int, points: Array, span: tuple[float, float]
@@ -168,7 +170,10 @@ class Space:
             found = self._crossings(bodies, axis, points, span)
             parts.append(replace(found, step=-found.step))
         found, places = self._inside(axis, parts)
-        real = np.diff(places)[::2] > (self._shut + self.slack[axis] / self.extent[axis]) * 2**_BITS / 3
+        real = (
+            np.diff(places)[::2]
+            > (self._shut + self.slack[axis] / self.extent[axis]) * 2**_BITS / 3
+        )
         found = found[np.repeat(real & (found.at[::2] < span[1]) & (found.at[1::2] > span[0]), 2)]
         found.normal[found.normal[:, axis] * found.step > 0] *= -1
         if self.marks:
@@ -181,7 +186,9 @@ class Space:
         for marks in self.marks:
             for member, hit in points_in_boxes(marks.lower, marks.upper, hits):
                 patch = marks.boundary[member]
-                own = (self.wall_of[patch] == found.wall[hit]) & (marks.distance(member, hits[hit]) <= 0)
+                own = (self.wall_of[patch] == found.wall[hit]) & (
+                    marks.distance(member, hits[hit]) <= 0
+                )
                 np.minimum.at(found.patch, hit[own], patch[own])
 
     def overlapping(

@@ -70,7 +70,9 @@ def root_planes(model: Model) -> list[Array]:
     if image is None:
         return [_fitted_planes(model, axis) for axis in axes]
     voxels, stride = np.ptp(model.domain.bounds, axis=0) / image.voxel, LARGEST_CELL
-    while (voxels / stride).prod() > max(_MOST_ROOTS, 2 * image.values().size / stride**voxels.size):
+    while (voxels / stride).prod() > max(
+        _MOST_ROOTS, 2 * image.values().size / stride**voxels.size
+    ):
         stride *= 2
     return [_voxel_planes(model, image, axis, stride) for axis in axes]
 
@@ -137,7 +139,7 @@ class Tree:
         return self._corner(1)
 
     def columns(self, cells: Array, axis: int) -> tuple[Array, Array]:
-        """Cells of one level in a row along an axis share lines: one of each row, and each's row."""
+        """Cells of one level in a row along an axis share lines: one of each row, and the rows."""
         index = self.index[cells]
         index[:, axis] = 0
         keys = self.keys_of(self.level[cells], index)
@@ -176,6 +178,9 @@ class Tree:
         offsets = np.array([*itertools.product((0, 1), repeat=self.dimension)], np.int32)
         children = (2 * self.index[halved, None] + offsets).reshape(-1, self.dimension)
         parent = np.append(np.flatnonzero(~halved), np.repeat(np.flatnonzero(halved), len(offsets)))
-        level, index = self.level[parent] + halved[parent], np.vstack([self.index[~halved], children])
+        level, index = (
+            self.level[parent] + halved[parent],
+            np.vstack([self.index[~halved], children]),
+        )
         order = np.argsort(self.keys_of(level, index), kind="stable")
         return type(self)(self.planes, self.periodic, level[order], index[order]), parent[order]

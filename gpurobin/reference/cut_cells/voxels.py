@@ -79,10 +79,16 @@ class Voxels(Bodies):
         model, solid, layers = self._model, self._solid, []
         for other in (model.domain, *model.obstacles.values()):
             alike = isinstance(other, Image) and other.values().shape == self.image.values().shape
-            if alike and isinstance(other, Image) and np.array_equal(other.bounds, self.image.bounds):
+            if (
+                alike
+                and isinstance(other, Image)
+                and np.array_equal(other.bounds, self.image.bounds)
+            ):
                 solid = solid | np.pad(~other.open_voxels(), 1)
         box = (np.array(model.domain.bounds) - self.image.bounds[0]) / self.voxel
-        for axis, (count, (low, high)) in enumerate(zip(np.subtract(solid.shape, 2), box.T, strict=True)):
+        for axis, (count, (low, high)) in enumerate(
+            zip(np.subtract(solid.shape, 2), box.T, strict=True)
+        ):
             place, first, last = np.arange(-1 - _REACH, count + 1 + _REACH), -1, count
             if not model.is_periodic(axis):
                 first = int(low + _FLUSH) if low > -_FLUSH else first
@@ -96,9 +102,12 @@ class Voxels(Bodies):
         first, last = (np.floor((x - self.lower[member]) / self.voxel) for x in (lower, upper))
         met = (last > first).any(axis=1)
         ends = [x[met].clip(0, self._solid.shape).astype(int) for x in (first, last + 1)]
-        met[met] = 0 != sum(
-            (-1) ** sum(sides) * self._lining[tuple(ends[s][:, k] for k, s in enumerate(sides))]
-            for sides in itertools.product((0, 1), repeat=lower.shape[1])
+        met[met] = (
+            sum(
+                (-1) ** sum(sides) * self._lining[tuple(ends[s][:, k] for k, s in enumerate(sides))]
+                for sides in itertools.product((0, 1), repeat=lower.shape[1])
+            )
+            != 0
         )
         return np.asarray(met)
 
