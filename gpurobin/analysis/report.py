@@ -63,7 +63,11 @@ class Report:
         return bool(self.passed)
 
     def plot(self, *, time: float | None = None, species: str | None = None) -> "Figure":
-        """The histogram, the reference and the residuals, at the last time unless one is given."""
+        """The histogram, the reference and the residuals, at the last time unless one is given.
+
+        In 2D they are maps with the solid drawn. In 3D they are sums over slabs, above three cuts
+        through the place where the run differs most.
+        """
         from gpurobin.plotting.comparison import plot_report
 
         if self.expected is None:

@@ -7,15 +7,18 @@ from typing import Any, Protocol
 import numpy as np
 import xarray as xr
 from matplotlib import pyplot
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, FigureBase
+from scipy import ndimage
 
 from gpurobin.arrays import Array
+from gpurobin.model import Model
 from gpurobin.plan.bins import Bins
 from gpurobin.plotting import style
-from gpurobin.plotting.curves import plot_survival
+from gpurobin.plotting.open_space import draw_solids
 from gpurobin.results.storage import origin_of
 
 _MOST_SPECIES = 4
+_RESIDUALS: dict[str, Any] = {"cmap": "RdBu_r", "vmin": -5, "vmax": 5, "rasterized": True}
 
 
 class Report(Protocol):
@@ -55,27 +58,31 @@ def plot_report(report: Report, time: float | None, species: str | None) -> Figu
         )
     pairs = [(seen.counts.sel(species=name), expected.counts.sel(species=name)) for name in names]
 
-    if expected.counts.dims[-1] != bins.dims[-1]:  # only the totals have a reference
-        figure = plot_survival(report.result)
-        for name in names:
-            rows = [row for row in report.rows if row.species == name]
-            points = [row.time for row in rows], [row.expected for row in rows]
-            figure.axes[0].plot(*points, "_", color=style.THEORY, markersize=18)
-    elif len(bins.shape) == 2:
-        figure = _maps(report, bins, names, pairs)
+    if len(bins.shape) == 2:
+        figure = _maps(report, model, bins, names, pairs)
+    elif len(bins.shape) == 3:
+        figure = pyplot.figure(figsize=(12, 8.4 * len(names)), layout="constrained")
+        parts = figure.subfigures(2 * len(names), squeeze=False)[:, 0]
+        for name, pair, above, below in zip(names, pairs, parts[::2], parts[1::2], strict=True):
+            _profiles(above, report, bins, [name], [pair])
+            _sections(below, report, model, bins, *pair)
     else:
-        figure = _profiles(report, bins, names, pairs)
+        rows = -(-len(names) // 2)
+        figure = pyplot.figure(
+            figsize=(2.2 + 4 * min(len(names), 2), 4.8 * rows), layout="constrained"
+        )
+        _profiles(figure, report, bins, names, pairs)
     figure.suptitle(title)
     return figure
 
 
 def _residuals(report: Report, seen: xr.DataArray, expected: xr.DataArray) -> Array:
-    """In standard errors; NaN where too few particles are expected for that to mean anything."""
+    """In standard errors; NaN where too few particles are found or expected to tell."""
     runs, mean = seen.sizes.get("replicate", 1), style.mean_of_replicates(seen).values
-    variance = expected.values / runs
+    variance = np.maximum(expected.values, 1 / runs) / runs
     if "spread" in report.noise:
         variance = seen.var("replicate", ddof=1).values / runs
-    usable = (expected.values * runs >= 3) & (variance > 0)
+    usable = (np.maximum(expected.values, mean) * runs >= 3) & (variance > 0)
     return np.where(
         usable, (mean - expected.values) / np.sqrt(np.where(usable, variance, 1)), math.nan
     )
@@ -85,7 +92,9 @@ def _unit(report: Report) -> str:
     return "residual / √expected" if report.passed is None else "residual (s.e.)"
 
 
-def _profiles(report: Report, bins: Bins, names: list[str], pairs: list[Any]) -> Figure:
+def _profiles(
+    figure: FigureBase, report: Report, bins: Bins, names: list[str], pairs: list[Any]
+) -> None:
     """Along each axis, summed over the others."""
     panels = [
         (name, pair, k)
@@ -94,8 +103,6 @@ def _profiles(report: Report, bins: Bins, names: list[str], pairs: list[Any]) ->
     ]
     columns = len(bins.shape) if len(bins.shape) > 1 else min(len(panels), 2)
     rows = -(-len(panels) // columns)
-    size = (2.2 + 4 * min(columns, 2.4), 4.8 * rows)
-    figure = pyplot.figure(figsize=size, layout="constrained")
     grid = figure.add_gridspec(2 * rows, columns, height_ratios=[2.6, 1] * rows)
     for index, (name, pair, axis) in enumerate(panels):
         row, column = divmod(index, columns)
@@ -119,10 +126,39 @@ def _profiles(report: Report, bins: Bins, names: list[str], pairs: list[Any]) ->
         bottom.plot(bins.centers(axis), residuals, ".", color=style.THEORY)
         bottom.set(xlabel=bins.dims[axis], ylabel=_unit(report), ylim=(-reach, reach))
         style.tidy(bottom)
-    return figure
 
 
-def _maps(report: Report, bins: Bins, names: list[str], pairs: list[Any]) -> Figure:
+def _sections(
+    figure: FigureBase,
+    report: Report,
+    model: Model,
+    bins: Bins,
+    seen: xr.DataArray,
+    expected: xr.DataArray,
+) -> None:
+    """Three layers of bins, through the place where the run differs most."""
+    residuals = _residuals(report, seen, expected)
+    known = np.isfinite(residuals)
+    # A bin that stands out alone is more likely chance than several together.
+    around, count = (
+        ndimage.uniform_filter(np.where(known, values, 0.0), 3, mode="constant")
+        for values in (residuals, 1.0)
+    )
+    score = known * (
+        np.abs(around) / np.sqrt(count.clip(1 / 27)) + np.abs(np.nan_to_num(residuals)) / 27
+    )
+    worst = np.unravel_index(score.argmax(), score.shape)
+    axes = figure.subplots(1, 3)
+    for ax, across in zip(axes, (2, 1, 0), strict=True):
+        edges = [bins.edges(axis) for axis in range(3) if axis != across]
+        mesh = ax.pcolormesh(*edges, residuals.take(worst[across], across).T, **_RESIDUALS)
+        height = float(bins.centers(across)[worst[across]])
+        draw_solids(ax, model, height, across)
+        ax.set_title(f"difference at {bins.dims[across]} = {height:.3g}")
+    figure.colorbar(mesh, ax=axes, label=_unit(report), extend="both", shrink=0.85)
+
+
+def _maps(report: Report, model: Model, bins: Bins, names: list[str], pairs: list[Any]) -> Figure:
     size = (12, 0.4 + 3.4 * len(names))
     figure, axes = pyplot.subplots(
         len(names), 3, figsize=size, layout="constrained", squeeze=False, sharey=True
@@ -137,9 +173,9 @@ def _maps(report: Report, bins: Bins, names: list[str], pairs: list[Any]) -> Fig
             label=f"{style.label(name)} per bin",
         )
         residuals = _residuals(report, seen, expected).T
-        mesh = row[2].pcolormesh(*edges, residuals, cmap="RdBu_r", vmin=-5, vmax=5, rasterized=True)
+        mesh = row[2].pcolormesh(*edges, residuals, **_RESIDUALS)
         figure.colorbar(mesh, label=_unit(report), extend="both")
         for ax, heading in zip(row, ("simulation", "expected", "difference"), strict=True):
-            ax.set(title=heading, xlabel="x", facecolor="0.8")
-        row[0].set_ylabel("y")
+            draw_solids(ax, model)
+            ax.set(title=heading, ylabel="y" * (ax is row[0]))
     return figure

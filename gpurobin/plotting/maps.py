@@ -17,11 +17,10 @@ from gpurobin.model.shapes import AXES, BOX_WALLS
 from gpurobin.model.spec import refuse, suggest
 from gpurobin.plan.bins import Bins
 from gpurobin.plotting import style
-from gpurobin.plotting.open_space import open_shares, open_side
+from gpurobin.plotting.open_space import draw_solids, open_shares
 from gpurobin.results.storage import as_result, origin_of
 
 _MOST_POINTS = 20_000
-_OUTLINE_POINTS = 400
 
 
 def plot_density(
@@ -64,7 +63,7 @@ def plot_density(
         style.tidy(ax)
         return figure
 
-    density, height = counts.sum(axis=0) / volume, None
+    density, height = counts.sum(axis=0) / volume, 0.0
     if density.ndim == 3:
         layer = bins.shape[2] // 2
         density, height = density[:, :, layer], float(bins.centers(2)[layer])
@@ -76,22 +75,9 @@ def plot_density(
         ax=ax,
         label=f"density of {style.label(' + '.join(names[:5]))}{' + ...' * (len(names) > 5)}",
     )
-    _draw_solids(ax, model, height)
+    draw_solids(ax, model, height)
     ax.set_title(title)
     return figure
-
-
-def _draw_solids(ax: Axes, model: Model, height: float | None) -> None:
-    lower, upper = model.domain.bounds
-    stretch = (upper[0] - lower[0]) / (upper[1] - lower[1])
-    ax.set(xlabel="x", ylabel="y", aspect="equal" if 0.1 < stretch < 10 else "auto")
-    if model.domain.curved_walls or model.obstacles:
-        x, y = np.meshgrid(*np.linspace(lower[:2], upper[:2], _OUTLINE_POINTS).T)
-        points = np.column_stack([x.ravel(), y.ravel(), np.full(x.size, height or 0)])
-        side = open_side(model, points[:, : model.dimension])
-        if side.min() < 0 < side.max():
-            ax.contourf(x, y, side.reshape(x.shape), [-1e30, 0], colors="0.85")
-            ax.contour(x, y, side.reshape(x.shape), [0], colors=style.THEORY, linewidths=0.8)
 
 
 def plot_hits(result: xr.Dataset, *, wall: str | None = None, ax: Axes | None = None) -> Figure:
@@ -152,7 +138,7 @@ def _view(
     lower, upper = model.domain.bounds
     if model.dimension == 2:
         figure, ax = style.axes_or_new(ax)
-        _draw_solids(ax, model, None)
+        draw_solids(ax, model)
         margin = 0.03 * (upper - lower)
         ax.set(
             xlim=(lower[0] - margin[0], upper[0] + margin[0]),

@@ -1,6 +1,9 @@
 """Which points, and how much of each bin, particles can enter."""
 
+from typing import Literal
+
 import numpy as np
+from matplotlib.axes import Axes
 
 from gpurobin.arrays import Array
 from gpurobin.geometry.distance import nearest_wall
@@ -8,12 +11,15 @@ from gpurobin.geometry.faceted import EXACTLY, blocking_wall
 from gpurobin.geometry.frame import Frame
 from gpurobin.geometry.walls import WallShapes
 from gpurobin.model import Model
+from gpurobin.model.shapes import AXES
 from gpurobin.plan.bins import Bins
+from gpurobin.plotting import style
 
 # So many points are tried in all, with at least and at most so many in a bin.
 _POINTS, _IN_A_BIN = 2**18, (16, 2048)
 # A smaller share of a bin is not known well enough to divide by.
 _LEAST_SHARE = 1 / 8
+_OUTLINE_POINTS = 400
 
 
 def open_side(model: Model, points: Array) -> Array:
@@ -28,6 +34,22 @@ def open_side(model: Model, points: Array) -> Array:
     if faceted.codes.size:
         side = np.where((side > 0) & (blocking_wall(faceted, points, EXACTLY) < 0), 1.0, -1.0)
     return side
+
+
+def draw_solids(ax: Axes, model: Model, height: float = 0.0, across: int = 2) -> None:
+    """In grey. In 3D, those in the plane at this height along the axis `across`."""
+    (lower, upper), plane = model.domain.bounds, [axis for axis in range(3) if axis != across]
+    stretch = np.divide(*(upper - lower)[plane])
+    aspect: Literal["equal", "auto"] = "equal" if 0.1 < stretch < 10 else "auto"
+    ax.set(xlabel=AXES[plane[0]], ylabel=AXES[plane[1]], aspect=aspect)
+    if model.domain.curved_walls or model.obstacles:
+        x, y = np.meshgrid(*np.linspace(lower[plane], upper[plane], _OUTLINE_POINTS).T)
+        points = np.insert(np.column_stack([x.ravel(), y.ravel()]), across, height, axis=1)
+        side = open_side(model, points[:, : model.dimension]).reshape(x.shape)
+        if side.min() < 0:
+            ax.contourf(x, y, side, [-1e30, 0], colors="0.85")
+        if side.min() < 0 < side.max():
+            ax.contour(x, y, side, [0], colors=style.THEORY, linewidths=0.8)
 
 
 def open_shares(model: Model, bins: Bins) -> Array:

@@ -39,34 +39,43 @@ USUAL_TOLERANCE = {2: 1e-4, 3: 1e-3}
 _FIRST, _SECOND, _MOST = {2: 16_000, 3: 64_000}, {2: 250_000, 3: 640_000}, 12_000_000
 # Below a quarter of the usual tolerance, a second solution may be up to so many times as large.
 _PATIENCE = 8
+_FOR_A_VERDICT = 5e-3
+# The share of the tolerance that is left to the steps in time.
+_IN_TIME = 0.1
 # For each cell of the finest grid, and more for each species.
 _BYTES = 700, 700
 
 
 def cut_cells(model: Model, times: Sequence[float], bins: Bins, tolerance: float) -> Expected:
-    at, growth = np.array(times, float), 4**model.dimension
-    Expected.zeros("", model, at.size, bins)
+    """A small solution, and then, if its error exceeds the tolerance, a large one."""
+    at, dimension, growth = np.array(times, float), model.dimension, 4**model.dimension
+    Expected.zeros("", model, at.size, bins)  # refuses too many bins at once
     _admit_images(model)
-    effort = _effort(model, at)
-    first, second = (cells[model.dimension] / growth for cells in (_FIRST, _SECOND))
-    second *= np.clip(USUAL_TOLERANCE[model.dimension] / tolerance / 4, 1, _PATIENCE)
-    stage = stages(range(3), [1, 3, 12])
-    next(stage)
+    effort, parts = _effort(model, at), stages(range(4), [1, 3, 2, 14])
+
+    next(parts)
     cover = resolved(Cover.of(Space.of(model)), _MOST // len(model.species) // growth)
-    if at[-1] > 0:
-        cover = adapted(cover, at, int(first / math.sqrt(effort)))
-    next(stage)
+    cover = adapted(cover, at, int(_FIRST[dimension] / growth / math.sqrt(effort)))
+    next(parts)
     expected = _on_three_grids(cover, at, bins, tolerance)
-    excess = expected.error / max(expected.particles(model), 1e-30) / tolerance
-    cells = int(min(len(cover) * (1.5 * excess) ** (model.dimension / 2), second / effort))
-    if excess > 1 and cells > 1.5 * len(cover) and at[-1] > 0:
-        next(stage)
-        for part in stages(range(2), [1, 6]):
-            if part:
-                expected = _on_three_grids(cover, at, bins, tolerance)
-            else:
-                cover = adapted(cover, at, cells)
-    list(stage)
+    error = expected.error / max(expected.particles(model), 1e-30)
+
+    def cells_for(goal: float) -> float:
+        return float(len(cover) * (1.5 * error / goal) ** (dimension / 2))
+
+    patience = min(max(USUAL_TOLERANCE[dimension] / tolerance / 4, 1), _PATIENCE)
+    most = _SECOND[dimension] / growth * patience
+    # A model that is slow to solve gets fewer cells, unless it would then get no verdict.
+    most = min(max(most / effort, cells_for(_FOR_A_VERDICT)), most / math.sqrt(len(model.species)))
+    cells = min(cells_for(tolerance), most)
+    if error > tolerance and cells > 1.5 * len(cover):
+        goal = max(tolerance, error * (len(cover) / cells) ** (2 / dimension))
+        next(parts)
+        finer = adapted(cover, at, int(cells))
+        next(parts)
+        if len(finer) > len(cover):
+            expected = _on_three_grids(finer, at, bins, min(goal, 4 * tolerance))
+    list(parts)
     return expected
 
 
@@ -104,7 +113,7 @@ def _on_three_grids(cover: Cover, times: Array, bins: Bins, tolerance: float) ->
     covers = halvings(cover, (Reactivities.of(model).largest / D[:, None]).max(axis=0))
     _admit(model, len(covers[-1]))
     alike = sum(not cuts_voxels(own).any() for own in covers)
-    in_time, cells, levels = tolerance / 20, len(covers[-1]), list[dict[str, Array]]()
+    in_time, cells, levels = _IN_TIME * tolerance, len(covers[-1]), list[dict[str, Array]]()
     # The finest comes first, as it has the areas that give the sites.
     sites, unseen = np.zeros(0), list[str]()
     for _ in stages(range(3), [len(cover) for cover in covers[::-1]]):

@@ -34,7 +34,7 @@ class Evolution:
     def __init__(self, equations: Equations, tolerance: float) -> None:
         """`tolerance` is a share of the particles."""
         self._equations, self._tolerance = equations, tolerance
-        self._implicit, self._step = Implicit(equations), math.inf
+        self._implicit, self._step = Implicit(equations), 0.0
 
     def states(self, y: Array, times: Array) -> Iterator[Array]:
         equations, cuts = self._equations, self._equations.K.cuts(times[-1]).tolist()
@@ -118,11 +118,12 @@ class Evolution:
 
     def _steps(self, K: Callable[[float], Array], y: Array, times: Array) -> Iterator[Array]:
         equations, now = self._equations, 0.0
-        sources, step = equations.change(K(0), 0 * y), min(self._step, times[0] / 100)
+        sources, step = equations.change(K(0), 0 * y), self._step or times[0] / 100
         for count, time in enumerate(times.tolist()):
             first = step
             while now < time:
-                h = time - now if now + 1.2 * step > time else step
+                # A step that is refused shrinks by more than it may be stretched here.
+                h = time - now if now + 1.1 * step > time else step
                 goal = self._tolerance * self._scale(y, sources, time)
                 with np.errstate(over="ignore", invalid="ignore"):
                     new, error = self._rosenbrock(K, y, now, h, goal)

@@ -56,6 +56,8 @@ class Implicit:
             )
             self._inverse = pyamg.ruge_stuben_solver(
                 matrix,
+                strength=("classical", {"theta": 0.25, "norm": "min"}),
+                interpolation="direct",
                 presmoother=("gauss_seidel", {"sweep": "forward"}),
                 postsmoother=("gauss_seidel", {"sweep": "backward"}),
                 max_coarse=500,

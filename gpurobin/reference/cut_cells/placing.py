@@ -14,13 +14,14 @@ from gpurobin.reference import regions
 from gpurobin.reference.cut_cells.grid import Grid
 from gpurobin.reference.cut_cells.pieces import Blocks
 from gpurobin.reference.cut_cells.space import Space
+from gpurobin.reference.cut_cells.voxels import Voxels
 
 # Blocks at the surface of a round region are halved until there are this many for each piece of
 # the grid, and at least the second number.
 _SURFACE_BLOCKS = 0.25, 2**13
 # A point goes to one of so many nearest blocks.
 _CANDIDATES = 48
-# A start that is meant for a smooth wall may lie this share of the domain inside the solid.
+# A start that is meant for a smooth wall may lie this share of the domain, or a voxel, in a solid.
 _OFF_WALL = 0.005
 
 
@@ -113,11 +114,17 @@ class Placing:
         seen = space.sees(starts, near.middle, axes) | space.sees(starts, near.middle, axes[::-1])
         best = np.lexsort((apart.reshape(-1, count), ~seen.reshape(-1, count)))[:, 0]
         best += count * np.arange(len(points))
-        reach = _OFF_WALL * space.extent.max() + self.grid.widths[near.piece[best]].max(axis=1)
+        voxels = [bodies.voxel.max() for bodies in space.solids if isinstance(bodies, Voxels)]
+        reach = max([_OFF_WALL * space.extent.max(), *voxels])
+        reach += self.grid.widths[near.piece[best]].max(axis=1)
         for lost in points[~seen[best] & (apart[best] > reach)]:
             refuse(f"the release at {lost.tolist()} is in a solid", "initial")
+        moved = points.clip(
+            near.lower[best] + 20 * space.slack, near.upper[best] - 20 * space.slack
+        )
         # A point on the edge of a bin belongs to the upper one.
-        corner, counts = points + 10 * space.slack, np.array([float(r.count) for r in releases])
+        corner = np.where(seen[best, None], points, moved) + 10 * space.slack
+        counts = np.array([float(r.count) for r in releases])
         return Portions(near.piece[best], corner, corner + space.slack, counts)
 
     def spread(self, portions: Portions) -> Array:

@@ -40,7 +40,7 @@ def adapted(cover: Cover, times: Array, cells: int) -> Cover:
         cover = cover.split(rough)
     start = len(cover)
     for _ in range(_MOST_ROUNDS):
-        if len(cover) > 0.85 * cells:
+        if len(cover) > 0.85 * cells or not times[-1]:
             break
         errors = _indicators(Grid(cover), times) * (cover.tree.level < cover.tree.deepest - 4)
         order = np.argsort(-errors)
