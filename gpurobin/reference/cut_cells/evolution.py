@@ -1,8 +1,7 @@
 """A grid's equations through time.
 
 While they are linear with constant K, a rational Krylov space gives every output from a dozen
-solves (van den Eshof and Hochbruck, 2006). Otherwise the Rosenbrock method Rodas3 takes steps
-(Sandu and others, 1997).
+solves. Otherwise the Rosenbrock method Rodas3 takes steps.
 """
 
 import math

@@ -183,7 +183,7 @@ class Grid:
         """For each flux along an axis: the means of its two ends, its area and its length.
 
         The links through one face of a larger cell share a flux, which keeps the error of second
-        order (Losasso, Fedkiw and Osher, 2006).
+        order.
         """
         links = self.links[axis]
         single = links.group < 0
