@@ -109,8 +109,7 @@ def _admit_images(model: Model) -> None:
 
 def _on_three_grids(cover: Cover, times: Array, bins: Bins, tolerance: float) -> Expected:
     model = cover.space.model
-    D = np.array([kind.D or 1.0 for kind in model.species.values()])
-    covers = halvings(cover, (Reactivities.of(model).largest / D[:, None]).max(axis=0))
+    covers = halvings(cover)
     _admit(model, len(covers[-1]))
     alike = sum(not cuts_voxels(own).any() for own in covers)
     in_time, cells, levels = _IN_TIME * tolerance, len(covers[-1]), list[dict[str, Array]]()

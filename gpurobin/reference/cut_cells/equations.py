@@ -57,6 +57,12 @@ def reacts(model: Model) -> Array:
     return np.array([[reactivity(model, b, s) != 0 for b in names] for s in model.species])
 
 
+def largest_rates(model: Model) -> Array:
+    """By boundary, the largest K / D."""
+    D = np.array([kind.D or 1.0 for kind in model.species.values()])
+    return np.asarray((Reactivities.of(model).largest / D[:, None]).max(axis=0))
+
+
 class Equations:
     def __init__(self, placing: Placing, sites: Array) -> None:
         """`sites` is by boundary, and infinite where it does not fill."""
@@ -65,7 +71,7 @@ class Equations:
         self.is_linear = self.reactions.is_linear and not np.isfinite(sites).any()
         self.growth = self.reactions.growth
         active = reacts(model)
-        self.facets = facets = grid.walls(np.flatnonzero(active.any(axis=0)))
+        self.facets = facets = grid.walls(largest_rates(model))
         species, facet = np.nonzero(active[:, facets.boundary])
         stored = desorption_rates(model)[species, facets.boundary[facet]] > 0
 

@@ -25,9 +25,11 @@ def _limit(levels: list[Array], ratio: Array, alike: int) -> tuple[Array, Array]
     ratio = ratio.reshape(*ratio.shape, *[1] * (finest.ndim - 2))
     first, last, rate = middle - coarsest, finest - middle, ratio.clip(*_RATIOS)
     # One change may be small by chance, so the other counts too.
-    change = np.maximum(np.abs(last), np.abs(first) / _RATIOS[1] ** (2 if alike < 3 else 1.5))
-    if alike < 3:
-        return (finest + last / (_RATIOS[1] - 1), change / 2) if alike == 2 else (finest, change)
+    change = np.maximum(np.abs(last), np.abs(first) / (2 * _RATIOS[1]))
+    if alike == 2:
+        return finest + last / (_RATIOS[1] - 1), change
+    if alike < 2:
+        return finest, change
     rest = 1 / (ratio - 1).clip(1 / _SLOWEST, _FASTEST)
     return finest + last / (rate - 1), change * rest + np.abs(last - first / rate)
 

@@ -27,6 +27,8 @@ _NEAREST = 0.05
 # such edge adds this share to the conductance of the links and the half cells beside it, which
 # removes the error of order h^(4/3) from the energy of an L-shaped region.
 _AT_EDGES = 0.246
+# The flux into a wall has that form only if K is large: half so where K depth / D is this.
+_SINGULAR = 0.8
 
 
 @dataclass
@@ -174,10 +176,10 @@ class Grid:
             links.area[own] *= 1 + _AT_EDGES * differ.sum(axis=(1, 2))
             edges[low] += differ
             edges[high] += differ
-        facets = self.facets
-        axis, sign = np.abs(facets.normal).argmax(axis=1), facets.normal.sum(axis=1) > 0
-        beside = (edges * walled)[facets.piece, axis, sign.astype(int)]
-        facets.depth /= 1 + _AT_EDGES * beside
+        piece, normal = self.facets.piece, self.facets.normal
+        side = (normal.sum(axis=1) > 0).astype(int)
+        self._edges = (edges * walled)[piece, np.abs(normal).argmax(axis=1), side]
+        """By facet, how many such edges it has."""
 
     def ends_of(self, axis: int) -> tuple[sparse.csr_array, sparse.csr_array, Array, Array]:
         """For each flux along an axis: the means of its two ends, its area and its length.
@@ -205,15 +207,18 @@ class Grid:
         total = np.maximum(through @ distance, 1e-300)
         return sparse.csr_array(sparse.diags_array(1 / total) @ through @ (high - low))
 
-    def walls(self, boundaries: Array) -> Facets:
-        """The facets of these boundaries, each with a positive depth.
+    def walls(self, rates: Array) -> Facets:
+        """The facets that react, each with a positive depth. `rates` is K / D by boundary.
 
         A centre that lies behind its wall is taken to lie just in front. Its links then carry too
         little, and the neighbours get so much of the area that they take the rest themselves.
         For any K, that is exact for a density that rises linearly from a flat wall.
         """
         in_all = np.bincount(self.facets.piece, self.facets.area / self.facets.weight, self.size)
-        facets = self.facets[np.isin(self.facets.boundary, boundaries)]
+        reacting = rates[self.facets.boundary] > 0
+        facets = self.facets[reacting]
+        strength = rates[facets.boundary].clip(max=1e100) * np.abs(facets.depth) * facets.weight
+        facets.depth /= 1 + _AT_EDGES * self._edges[reacting] * strength / (strength + _SINGULAR)
         least = _NEAREST * (np.abs(facets.normal) * self.widths[facets.piece]).max(axis=1)
         behind = np.flatnonzero(facets.depth < least)
         old, piece, offset, conductance = self._neighbours(facets.piece[behind])

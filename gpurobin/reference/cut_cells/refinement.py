@@ -7,7 +7,7 @@ import numpy as np
 
 from gpurobin.arrays import Array
 from gpurobin.reference.cut_cells.cover import Cover
-from gpurobin.reference.cut_cells.equations import Equations, sites_on
+from gpurobin.reference.cut_cells.equations import Equations, largest_rates
 from gpurobin.reference.cut_cells.evolution import Evolution
 from gpurobin.reference.cut_cells.features import with_patches_on
 from gpurobin.reference.cut_cells.grid import LINES, Grid
@@ -84,7 +84,7 @@ def _indicators(grid: Grid, times: Array) -> Array:
     That is a share of the energy, which bounds the error of fluxes, plus a share of the particles.
     """
     placing, model = Placing(grid), grid.space.model
-    equations = Equations(placing, np.full(sites_on(grid).size, np.inf))
+    equations = Equations(placing, np.full(grid.space.wall_of.size, np.inf))
     y = equations.state(np.array([placing.spread(placing.releases(s)) for s in model.species]))
     sides = [[grid.slope(axis, side) for side in (0, 1)] for axis in range(grid.dimension)]
     linked = np.array([[np.diff(slope.indptr) > 0 for slope in pair] for pair in sides])
@@ -117,16 +117,15 @@ def _indicators(grid: Grid, times: Array) -> Array:
     return np.bincount(grid.cell, total, len(grid.tree))
 
 
-def halvings(cover: Cover, equations_K: Array) -> list[Cover]:
+def halvings(cover: Cover) -> list[Cover]:
     """This cover and two more, each with a quarter of the error.
 
     That takes cells of half the size, and of a quarter at rims, where the flux is singular.
-    `equations_K` is the largest K / D by boundary.
     """
     covers = [cover]
     for _ in range(2):
         cover = cover.split(np.ones(len(cover), bool))
-        rims = _rims(cover, equations_K)
+        rims = _rims(cover, largest_rates(cover.space.model))
         covers.append(cover := cover.split(rims) if rims.any() else cover)
     return covers
 
