@@ -36,7 +36,7 @@ def test_the_comparison_shows_histogram_curve_and_residuals(on_cpu):
         report.plot(time=0.6)
 
 
-@pytest.mark.parametrize(("dimension", "panels"), [(1, 4), (2, 10), (3, 12)])
+@pytest.mark.parametrize(("dimension", "panels"), [(1, 4), (2, 10), (3, 20)])
 def test_any_dimension_and_any_names(on_cpu, dimension, panels):
     names = [r"a$b$\frac", "_Ca²⁺"]
     model = box(dimension, walls(dimension, gr.Robin(1))).replace(

@@ -154,8 +154,8 @@ def test_it_is_shaped_like_a_result():
 
 
 def test_what_has_no_solution_is_refused():
-    with pytest.raises(gr.ModelError, match="no PDE reference for this geometry"):
-        gr.solve_pde(box(2, obstacles={"post": gr.Ball([0.5, 0.5], 0.2)}), times=1)
+    with pytest.raises(gr.ModelError, match="no PDE reference for walls with a footprint"):
+        gr.solve_pde(box(2, {"x_min": gr.Robin(1, footprint=0.01)}), times=1)
     with pytest.raises(gr.ModelError, match="give scheme="):
         gr.solve_pde(figure1(wall=gr.PerHit(0.1)), times=1)
     with pytest.raises(gr.ModelError, match="blow up"):

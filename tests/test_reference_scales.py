@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 from click.testing import CliRunner
 from scipy import special, stats
-from support.models import assert_agrees, ball, box, figure1
+from support.models import assert_agrees, ball, box, claiming, figure1
 
 import gpurobin as gr
 from gpurobin import progress
 from gpurobin.cli.runs import compare
-from gpurobin.reference import stepping
+from gpurobin.reference import cut_cells, stepping
 
 # The noise of 1e8 particles is 5e-5 in a total.
 FAR_BELOW_NOISE = 1e-6
@@ -178,28 +178,29 @@ def test_a_drift_that_no_grid_resolves_gets_no_verdict(on_cpu, steps):
     assert not steps
 
 
-def test_a_layer_that_the_grid_misses_is_no_failure_and_no_pass(on_cpu, steps):
-    """By then the walls have taken 1.4%, of which these cells would see a tenth."""
+def test_a_layer_that_the_grid_misses_is_no_failure_and_no_pass(on_cpu, monkeypatch):
+    """By then the walls have taken 1.4%, of which these cells would see a fraction."""
+    for name in ("_FIRST", "_SECOND"):
+        monkeypatch.setitem(getattr(cut_cells, name), 3, 10_000)
     model = box(3, dict.fromkeys(("x_min", "y_min", "z_min"), gr.Absorbing()), count=100_000)
     result = on_cpu(model, times=1.6e-5, bins=1)
     assert_agrees(result)
     hidden = model.replace(reactions=[gr.Reaction("A -> A", 1)])
-    report = gr.compare(result.assign_attrs(model=json.dumps(hidden.to_dict())))
+    report = gr.compare(claiming(result, hidden))
     assert report.error < -10 * report.rows[0].standard_error
     assert report.passed is None
     assert "does not resolve" in str(report)
     with pytest.warns(gr.ModelWarning, match="does not resolve"):
         gr.solve_pde(hidden, times=1.6e-5, bins=1)
-    steps.clear()
-    with pytest.raises(gr.ModelError, match="does not resolve"):
-        gr.solve_pde(hidden.replace(initial=[gr.Release("A", 1, at=[0.01] * 3)]), times=1e-4)
-    assert not steps
+    stronger = hidden.replace(reactions=[gr.Reaction("A ->", 1e4), *hidden.reactions])
+    assert gr.compare(claiming(result, stronger)).passed is False
 
 
 WALL = gr.Robin(gr.Schedule([0, 0.1], [1, 2], "linear"))
 SOLVERS = {
     "elements": lambda **o: gr.solve_pde(box(1, {"x_min": WALL}), times=0.1, **o),
     "volumes": lambda **o: gr.solve_pde(ball(3, gr.Robin(1), 1), times=0.1, **o),
+    "cut cells": lambda **o: gr.solve_pde(ball(2, gr.Robin(9), 1), times=0.01, bins=4, **o),
     "chain": lambda **o: gr.solve_scheme(figure1(), gr.Lattice(0.1, 1e-4), times=0.3, **o),
     "kramers": lambda **o: gr.solve_scheme(figure1(), gr.Langevin(200, 1e-4), times=1, **o),
 }

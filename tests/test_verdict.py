@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pytest
 from scipy import stats
-from support.models import ball, box, figure1, walls
+from support.models import box, claiming, figure1, walls
 
 import gpurobin as gr
 from gpurobin.analysis.statistics import pool
@@ -37,10 +37,6 @@ def test_many_times_do_not_raise_false_alarms(seed):
     )
     # Without a correction about half of them would fail.
     assert sum(not gr.compare(run, alpha=0.05).passed for run in runs) <= 16
-
-
-def claiming(result, model):
-    return result.assign_attrs(model=json.dumps(model.to_dict()))
 
 
 @pytest.mark.parametrize("K", [1.94, 2.06])
@@ -89,18 +85,11 @@ def test_a_selection_of_times_or_species_can_be_judged(on_cpu):
 
 
 def test_without_a_reference_it_says_so(on_cpu):
-    report = gr.compare(on_cpu(box(2, obstacles={"post": gr.Ball([0.5, 0.5], 0.2)}), times=0.001))
+    report = gr.compare(on_cpu(box(2, {"x_min": gr.Robin(1, footprint=0.01)}), times=0.001))
     assert report.passed is None
     assert "no PDE reference" in str(report)
     assert "convergence" in str(report)
     json.dumps(report.to_dict(), allow_nan=False)
-
-
-def test_a_ball_in_square_bins_is_judged_on_its_totals(on_cpu):
-    result = on_cpu(ball(3, gr.Robin(1), 50_000), times=0.05, bins=4)
-    assert gr.compare(result, alpha=7e-6)
-    assert "Only the totals" in str(gr.compare(result))
-    assert not gr.compare(claiming(result, ball(3, gr.Robin(1.3), 50_000)))
 
 
 def _line(D, drift=0, rate=0):

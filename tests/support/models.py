@@ -1,5 +1,7 @@
 """Small models, and theory that owes nothing to the package."""
 
+import json
+
 import numpy as np
 from scipy import special
 
@@ -77,6 +79,15 @@ def assert_agrees(result, against="pde"):
     report = gr.compare(result, against=against, alpha=7e-6)
     assert report.passed, report
     return report
+
+
+def claiming(result, model):
+    return result.assign_attrs(model=json.dumps(model.to_dict()))
+
+
+def assert_within_its_error(solution, found, exact, limit):
+    """The error that a solution of the PDE states covers the true one, and is under a limit."""
+    assert np.abs(found - exact).max(initial=0) <= solution.attrs["error"] <= limit
 
 
 def assert_balanced(result):

@@ -9,7 +9,7 @@ from scipy import ndimage, sparse
 from scipy.sparse.linalg import spsolve
 
 import gpurobin as gr
-from support.models import box
+from support.models import box, walls
 
 TILT = trimesh.transformations.euler_matrix(0.3, 0.2, 0.5)
 
@@ -173,3 +173,32 @@ def throat(gap, count):
     disks = {name: gr.Ball([0, y], 0.5 - gap / 2) for y, name in enumerate("ab")}
     start = gr.Release("A", count, region=gr.Box([-1, 0], [0, 1]))
     return inside(gr.Box([-1, 0], [1, 1]), initial=[start], obstacles=disks)
+
+
+def spine(path, count):
+    """A lumpy head on a bent neck, in µm. Its top binds, and the dendrite takes what arrives."""
+    angles = np.linspace(0.35, np.pi, 24)
+    head = np.column_stack([0.35 * np.sin(angles), 1.1 - 0.35 * np.cos(angles)])
+    neck = np.column_stack([np.linspace(0.08, 0.1, 12), np.linspace(0, 0.72, 12)])
+    mesh = trimesh.creation.revolve(np.vstack([[0, 0], neck, head]), sections=32)
+    height = mesh.triangles_center[:, 2]
+    x, y, z = mesh.vertices.T
+    lumps = 1 + 0.15 * np.sin(9 * x + 5 * z) * np.cos(7 * y)
+    mesh.vertices = np.column_stack([x * lumps + 0.15 * np.sin(3 * z), y * lumps, z])
+    boundaries = {
+        "psd": gr.Robin(2, on="surface", faces=np.flatnonzero(height > 1.38)),
+        "dendrite": gr.Absorbing(on="surface", faces=np.flatnonzero(height < 1e-9)),
+    }
+    return inside(saved(mesh, path), count, boundaries, at=[0, 0, 1.0])
+
+
+def bead_pack(count, K=1.0):
+    """Beads that touch, on a periodic face-centred lattice, with a start between them."""
+    centers = 0.13 + np.array([[0, 0, 0], [0.5, 0.5, 0], [0.5, 0, 0.5], [0, 0.5, 0.5]])
+    beads = {f"bead{k}": gr.Ball(center, 8**-0.5) for k, center in enumerate(centers)}
+    boundaries = walls(3, gr.Periodic()) | dict.fromkeys(beads, gr.Robin(K))
+    return box(3, boundaries, count=count, at=[0.63] * 3, obstacles=beads)
+
+
+def porous_rock(size, count, K=0.1):
+    return inside(gr.Image(pores((size,) * 3, 3), 1.0), count, {"surface": gr.Robin(K)})
