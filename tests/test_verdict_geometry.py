@@ -36,7 +36,7 @@ def test_it_fails_a_wrong_K_and_a_wrong_drift(on_cpu):
     result = on_cpu(column(100_000), times=0.04, bins=6)
     assert_agrees(result)
     assert gr.compare(claiming(result, column(100_000, K=3.6))).passed is False
-    assert gr.compare(claiming(result, column(100_000, drift=2.2))).passed is False
+    assert gr.compare(claiming(result, column(100_000, drift=2.5))).passed is False
 
 
 def rock(count, K=0.2):

@@ -61,12 +61,18 @@ class Crossings:
     def gaps(self, axis: int) -> Array:
         """For each pair in turn, how far apart the walls are if they face each other."""
         first, second = self.normal[::2], self.normal[1::2]
-        facing = ((first * second).sum(axis=1) < _FACING) & (np.abs(first[:, axis]) > 0.5)
-        return np.where(facing, (self.at[1::2] - self.at[::2]) * np.abs(first[:, axis]), np.inf)
+        across = ((first * second).sum(axis=1) < _FACING) & (np.abs(first[:, axis]) > 0.5)
+        return np.where(across, (self.at[1::2] - self.at[::2]) * np.abs(first[:, axis]), np.inf)
 
     @property
     def boundary(self) -> Array:
         return np.where(self.patch == NO_PATCH, self.wall, self.patch)
+
+
+def facing(normal: Array) -> Array:
+    """The nearest of the directions along and against the axes."""
+    axis = np.abs(normal).argmax(axis=1)
+    return np.asarray(2 * axis + (normal[np.arange(axis.size), axis] > 0))
 
 
 def points_in_boxes(lower: Array, upper: Array, points: Array) -> Iterator[tuple[Array, Array]]:

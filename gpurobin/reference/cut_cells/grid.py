@@ -141,7 +141,7 @@ class Grid:
         face, line = np.nonzero((near >= 0) & (far >= 0))
 
         # Lines of two levels do not meet, and a thin wall may pass between them.
-        doubt = np.flatnonzero((larger & mixed[0] & mixed[1])[face])
+        doubt = np.flatnonzero((larger & self.cover.cut[own] & self.cover.cut[other])[face])
         if doubt.size:
             f, k = face[doubt], line[doubt]
             lower, size = tree.lower[other[f]], tree.upper[other[f]] - tree.lower[other[f]]

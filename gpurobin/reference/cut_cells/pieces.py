@@ -12,12 +12,13 @@ from typing import Self
 import numpy as np
 
 from gpurobin.arrays import Array, components, runs
-from gpurobin.reference.cut_cells.bodies import Crossings
+from gpurobin.reference.cut_cells.bodies import Crossings, facing
 from gpurobin.reference.cut_cells.space import Space
 from gpurobin.reference.cut_cells.tree import Tree
 
 # A cell is one piece if the cosine between each normal in it and their mean is above this.
 _ONE_SIDED = 0.3
+_TRACE = 0.01
 
 
 class Table:
@@ -132,12 +133,6 @@ def boundaries_near(space: Space, tree: Tree, cells: Array, count: int) -> tuple
     return cells[pairs // size], pairs % size
 
 
-def _facing(normal: Array) -> Array:
-    """The nearest of the directions along and against the axes."""
-    axis = np.abs(normal).argmax(axis=1)
-    return np.asarray(2 * axis + (normal[np.arange(axis.size), axis] > 0))
-
-
 def _sums(group: Array, values: Array, count: int) -> Array:
     return np.column_stack([np.bincount(group, column, count) for column in values.T])
 
@@ -165,18 +160,20 @@ def _connected(families: list[_Stretches], lower: Array, size: Array, count: int
         before, after = np.divmod(s.line[own][stretch], stride)
         node = slot[cell][stretch] * count**dimension + (before * count + along) * stride + after
         pairs.append((nodes + taken + stretch, node))
-        facing = np.full(s.cell.size, -1)
-        facing[s.hit_by] = _facing(s.hits.normal)
-        facings.append((cell * 2 * dimension + facing[own], facing[own] >= 0, last == first))
+        way = np.full(s.cell.size, -1)
+        way[s.hit_by] = facing(s.hits.normal)
+        facings.append((cell * 2 * dimension + way[own], s.walled[own].sum(axis=1), last == first))
         taken += own.size
     label = components(nodes + taken, *map(np.concatenate, zip(*pairs, strict=True)))[nodes:]
 
-    # A stretch too short to hold a node goes with the one piece whose wall faces its way.
-    kind, walled, short = map(np.concatenate, zip(*facings, strict=True))
-    least, most = np.full(cells * 2 * dimension, nodes + taken), np.full(cells * 2 * dimension, -1)
-    np.minimum.at(least, kind[walled & ~short], label[walled & ~short])
-    np.maximum.at(most, kind[walled & ~short], label[walled & ~short])
-    label[short] = np.where(least == most, most, nodes + taken + np.arange(most.size))[kind[short]]
+    # A stretch too short to hold a node is a piece of its own. If it has a wall at each end it
+    # leads nowhere, and can safely give its area to a piece whose wall faces the same way.
+    kind, walls, short = map(np.concatenate, zip(*facings, strict=True))
+    shut, host = short & (walls == 2), np.full(cells * 2 * dimension, -1)
+    for hosts in (short & (walls == 1), ~short & (walls > 0)):
+        host[kind[hosts]] = label[hosts]
+    host[kind[shut]] = np.where(host[kind[shut]] < 0, label[shut], host[kind[shut]])
+    label[shut] = host[kind[shut]]
     parts = np.split(cells + label, np.cumsum([own.size for own in chosen])[:-1])
     for whole, own, part in zip(labels, chosen, parts, strict=True):
         whole[own] = part
@@ -217,28 +214,32 @@ def cut(space: Space, tree: Tree, cells: Array, count: int) -> Pieces:
 
         narrow[own[(s.gaps < 1.99 * size[own, axis] / count) & (count > 1)]] = True
 
-    # The lines that meet the walls most squarely measure a piece best.
-    best = (
-        hits * size[cell] ** -1.0 + (volumes > 0) * 1e-3 / size[cell].max(axis=1, keepdims=True)
-    ).argmax(axis=1)
-    blocks = []
+    # The lines that meet the walls most squarely measure a cell best. A piece that they miss has
+    # its volume counted elsewhere, and keeps a trace of it.
+    squarely = (
+        _sums(cell, hits, cells.size) / size
+        + 1e-3 * (_sums(cell, volumes, cells.size) > 0) / size.max()
+    )
+    best = squarely.argmax(axis=1)[cell]
+    missed = volumes[np.arange(total), best] == 0
+    best[missed], thinned = volumes[missed].argmax(axis=1), np.where(missed, _TRACE, 1)
+    volume, blocks = volumes[np.arange(total), best] * thinned ** (dimension - 1), []
     for axis, (s, piece) in enumerate(zip(families, labels, strict=True)):
         own = np.flatnonzero(best[piece] == axis)
         width = size[s.cell[own]] / count
         corner = lower[s.cell[own]] + lattice(dimension, axis, count)[s.line[own]] * width * count
+        width *= thinned[piece[own], None]
         block = Blocks(piece[own], corner - width / 2, corner + width / 2)
         block.lower[:, axis], block.upper[:, axis] = s.ends[own].T
         blocks.append(block)
     merged = _merged(Facets.join(facets), space.wall_of.size)
-    return Pieces(
-        cell, volumes, volumes[np.arange(total), best], ends, Blocks.join(blocks), merged, narrow
-    )
+    return Pieces(cell, volumes, volume, ends, Blocks.join(blocks), merged, narrow)
 
 
 def _merged(hits: Facets, boundaries: int) -> Facets:
     """From one for each hit."""
     hits = hits[hits.area > 0]
-    keys = (hits.piece * boundaries + hits.boundary) * 6 + _facing(hits.normal)
+    keys = (hits.piece * boundaries + hits.boundary) * 6 + facing(hits.normal)
     _, first, group = np.unique(keys, return_index=True, return_inverse=True)
     area = np.bincount(group, hits.area)
     values = np.column_stack([1 / hits.weight, hits.depth, hits.normal]) * hits.area[:, None]

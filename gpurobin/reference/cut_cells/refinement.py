@@ -14,12 +14,13 @@ from gpurobin.reference.cut_cells.grid import LINES, Grid
 from gpurobin.reference.cut_cells.implicit import Implicit
 from gpurobin.reference.cut_cells.pieces import boundaries_near
 from gpurobin.reference.cut_cells.placing import Placing
+from gpurobin.reference.cut_cells.tree import Tree
 from gpurobin.reference.cut_cells.voxels import LARGEST_CELL, Voxels
 from gpurobin.reference.work import advance
 
 # Each round halves the cells that hold this share of the error, but no more than add the second.
 _MARKED, _GROWTH = 0.7, 0.8
-_MOST_ROUNDS = 24
+_MOST_ROUNDS, _SMOOTHINGS = 24, 2
 # Trial solutions are made for at most so many times.
 _TRIALS = 4
 # The rim of a patch needs smaller cells where K times a cell's size over D is above this.
@@ -114,7 +115,18 @@ def _indicators(grid: Grid, times: Array) -> Array:
                 energy += 0.01 * (u / particles) ** 2 @ grid.volume / (kind.D * time)
                 total += squares / energy
             total += width * np.sqrt(squares * grid.volume)
-    return np.bincount(grid.cell, total, len(grid.tree))
+    return _smoothed(grid.tree, np.bincount(grid.cell, total, len(grid.tree)))
+
+
+def _smoothed(tree: Tree, values: Array) -> Array:
+    """Among cells of one level. Where levels alternate along a wall, its area is measured worse."""
+    first, second = tree.touching(np.arange(len(tree)))
+    alike = tree.level[first] == tree.level[second]
+    first, second = first[alike], second[alike]
+    for _ in range(_SMOOTHINGS):
+        around = np.bincount(first, values[second], len(tree))
+        values = (values + around) / (1 + np.bincount(first, minlength=len(tree)))
+    return values
 
 
 def halvings(cover: Cover) -> list[Cover]:

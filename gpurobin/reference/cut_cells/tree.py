@@ -15,6 +15,7 @@ from gpurobin.reference.regions import shifts
 
 # About so many roots cover the domain. They are cut at flat walls, but not thinner than this share.
 _ROOTS, _THINNEST = 256, 0.25
+_UNEVEN = 0.07
 # Round an image that is small in its box, roots grow until there are no more than this.
 _MOST_ROOTS = 2**12
 # By dimension, an axis has at most two to this power of the smallest cells.
@@ -36,11 +37,13 @@ def _fitted_planes(model: Model, axis: int) -> Array:
             for x in np.add.outer(shifts(model, shape, axis), np.array(shape.bounds)[:, axis]).flat:
                 apart = np.abs(np.subtract(planes, x)).min() >= _THINNEST * size
                 planes += [x] if apart and lower[axis] < x < upper[axis] else []
-    parts = [
-        np.linspace(low, high, max(round((high - low) / size), 1) + 1)
-        for low, high in itertools.pairwise(sorted(planes))
-    ]
-    return np.unique(np.concatenate(parts))
+    parts = [np.array(planes)]
+    for low, high in itertools.pairwise(sorted(planes)):
+        count = max(round((high - low) / size), 1)
+        inner = np.arange(1, count)
+        # Planes that shared a body's symmetry would repeat each error in its area dozens of times.
+        parts.append(low + (high - low) / count * (inner + _UNEVEN * np.sin(inner + 2 * axis)))
+    return np.sort(np.concatenate(parts))
 
 
 def _voxel_planes(model: Model, image: Image, axis: int, stride: int) -> Array:

@@ -1,0 +1,101 @@
+"""Finding the gaps that a grid's lines may miss, and which of those are ways between chambers."""
+
+import itertools
+
+import numpy as np
+from scipy import spatial
+
+from gpurobin.arrays import Array, components
+from gpurobin.reference.cut_cells.bodies import Bodies, Boxes, Triangles, facing
+from gpurobin.reference.cut_cells.grid import LINES, Grid
+from gpurobin.reference.cut_cells.space import Space
+
+# A part of the open space is a chamber if it has this share of the volume.
+_CHAMBER = 1e-3
+# The gap is measured in front of at most so many triangles, from this share of the domain away.
+_PROBES, _STEP = 200_000, 1e-7
+
+
+def gaps_at(space: Space, bodies: Bodies) -> tuple[Array, Array]:
+    """By member, the narrowest gap that a probe finds, and where.
+
+    A small hole through a mesh or between boxes may lie between all lines of the lattice.
+    """
+    if isinstance(bodies, Triangles):
+        return _at_triangles(space, bodies), bodies.lower
+    count, dimension = bodies.lower.shape
+    if not isinstance(bodies, Boxes) or bodies not in space.solids:
+        return np.full(count, np.inf), bodies.lower
+    signs = np.array([*itertools.product((-1, 1), repeat=dimension)])
+    corners = np.where(signs[:, None] > 0, bodies.upper, bodies.lower)
+    points = (corners + _STEP * space.extent * signs[:, None, None]).reshape(-1, dimension)
+    gaps = np.min([_probe(space, points, axis)[0] for axis in range(dimension)], axis=0)
+    least = gaps.reshape(-1, count).argmin(axis=0) * count + np.arange(count)
+    return gaps[least], points[least]
+
+
+def _probe(space: Space, points: Array, axis: int) -> tuple[Array, Array]:
+    """The gap along an axis at each point, and whether the point is in the open."""
+    chords = space.chords(axis, points, (space.lower[axis], space.upper[axis]))
+    chord = space.chord_at(chords, axis, np.arange(len(points)), points[:, axis])
+    return np.append(chords.gaps(axis), np.inf)[chord], chord >= 0
+
+
+def _at_triangles(space: Space, mesh: Triangles) -> Array:
+    member = np.argsort(mesh.areas)[:_PROBES]
+    centers, normals = mesh.corners[member].mean(axis=1), mesh.normals[member]
+    gaps, ahead = np.full(member.size, np.inf), np.zeros(member.size)
+    for axis, way in itertools.product(range(3), (1, -1)):
+        own = np.flatnonzero(np.abs(normals).argmax(axis=1) == axis)
+        points = centers[own] + way * _STEP * space.extent * np.eye(3)[axis]
+        gap, is_open = _probe(space, points, axis)
+        gaps[own] = np.minimum(gaps[own], gap)
+        ahead[own] += way * is_open * np.sign(normals[own, axis])
+    # A line along an axis misses the far side of a hole in a thin sheet that lies askew.
+    normals = normals * ahead[:, None]
+    side = np.where(ahead != 0, facing(normals), -1)
+    for k in range(6):
+        own, other = np.flatnonzero(side == k), np.flatnonzero(side == k ^ 1)
+        if own.size and other.size:
+            distance, nearest = spatial.KDTree(centers[other]).query(centers[own], eps=0.2)
+            way = centers[other[nearest]] - centers[own]
+            across = (way * (normals[own] - normals[other[nearest]])).sum(axis=1) > distance
+            gaps[own[across]] = np.minimum(gaps[own], distance)[across]
+    found = np.full(len(mesh.corners), np.inf)
+    found[member] = gaps
+    return found
+
+
+def necks(grid: Grid, gaps: dict[Bodies, tuple[Array, Array]]) -> Array:
+    """Cells with a gap too narrow for their lines, where that gap is a way between chambers."""
+    cover, tree = grid.cover, grid.tree
+    sizes, probed = tree.upper - tree.lower, np.zeros(len(tree), bool)
+    for own in cover.walls:
+        gap, place = (values[own.member] for values in gaps[own.bodies])
+        tight = gap < 2 * sizes[own.cell].max(axis=1) / LINES[tree.dimension]
+        if not isinstance(own.bodies, Triangles):
+            centers = tree.lower[own.cell] + sizes[own.cell] / 2
+            tight &= (np.abs(place - centers) <= sizes[own.cell]).all(axis=1)
+        probed[own.cell[tight]] = True
+    narrow = probed | grid.narrow
+    if not narrow.any():
+        return narrow
+    first, second = tree.touching(np.arange(len(tree)))
+    both = narrow[first] & narrow[second]
+    cluster = components(len(tree), first[both], second[both])
+
+    low, high = (np.concatenate([getattr(k, end) for k in grid.links]) for end in ("low", "high"))
+    wide = ~narrow[grid.cell]
+    chamber = components(grid.size, *(end[wide[low] & wide[high]] for end in (low, high)))
+    large = wide & (np.bincount(chamber, grid.volume)[chamber] > _CHAMBER * grid.volume.sum())
+    if grid.volume[wide].sum() < grid.volume.sum() / 2:
+        return narrow
+    # By cell, the least and the greatest number of a chamber in it; then by cluster, beside it.
+    found = []
+    for extreme, empty in ((np.minimum, grid.size), (np.maximum, -1)):
+        in_cell, beside = np.full((2, len(tree)), empty)
+        extreme.at(in_cell, grid.cell[large], chamber[large])
+        for own_cell, other in ((first, second), (second, first)):
+            extreme.at(beside, cluster[own_cell], in_cell[other])
+        found.append(beside)
+    return np.asarray(narrow & (found[0] < found[1])[cluster])
