@@ -21,6 +21,7 @@ import peers
 from cases import ALPHA, Row, Timing, ball, checked, cube, figure1, ours, p_value, quickest
 from facets import facets
 from matplotlib.figure import Figure
+from verdicts import verdicts
 from workloads import WORKLOADS, is_right
 
 import gpurobin as gr
@@ -296,7 +297,7 @@ def start_up() -> Iterator[Row]:
     "parts",
     nargs=-1,
     type=click.Choice(
-        ["workloads", "facets", "stepping", "efficiency", "accuracy", "master", "start"]
+        ["workloads", "facets", "verdicts", "stepping", "efficiency", "accuracy", "master", "start"]
     ),
 )
 @click.option("-o", "--output", type=click.Path(path_type=Path), default="build/benchmarks")
@@ -307,6 +308,7 @@ def main(parts: tuple[str, ...], output: Path) -> None:
     every = {
         "workloads": workloads(),
         "facets": facets(),
+        "verdicts": verdicts(),
         "stepping": stepping(devices),
         "efficiency": efficiency(),
         "accuracy": accuracy(output / "accuracy.png"),

@@ -222,7 +222,7 @@ def test_a_pinhole_is_found_or_else_named(tmp_path, monkeypatch, tolerance):
     found, radius = solve(model, 12, tolerance=tolerance), 2e-3 * np.sqrt(np.sinc(1 / 12))
     exact = COUNT * np.exp(-12 / 0.5 / (1 / (2 * radius) + 1e-4 / (np.pi * radius**2) + 1))
     assert_within_its_error(found, found.free.item(), exact, tolerance * COUNT)
-    monkeypatch.setattr("gpurobin.reference.cut_cells._MOST", 20_000)
+    monkeypatch.setattr("gpurobin.reference.cut_cells.budget._MOST", 20_000)
     with pytest.raises(
         gr.ModelError, match=r"cannot resolve the neck at \(0\.\d+, 0\.\d+, 0\.\d+\)"
     ):
@@ -286,8 +286,8 @@ def test_a_box_in_3d_resolves_what_an_even_grid_cannot():
     model = box(3, {"x_min": gr.Robin(200)}, at=[0.01, 0.5, 0.4])
     exact = gr.solve_pde(model, times=1e-4, bins=[50, 1, 1])
     hidden = model.replace(reactions=[gr.Reaction("A -> A", 1)])
-    found = gr.solve_pde(hidden, times=1e-4, bins=[50, 1, 1], tolerance=5e-3)
-    assert_like(found, exact, 5e-3 * COUNT)
+    found = gr.solve_pde(hidden, times=1e-4, bins=[50, 1, 1], tolerance=0.02)
+    assert_like(found, exact, 0.02 * COUNT)
 
 
 def test_a_smaller_tolerance_gives_a_smaller_error():

@@ -11,7 +11,8 @@ from support.models import assert_agrees, ball, box, claiming, figure1
 import gpurobin as gr
 from gpurobin import progress
 from gpurobin.cli.runs import compare
-from gpurobin.reference import cut_cells, stepping
+from gpurobin.reference import stepping
+from gpurobin.reference.cut_cells import budget
 
 # The noise of 1e8 particles is 5e-5 in a total.
 FAR_BELOW_NOISE = 1e-6
@@ -181,7 +182,7 @@ def test_a_drift_that_no_grid_resolves_gets_no_verdict(on_cpu, steps):
 def test_a_layer_that_the_grid_misses_is_no_failure_and_no_pass(on_cpu, monkeypatch):
     """By then the walls have taken 1.4%, of which these cells would see a fraction."""
     for name in ("_FIRST", "_SECOND"):
-        monkeypatch.setitem(getattr(cut_cells, name), 3, 10_000)
+        monkeypatch.setitem(getattr(budget, name), 3, 10_000)
     model = box(3, dict.fromkeys(("x_min", "y_min", "z_min"), gr.Absorbing()), count=100_000)
     result = on_cpu(model, times=1.6e-5, bins=1)
     assert_agrees(result)

@@ -128,9 +128,11 @@ def _with_caveat(
             f"the finest grid that is tried reaches {expected.error / existed:.2g} of the"
             f" particles, not the tolerance {tolerance:g}"
         )
-    if expected.unseen:
+    # That a whole wall is buried in others is nothing unusual.
+    patched = {*model.patches, *(patch.on for patch in model.patches.values())}
+    if unseen := [name for name in expected.unseen if name in patched]:
         warn(
-            f"the grid finds no part of {', '.join(expected.unseen)}, which then takes nothing:"
+            f"the grid finds no part of {', '.join(unseen)}, which then takes nothing:"
             " patches or solids cover it, or leave too little of it to see"
         )
     return as_dataset(expected, model, times, layout)

@@ -60,3 +60,16 @@ def stages(items: Sequence[T], costs: Sequence[float] | None = None) -> Iterator
         yield item
         spent += cost
     task.start, task.size = start, size
+
+
+@contextlib.contextmanager
+def portion(share: float) -> Iterator[None]:
+    """What runs within is a stage with this share of what is left of the present one."""
+    if (task := _task.get()) is None:
+        yield
+        return
+    start, size = task.start, task.size
+    task.size = size * share
+    yield
+    task.start, task.size = start + size * share, size * (1 - share)
+    advance(0.0)

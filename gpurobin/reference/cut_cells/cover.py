@@ -26,6 +26,10 @@ class Contacts:
     def __getitem__(self, chosen: Array) -> Self:
         return type(self)(self.bodies, self.cell[chosen], self.member[chosen], self.through[chosen])
 
+    @property
+    def boundary(self) -> Array:
+        return np.asarray(self.bodies.boundary[self.member])
+
     @classmethod
     def among(cls, bodies: Bodies, tree: Tree, cell: Array, member: Array, slack: Array) -> Self:
         def met(cell: Array, member: Array, margin: Array) -> Array:

@@ -62,30 +62,28 @@ def extrapolated(
     del values["sides"], values["free"]
 
     released = [sum(r.count for r in model.initial if r.species == name) for name in model.species]
+    existed = np.add(released, values["produced"].clip(0))
+    unbalanced = _balance(values, existed)
+    in_steps = in_time * existed.sum(axis=1, keepdims=True) * (existed > 0) + unbalanced
+    # A run may round the number of sites the other way.
+    at_walls = missed + values["adsorbed"] / sites
+    errors["adsorbed"] += at_walls
+    for name, error in errors.items():
+        further = in_steps + at_walls.sum(axis=2) * (name in ("counts", "free", "sides"))
+        # Of an error in all particles, a part gets more than its share: the root of that.
+        share = values[name].T / np.maximum(existed, 1e-300).T if name in values else 1.0
+        error += (further.T * np.sqrt(np.minimum(share, 1))).T
+    return expected
+
+
+def _balance(values: dict[str, Array], existed: Array) -> Array:
+    """Make no count negative and the bins sum to what is left. Returns how far off they were."""
     for own in values.values():
         own.clip(0, out=own)
-    free = released + values["produced"] - values["consumed"] - values["adsorbed"].sum(axis=2)
-    counts = values["counts"].reshape(*free.shape, -1)
-    found_free = counts.sum(axis=2)
-    counts *= (free.clip(0) / np.maximum(found_free, 1e-300))[..., None]
-    # Steps in time err by a share of all particles, of which a cell gets its own share.
-    existed = np.add(released, values["produced"])
-    rounding = in_time * existed.sum(axis=1, keepdims=True) * (existed > 0) + np.abs(
-        free - found_free
-    )
-    for name, error in errors.items():
-        extra = (..., *[None] * (error.ndim - 2))
-        share = values[name] / np.maximum(existed, 1e-300)[extra] if name in values else 1.0
-        error += rounding[extra] * np.sqrt(np.minimum(share, 1))
-    # A run may round the number of sites the other way.
-    doubtful = missed + values["adsorbed"] / sites
-    errors["adsorbed"] += doubtful
-    errors["counts"] += doubtful.sum(axis=2)[(..., *[None] * len(bins.shape))] * np.sqrt(
-        values["counts"] / np.maximum(existed, 1e-300)[(..., *[None] * len(bins.shape))]
-    )
-    for name in ("free", "sides"):
-        errors[name] += doubtful.sum(axis=2)
-    return expected
+    free = existed - values["consumed"] - values["adsorbed"].sum(axis=2)
+    found = values["counts"].reshape(*free.shape, -1).sum(axis=2)
+    values["counts"] = (values["counts"].T * (free.clip(0) / np.maximum(found, 1e-300)).T).T
+    return np.asarray(np.abs(free - found))
 
 
 def missed_layers(equations: Equations, times: Array, beside: Array) -> Array:

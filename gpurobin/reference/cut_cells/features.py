@@ -3,7 +3,6 @@
 Comparing grids shows the error in what they all see. What all of them miss would not show.
 """
 
-
 import numpy as np
 
 from gpurobin.arrays import Array, components, equal_rows
@@ -14,7 +13,7 @@ from gpurobin.reference.cut_cells.equations import reacts
 from gpurobin.reference.cut_cells.grid import Grid
 from gpurobin.reference.cut_cells.necks import gaps_at, necks
 from gpurobin.reference.cut_cells.space import Space
-from gpurobin.reference.expected import NoReference, boundary_names
+from gpurobin.reference.expected import NoReference
 
 # The grids that follow go down so many more levels.
 _SPARE_LEVELS = 4
@@ -34,18 +33,18 @@ def resolved(cover: Cover, most: int) -> Cover:
         cover = _split(cover, coarse, most, "what lies")
     cover = _with_patches(cover, active, most)
     gaps = {bodies: gaps_at(space, bodies) for bodies in space.rooms + space.solids}
-    while (narrow := necks(Grid(cover), gaps) & _can_split(cover)).any():
+    while (narrow := necks(Grid(cover), gaps) & can_split(cover)).any():
         cover = _split(cover, narrow, most, "the neck")
     return cover
 
 
-def _can_split(cover: Cover) -> Array:
+def can_split(cover: Cover) -> Array:
     return np.asarray(cover.tree.level < cover.tree.deepest - _SPARE_LEVELS)
 
 
 def _split(cover: Cover, wanted: Array, most: int, what: str) -> Cover:
     tree = cover.tree
-    if (wanted & ~_can_split(cover)).any() or len(cover) + wanted.sum() * tree.dimension > most:
+    if (wanted & ~can_split(cover)).any() or len(cover) + wanted.sum() * tree.dimension > most:
         cell = np.flatnonzero(wanted)[np.argsort(tree.level[wanted])[-1]]
         place = place_text((tree.lower[cell] + tree.upper[cell]) / 2)
         raise NoReference(
@@ -103,26 +102,17 @@ def _with_patches(cover: Cover, active: Array, most: int) -> Cover:
         if before is not None and (hits > before)[wanted].any():
             kept = cover
         before, wanted = hits, wanted & (hits < _HITS[cover.tree.dimension])
-        sought = cover.where(cover.walls, lambda own: _marked(own.bodies, own.member, wanted))  # noqa: B023
-        sought |= cover.where(
-            cover.marks,
-            lambda own: (wanted | wanted[space.wall_of])[own.bodies.boundary[own.member]],  # noqa: B023
-        )
-        sought &= _can_split(cover)
+        sought = _near(cover, wanted) & can_split(cover)
         if not sought.any() or len(cover) > min(most, 8 * len(kept) + _SEARCH):
             break
         cover = cover.split(sought)
     return kept
 
 
-def _marked(bodies: Bodies, member: Array, wanted: Array) -> Array:
-    if isinstance(bodies, Triangles) and np.ptp(bodies.boundary):
-        return np.asarray(wanted[bodies.boundary[member]])
-    return np.zeros(member.size, bool)
-
-
-def unseen_boundaries(grid: Grid) -> list[str]:
-    """Those that react and have no area. Patches may cover them, or leave too little to see."""
-    model = grid.space.model
-    lost = reacts(model).any(axis=0) & with_patches_on(grid.space) & (grid.areas == 0)
-    return [boundary_names(model)[index] for index in np.flatnonzero(lost)]
+def _near(cover: Cover, wanted: Array) -> Array:
+    """Cells that may have a rim of one of these boundaries."""
+    on_them = wanted | wanted[cover.space.wall_of]
+    meshes = [own for own in cover.walls if isinstance(own.bodies, Triangles)]
+    marked = [own for own in meshes if np.ptp(own.bodies.boundary)]
+    by_faces = cover.where(marked, lambda own: wanted[own.boundary])
+    return np.asarray(by_faces | cover.where(cover.marks, lambda own: on_them[own.boundary]))

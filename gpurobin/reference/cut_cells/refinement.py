@@ -4,15 +4,16 @@ import math
 from collections.abc import Iterator
 
 import numpy as np
+from scipy import sparse
 
 from gpurobin.arrays import Array
 from gpurobin.reference.cut_cells.cover import Cover
 from gpurobin.reference.cut_cells.equations import Equations, largest_rates
 from gpurobin.reference.cut_cells.evolution import Evolution
-from gpurobin.reference.cut_cells.features import with_patches_on
+from gpurobin.reference.cut_cells.features import can_split
 from gpurobin.reference.cut_cells.grid import LINES, Grid
 from gpurobin.reference.cut_cells.implicit import Implicit
-from gpurobin.reference.cut_cells.pieces import boundaries_near
+from gpurobin.reference.cut_cells.pieces import Facets, boundaries_near
 from gpurobin.reference.cut_cells.placing import Placing
 from gpurobin.reference.cut_cells.tree import Tree
 from gpurobin.reference.cut_cells.voxels import LARGEST_CELL, Voxels
@@ -23,8 +24,13 @@ _MARKED, _GROWTH = 0.7, 0.8
 _MOST_ROUNDS, _SMOOTHINGS = 24, 2
 # Trial solutions are made for at most so many times.
 _TRIALS = 4
-# The rim of a patch needs smaller cells where K times a cell's size over D is above this.
-_SHARP_RIM = 0.25
+# The rim of a patch needs smaller cells where K times a cell's size over D jumps by the first
+# number. Above the second, any wall absorbs.
+_SHARP_RIM, _ABSORBS = 0.25, 4.0
+# A cover may exceed its budget so many times to resolve voxels, and is done at this share of it.
+_FOR_VOXELS, _NEARLY = 3, 0.85
+# A density that is nearly even counts as varying by the root of this share over its spread.
+_LEAST_VARIATION = 0.01
 
 
 def cuts_voxels(cover: Cover) -> Array:
@@ -37,24 +43,22 @@ def adapted(cover: Cover, times: Array, cells: int) -> Cover:
     """Refined to about so many cells, where trial solutions have the largest errors."""
     children = 2**cover.tree.dimension - 1
     # The walls of an image are rough all over, and come first.
-    while (rough := cuts_voxels(cover)).any() and len(cover) + children * rough.sum() < 3 * cells:
+    while (rough := cuts_voxels(cover)).any() and len(
+        cover
+    ) + children * rough.sum() < _FOR_VOXELS * cells:
         cover = cover.split(rough)
     start = len(cover)
     for _ in range(_MOST_ROUNDS):
-        if len(cover) > 0.85 * cells or not times[-1]:
+        if len(cover) > _NEARLY * cells or not times[-1]:
             break
-        errors = _indicators(Grid(cover), times) * (cover.tree.level < cover.tree.deepest - 4)
+        errors = _indicators(Grid(cover), times) * can_split(cover)
         order = np.argsort(-errors)
         count = errors[order].cumsum().searchsorted(_MARKED * errors.sum()) + 1
         count = min(count, min(_GROWTH * len(cover), cells - len(cover)) / children + 1)
         if not errors.sum() > 1e-12:
             break
         cover = cover.split(errors >= errors[order[int(count) - 1]] * (1 - 1e-6))
-        advance(
-            math.log(len(cover) / start + 1e-9) / math.log(cells / start)
-            if len(cover) < cells
-            else 1
-        )
+        advance(min(math.log(len(cover) / start) / math.log(cells / start), 1))
     return cover
 
 
@@ -88,34 +92,34 @@ def _indicators(grid: Grid, times: Array) -> Array:
     equations = Equations(placing, np.full(grid.space.wall_of.size, np.inf))
     y = equations.state(np.array([placing.spread(placing.releases(s)) for s in model.species]))
     sides = [[grid.slope(axis, side) for side in (0, 1)] for axis in range(grid.dimension)]
-    linked = np.array([[np.diff(slope.indptr) > 0 for slope in pair] for pair in sides])
-    width, total, walls = grid.widths.max(axis=1), np.zeros(grid.size), equations.walls
+    total, walls = np.zeros(grid.size), equations.walls
     for K, state, time in _trials(equations, y, times):
-        fluxes = walls.fluxes(K, state)
-        for s, (kind, u) in enumerate(
-            zip(model.species.values(), equations.densities(state), strict=True)
-        ):
-            particles = np.abs(u) @ grid.volume
-            if not particles > 1e-9 * np.abs(equations.densities(state)).sum(axis=0) @ grid.volume:
-                continue
-            slopes = np.array([[slope @ (u / particles) for slope in pair] for pair in sides])
-            gradient = slopes.sum(axis=1) / linked.sum(axis=1).clip(1)
-            jumps = (np.diff(slopes, axis=1)[:, 0] * linked.all(axis=1)) ** 2
-            squares, energy = (
-                grid.volume * jumps.sum(axis=0),
-                (gradient**2).sum(axis=0) @ grid.volume,
-            )
-            if kind.D:
-                facets = walls.facets[walls.species == s]
-                steep = fluxes[walls.species == s] / (facets.area * kind.D * particles)
-                jump = steep + (gradient.T[facets.piece] * facets.normal).sum(axis=1)
-                layer = facets.area * width[facets.piece] / 2
-                squares += np.bincount(facets.piece, layer * jump**2, grid.size)
-                energy += np.abs(steep * u[facets.piece]) @ facets.area / particles
-                energy += 0.01 * (u / particles) ** 2 @ grid.volume / (kind.D * time)
-                total += squares / energy
-            total += width * np.sqrt(squares * grid.volume)
+        fluxes, densities = walls.fluxes(K, state), equations.densities(state)
+        counts = np.abs(densities) @ grid.volume
+        for s in np.flatnonzero(counts > 1e-9 * counts.sum()):
+            D, own = list(model.species.values())[s].D, walls.species == s
+            u, flux = densities[s] / counts[s], fluxes[own] / counts[s]
+            squares, energy = _jumps(grid, sides, u, walls.facets[own], flux / (D or 1))
+            total += grid.widths.max(axis=1) * np.sqrt(squares * grid.volume)
+            if D:
+                total += squares / (energy + _LEAST_VARIATION * u**2 @ grid.volume / (D * time))
     return _smoothed(grid.tree, np.bincount(grid.cell, total, len(grid.tree)))
+
+
+def _jumps(
+    grid: Grid, sides: list[list[sparse.csr_array]], u: Array, facets: Facets, flux: Array
+) -> tuple[Array, float]:
+    """By piece, the integral of the gradient's jump squared; and the energy. `flux` is over D."""
+    linked = np.array([[np.diff(slope.indptr) > 0 for slope in pair] for pair in sides])
+    slopes = np.array([[slope @ u for slope in pair] for pair in sides])
+    gradient = slopes.sum(axis=1) / linked.sum(axis=1).clip(1)
+    within = (np.diff(slopes, axis=1)[:, 0] * linked.all(axis=1)) ** 2
+    at_walls = flux / facets.area + (gradient.T[facets.piece] * facets.normal).sum(axis=1)
+    layer = facets.area * grid.widths[facets.piece].max(axis=1) / 2
+    squares = grid.volume * within.sum(axis=0) + np.bincount(
+        facets.piece, layer * at_walls**2, grid.size
+    )
+    return squares, (gradient**2).sum(axis=0) @ grid.volume + np.abs(flux * u[facets.piece]).sum()
 
 
 def _smoothed(tree: Tree, values: Array) -> Array:
@@ -145,20 +149,14 @@ def halvings(cover: Cover) -> list[Cover]:
 def _rims(cover: Cover, rates: Array) -> Array:
     """Cells at which two boundaries of one wall meet, and differ enough."""
     space, tree, found = cover.space, cover.tree, np.zeros(len(cover), bool)
-    patched = with_patches_on(space)
-    meshes = [own for own in cover.walls if np.ptp(space.wall_of[own.bodies.boundary]) == 0]
-    near = cover.where(cover.marks, lambda own: own.cell >= 0)
-    near |= cover.where(
-        meshes,
-        lambda own: (
-            space.wall_of[own.bodies.boundary[own.member]] != own.bodies.boundary[own.member]
-        ),
+    near = cover.where(
+        cover.walls + cover.marks, lambda own: space.wall_of[own.boundary] != own.boundary
     )
-    if not (patched & (rates > 0)).any() or not near.any():
+    if not rates.any() or not near.any():
         return found
     cell, boundary = boundaries_near(space, tree, np.flatnonzero(near), LINES[tree.dimension])
     _, group = np.unique(cell * rates.size + space.wall_of[boundary], return_inverse=True)
-    strength = np.minimum(rates[boundary] * (tree.upper - tree.lower)[cell].max(axis=1), 4)
+    strength = np.minimum(rates[boundary] * (tree.upper - tree.lower)[cell].max(axis=1), _ABSORBS)
     least, most = np.full((2, group.size), [[np.inf], [0.0]])
     np.minimum.at(least, group, strength)
     np.maximum.at(most, group, strength)

@@ -1,0 +1,52 @@
+"""The time and memory that `compare` takes on real geometry, beside the run that it judges."""
+
+import json
+import statistics
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+from cases import Row, ball
+from facets import dendrite
+from scipy import ndimage
+
+import gpurobin as gr
+
+_JUDGE = """
+import json, pathlib, re, sys, time
+import gpurobin as gr
+began = time.perf_counter()
+report = gr.compare(sys.argv[1])
+assert report.passed, report
+peak = re.search(r"VmHWM:\\s*(\\d+)", pathlib.Path("/proc/self/status").read_text())[1]
+print(json.dumps([time.perf_counter() - began, 1024 * int(peak), report.expected.error]))
+"""
+COUNT = 10**6
+
+
+def _rock(size: int) -> gr.Model:
+    noise = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(size,) * 3), 3)
+    image = gr.Image(noise > 0, 1.0)
+    return ball(COUNT).replace(domain=image, boundaries={"surface": gr.Robin(0.1)})
+
+
+def verdicts() -> Iterator[Row]:
+    """Medians of three fresh processes."""
+    with tempfile.TemporaryDirectory() as folder:
+        mesh, saved = Path(folder, "dendrite.ply"), Path(folder, "result.nc")
+        dendrite().export(mesh)
+        for name, model, time in (
+            ("a dendrite of 51,000 triangles", ball(COUNT).replace(domain=gr.Mesh(mesh)), 0.25),
+            ("a porous image of 64³", _rock(64), 30),
+            ("a porous image of 200³", _rock(200), 30),
+        ):
+            result = gr.simulate(model, times=time, backend="cpu", threads=2, seed=1)
+            gr.save_result(result, saved)
+            command = [sys.executable, "-c", _JUDGE, str(saved)]
+            runs = [json.loads(subprocess.check_output(command)) for _ in range(3)]
+            seconds, peak, error = map(statistics.median, zip(*runs, strict=True))
+            found = f"{seconds:.0f} s, {peak / 1e9:.1f} GB, error {error / COUNT:.1e}"
+            yield f"A verdict on {name}", found, f"the run: {result.attrs['seconds']:.0f} s", ""

@@ -1,0 +1,76 @@
+"""How many cells a solution gets. Counts are of the coarsest of its three grids."""
+
+import math
+
+import numpy as np
+
+from gpurobin.arrays import Array, slabs
+from gpurobin.errors import ModelError
+from gpurobin.memory import require_memory
+from gpurobin.model import Image, Model, Robin
+from gpurobin.reference.expected import NoReference
+from gpurobin.reference.reactions import Reactions
+from gpurobin.reference.walls import Reactivities
+
+USUAL_TOLERANCE = {2: 1e-4, 3: 1e-3}
+"""By dimension, as a share of the particles."""
+
+# By dimension, the finest grid's cells in a first solution, and at most in a second one that only
+# accuracy asks for. What the geometry asks for may take up to the last number.
+_FIRST, _SECOND, _MOST = {2: 16_000, 3: 64_000}, {2: 250_000, 3: 640_000}, 12_000_000
+# Below a quarter of the usual tolerance, a second solution may be up to so many times as large.
+_PATIENCE = 8
+# An error that leaves no doubt of a verdict.
+_FOR_A_VERDICT = 5e-3
+# A second solution aims this many times below its goal, and must have that many times the cells.
+_MARGIN = 1.5
+# Steps in time take so many times as long as a Krylov space.
+_STEPPING = 4
+# For each cell of the finest grid, and more for each species.
+_BYTES = 700, 700
+
+
+class Budget:
+    def __init__(self, model: Model, times: Array, tolerance: float) -> None:
+        dimension, species, K = model.dimension, len(model.species), Reactivities.of(model)
+        fills = any(isinstance(wall, Robin) and wall.fills for wall in model.boundaries.values())
+        stepped = fills or K.ramps or not Reactions(model).is_linear
+        stops = max(K.cuts(times[-1]).size - 1, 1)
+        self._effort = species * (_STEPPING if stepped else 1) * math.sqrt(stops)
+        self._dimension, self._species, self._tolerance = dimension, species, tolerance
+        patience = min(max(USUAL_TOLERANCE[dimension] / tolerance / 4, 1), _PATIENCE)
+        growth = 4**dimension
+        self._second = _SECOND[dimension] / growth * patience
+        self.first = int(_FIRST[dimension] / growth / math.sqrt(self._effort))
+        self.for_geometry = _MOST // growth // species
+
+    def second(self, cells: int, error: float) -> int:
+        """After a first solution with so many cells and this error; 0 if that one will do."""
+
+        def needed(goal: float) -> float:
+            return float(cells * (_MARGIN * error / goal) ** (self._dimension / 2))
+
+        # A model that is slow to solve gets fewer cells, unless it would then get no verdict.
+        most = max(self._second / self._effort, needed(_FOR_A_VERDICT))
+        more = min(needed(self._tolerance), most, self._second / math.sqrt(self._species))
+        return int(more) if error > self._tolerance and more > _MARGIN * cells else 0
+
+
+def admit(model: Model, cells: float) -> None:
+    try:
+        size = cells * (_BYTES[0] + _BYTES[1] * len(model.species))
+        require_memory(size, f"a grid of {cells:.2g} cells", "solve a part of the geometry")
+    except ModelError as error:
+        raise NoReference(str(error)) from None
+
+
+def admit_images(model: Model) -> None:
+    """Before any work. The voxels at walls, and about as many behind them, are all cells."""
+    for shape in (model.domain, *model.obstacles.values()):
+        if isinstance(shape, Image):
+            mask = shape.open_voxels()
+            parts = (mask[part] for part in slabs(mask.shape, least=8))
+            faces = sum(np.diff(part, axis=k).sum() for part in parts for k in range(mask.ndim))
+            inside = np.diff(np.clip(shape.bounds, *model.domain.bounds), axis=0).prod()
+            share = inside / np.ptp(shape.bounds, axis=0).prod() if shape is not model.domain else 1
+            admit(model, min(2 * faces, mask.sum()) * share)
