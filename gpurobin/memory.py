@@ -8,10 +8,12 @@ _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.
 
 
 def host_memory() -> int:
-    """The bytes that this process can still use, within its container's limit if it has one."""
+    """The bytes that this process can still use, within its own limit and its container's."""
     import psutil
 
-    free = int(psutil.virtual_memory().available)
+    free, process = int(psutil.virtual_memory().available), psutil.Process()
+    if hasattr(process, "rlimit") and (limit := process.rlimit(psutil.RLIMIT_AS)[0]) > 0:
+        free = min(free, max(limit - process.memory_info().vms, 0))
     for name in _CONTAINER_LIMITS:
         try:
             return min(free, int(Path(name).read_text()))

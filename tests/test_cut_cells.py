@@ -1,5 +1,8 @@
 """The PDE on any geometry, against theory and against the solvers for boxes and balls."""
 
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 import trimesh
@@ -194,13 +197,13 @@ def test_a_model_in_metres_far_from_the_origin_and_across_a_seam():
 
     options = {"times": 0.1, "bins": {"radial": 5}, "tolerance": 1e-3}
     assert_like(
-        solve(model(1e-9, 1e-5, [0.47, -0.5]), **options), solve(model(1, 0, 0), **options), 1
+        solve(model(1e-6, 1.0, [0.47, -0.5]), **options), solve(model(1, 0, 0), **options), 1
     )
 
 
 def plate(path, hole):
     """A tilted wall, far thinner than any cell, right across the unit cube."""
-    mesh = trimesh.creation.annulus(hole, 2, 1e-4, sections=24)
+    mesh = trimesh.creation.annulus(hole, 2, 1e-5, sections=24)
     tilt = trimesh.transformations.euler_matrix(0.1, 0.13, 0)
     return saved(mesh.apply_transform(tilt).apply_translation([0.51, 0.47, 0.5]), path)
 
@@ -220,13 +223,53 @@ def test_a_pinhole_is_found_or_else_named(tmp_path, monkeypatch, tolerance):
     """A hole of radius a and length L has the resistance 1 / 2a + L / π a². It lets 9% through."""
     model = halves(plate(tmp_path / "m.obj", 2e-3)).replace(boundaries={"z_max": gr.Absorbing()})
     found, radius = solve(model, 12, tolerance=tolerance), 2e-3 * np.sqrt(np.sinc(1 / 12))
-    exact = COUNT * np.exp(-12 / 0.5 / (1 / (2 * radius) + 1e-4 / (np.pi * radius**2) + 1))
+    exact = COUNT * np.exp(-12 / 0.5 / (1 / (2 * radius) + 1e-5 / (np.pi * radius**2) + 1))
     assert_within_its_error(found, found.free.item(), exact, tolerance * COUNT)
     monkeypatch.setattr("gpurobin.reference.cut_cells.budget._MOST", 20_000)
     with pytest.raises(
         gr.ModelError, match=r"cannot resolve the neck at \(0\.\d+, 0\.\d+, 0\.\d+\)"
     ):
         solve(model, 12)
+
+
+def slit(width):
+    """Between two boxes, 0.4 long."""
+    posts = {
+        "a": gr.Box([0.3, -1], [0.7, 0.4371]),
+        "b": gr.Box([0.3, 0.4371 + width], [0.7, 2]),
+    }
+    start = gr.Release("A", COUNT, region=gr.Box([0, 0], [0.3, 1]))
+    return box(2, {"x_max": gr.Absorbing()}, obstacles=posts).replace(initial=[start])
+
+
+@pytest.mark.parametrize("width", [1e-3, 5e-3])
+def test_a_slit_between_flat_walls_stays_open(width):
+    """Its two mouths add about 4 to its resistance, length / width."""
+    found = solve(slit(width), 0.3 * (0.4 / width + 4), tolerance=3e-3)
+    assert found.free.item() / COUNT == pytest.approx(1 / np.e, abs=0.005)
+    assert found.error < 3e-3 * COUNT
+
+
+def test_a_flush_face_reacts_only_as_far_as_its_edge():
+    """Roots are cut at the lower box's sides, and not at the upper's, which are too near them."""
+    steps = {"a": gr.Box([0.3, -1], [0.7, 0.4]), "b": gr.Box([0.3, 0.39], [0.71, 0.41])}
+    found = solve(box(2, {"b": gr.Robin(1e-3)}, obstacles=steps), 10)
+    area, volume = 0.41 + 0.02 + 0.01 + 0.02, 1 - 0.4 * 0.39 - 0.41 * 0.02
+    rate = -np.log(found.free.item() / COUNT) / 10
+    assert rate == pytest.approx(1e-3 * area / volume, rel=3e-3)
+
+
+@pytest.mark.parametrize("radius", [0.004, 0.078, 0.21])
+def test_a_round_source_makes_its_number(radius):
+    source = gr.Reaction("-> A", COUNT / (np.pi * radius**2), region=gr.Ball([0.258, 0.32], radius))
+    found = solve(box(2, count=0, reactions=[source]), 1)
+    assert_within_its_error(found, found.free.item(), COUNT, 2e-4 * COUNT)
+
+
+def test_binding_to_a_disk_ends_in_detailed_balance():
+    wall, volume = gr.Robin(1, k_off=2 * np.pi * 0.149), 1 - np.pi * 0.149**2
+    found = solve(box(2, {"post": wall}, obstacles={"post": gr.Ball([0.664, 0.5], 0.149)}), 100)
+    assert_within_its_error(found, found.free.item(), COUNT * volume / (1 + volume), 3e-4 * COUNT)
 
 
 def test_the_time_to_escape_through_a_neck_of_one_voxel():
@@ -324,6 +367,14 @@ def test_a_grid_too_large_for_memory_is_refused_before_it_is_made(monkeypatch):
     with pytest.raises(gr.ModelError, match=r"cells would need .* of memory"):
         gr.solve_pde(model, times=1, progress=seen.append)
     assert not seen
+
+
+def test_a_limit_on_the_address_space_counts():
+    script = (
+        "import resource; resource.setrlimit(resource.RLIMIT_AS, (2**33, 2**33));"
+        "from gpurobin.memory import host_memory; print(host_memory())"
+    )
+    assert int(subprocess.check_output([sys.executable, "-c", script])) < 2**33
 
 
 def test_an_interrupt_stops_it_and_leaves_nothing_behind():

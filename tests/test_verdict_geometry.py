@@ -8,6 +8,7 @@ from support.models import assert_agrees, ball, box, claiming, strips, walls
 from support.shapes import inside, pores
 
 import gpurobin as gr
+from gpurobin.reference.cut_cells import budget
 
 POST = {"post": gr.Ball([0.9, 0.5], 0.25)}
 
@@ -86,6 +87,22 @@ def test_a_strip_that_the_grid_cannot_find_gets_no_verdict(on_cpu):
     report = gr.compare(claiming(on_cpu(leaving(0.01), times=1), leaving(1e-12)))
     assert report.passed is None
     assert "caught particles on y_min" in report.notes[0]
+
+
+def test_a_pinhole_beside_a_wide_opening_is_found_or_else_named(on_cpu, monkeypatch):
+    parts = {"a": gr.Box([0.5, -1], [0.501, 0.2]), "b": gr.Box([0.5, 0.2005], [0.501, 0.8])}
+    model = box(2, {"x_max": gr.Absorbing()}, count=20_000, at=[0.48, 0.2], obstacles=parts)
+    result = on_cpu(model, times=0.03, bins=2)
+    assert assert_agrees(result).expected.counts[0, 0, 1, 0] > 0.05 * 20_000
+    monkeypatch.setitem(budget._SECOND, 2, 1)
+    report = gr.compare(claiming(result, model.replace(reactions=[gr.Reaction("A -> A", 1)])))
+    assert report.passed is None
+    assert "may leave out the narrow passage at (0.5" in report.notes[0]
+
+
+def test_a_point_that_stays_on_a_wall_and_on_the_edge_of_a_bin_passes(on_cpu):
+    model = box(2, at=[0.3, 0.5], obstacles={"post": gr.Ball([0.5, 0.5], 0.2)})
+    assert_agrees(on_cpu(model.replace(species={"A": gr.Species(0)}), times=1))
 
 
 def test_a_body_too_small_for_the_grid_gets_no_verdict_with_its_place(on_cpu):

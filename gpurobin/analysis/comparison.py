@@ -52,7 +52,8 @@ def compare(
         try:
             report = _Judge(case, next(stage)).report(alpha)
         except NoReference as reason:
-            note = f"{str(reason)[0].upper()}{str(reason)[1:]}."
+            note = f"{reason}."
+            note = note if "_" in note.split()[0] else note[0].upper() + note[1:]
             return Report(None, against, alpha, case.result, notes=[note])
         if report.passed is False and next(stage, None):
             return _explained(case, report)
@@ -84,8 +85,10 @@ class _Judge:
     def _test(self, t: int, own: int) -> tuple[statistics.Tests, Row]:
         """Output time t of the result's species number `own`."""
         case, s, runs = self.case, self.case.species[own], self.case.replicates
-        # At time 0 a point is in one bin or the next by convention, not by chance.
-        merged = case.times[t] == 0 and any(release.at for release in case.model.initial)
+        name, kind = list(case.model.species.items())[s]
+        # A point that has not moved is in one bin or the next by convention, not by chance.
+        points = any(release.at for release in case.model.initial if release.species == name)
+        merged = points and not (case.times[t] and kind.D)
         merged |= self._unresolved[t, s]
         caution = _CAUTION if self._unresolved[t, s] else 1.0
         bins = 1 if merged else case.bins.size
@@ -113,7 +116,7 @@ class _Judge:
         mean, scale = seen.mean(axis=0), float(self._existed[t, s])
         return test, Row(
             time=case.times[t],
-            species=list(case.model.species)[s],
+            species=name,
             surviving=float(mean[:bins].sum()) / scale,
             expected=float(wanted[:bins].sum()) / scale,
             standard_error=test.deviation / scale,
@@ -159,6 +162,12 @@ class _Judge:
             notes.append(
                 f"The run has caught particles on {', '.join(unseen)}, of which the reference's"
                 " grid finds no part: it is too narrow to resolve."
+            )
+        elif passed is False and self.expected.shortcut:
+            passed, p_value = None, math.nan
+            notes.append(
+                "The run differs from the reference, whose grid may leave out the narrow passage"
+                f" at {self.expected.shortcut}."
             )
         elif passed and unresolved.any():
             passed, p_value = None, math.nan

@@ -36,6 +36,8 @@ class Expected:
     may add that of the `free` total, and the largest on the `sides` of any plane between bins."""
     unseen: list[str] = field(default_factory=list)
     """Boundaries of which a grid found no part."""
+    shortcut: str = ""
+    """The place of a passage that a grid may have left out."""
 
     @classmethod
     def zeros(cls, method: str, model: Model, times: int, bins: Bins) -> Self:

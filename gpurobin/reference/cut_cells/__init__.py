@@ -8,9 +8,11 @@ solution   three grids within a `budget`, and their `extrapolation`
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
+from gpurobin.arrays import Array
 from gpurobin.model import Model
 from gpurobin.reference.bins import Bins
 from gpurobin.reference.cut_cells.budget import USUAL_TOLERANCE, Budget, admit_images
@@ -19,7 +21,7 @@ from gpurobin.reference.cut_cells.features import resolved
 from gpurobin.reference.cut_cells.refinement import adapted
 from gpurobin.reference.cut_cells.solution import on_three_grids
 from gpurobin.reference.cut_cells.space import Space
-from gpurobin.reference.expected import Expected
+from gpurobin.reference.expected import Expected, NoReference
 from gpurobin.reference.work import portion
 
 __all__ = ["USUAL_TOLERANCE", "cut_cells"]
@@ -29,23 +31,34 @@ _LAXEST = 4
 
 
 def cut_cells(model: Model, times: Sequence[float], bins: Bins, tolerance: float) -> Expected:
-    """A small solution, and then, if its error exceeds the tolerance, a large one."""
     at = np.array(times, float)
     Expected.zeros("", model, at.size, bins)  # refuses too many bins at once
     admit_images(model)
     budget = Budget(model, at, tolerance)
-    with portion(0.05):
-        cover = resolved(Cover.of(Space.of(model)), budget.for_geometry)
+    try:
+        with portion(0.05):
+            roots = Cover.of(Space.of(model))
+            cover, shortcut = resolved(roots, budget.for_geometry, budget.for_shortcuts)
+        return replace(_refined(cover, at, bins, budget), shortcut=shortcut)
+    except MemoryError:
+        raise NoReference("the grid does not fit in memory; solve a part of the geometry") from None
+
+
+def _refined(cover: Cover, times: Array, bins: Bins, budget: Budget) -> Expected:
+    """A small solution, and then, if its error exceeds the tolerance, a large one."""
+    model, tolerance = cover.space.model, budget.tolerance
     with portion(0.1):
-        cover = adapted(cover, at, budget.first)
+        cover = adapted(cover, times, budget.first)
     with portion(0.5 if budget.second(len(cover), 2.0) else 1):
-        expected = on_three_grids(cover, at, bins, tolerance)
+        expected = on_three_grids(cover, times, bins, tolerance)
     error = expected.error / max(expected.particles(model), 1e-30)
     if not (cells := budget.second(len(cover), error)):
         return expected
     with portion(0.1):
-        finer = adapted(cover, at, cells)
+        finer = adapted(cover, times, cells)
     if len(finer) == len(cover):
         return expected
     likely = error * (len(cover) / len(finer)) ** (2 / model.dimension)
-    return on_three_grids(finer, at, bins, float(np.clip(likely, tolerance, _LAXEST * tolerance)))
+    return on_three_grids(
+        finer, times, bins, float(np.clip(likely, tolerance, _LAXEST * tolerance))
+    )

@@ -41,7 +41,7 @@ class Binning:
         moments = [self._empty() for _ in range(grid.dimension)]
         for parts, own in self._parts(placing.whole):
             self._volumes += self._matrix(parts, own, parts.amount)
-            levers = parts.middle - placing.centroids[parts.piece]
+            levers = placing.levers(parts)
             for axis, lever in enumerate(levers.T):
                 moments[axis] += self._matrix(parts, own, parts.amount * lever)
         for axis, moment in enumerate(moments):

@@ -120,6 +120,10 @@ class Bodies(ABC):
     def meets(self, member: Array, lower: Array, upper: Array) -> Array:
         """Whether the surface of each member may pass through its box. It never misses one."""
 
+    def cuts(self, member: Array, lower: Array, upper: Array) -> Array:
+        """Of boxes that a member touches, whether it may divide the box or one of its faces."""
+        return np.ones(member.size, bool)
+
     @abstractmethod
     def crossings(self, axis: int, points: Array, span: tuple[float, float]) -> Crossings:
         """On the lines through the points. They need be right only within the span."""
@@ -178,6 +182,10 @@ class Boxes(Convex):
     def meets(self, member: Array, lower: Array, upper: Array) -> Array:
         within = ((self.lower[member] <= lower) & (self.upper[member] >= upper)).all(axis=1)
         return np.asarray(self._overlap(member, lower, upper) & ~within)
+
+    def cuts(self, member: Array, lower: Array, upper: Array) -> Array:
+        sides = np.array([self.lower[member], self.upper[member]])
+        return np.asarray(((sides > lower) & (sides < upper)).any(axis=(0, 2)))
 
     def _chords(self, member: Array, axis: int, points: Array) -> tuple[Array, Array, Array]:
         ends = np.column_stack([self.lower[member, axis], self.upper[member, axis]])

@@ -27,7 +27,7 @@ _MARGIN = 1.5
 # Steps in time take so many times as long as a Krylov space.
 _STEPPING = 4
 # For each cell of the finest grid, and more for each species.
-_BYTES = 700, 700
+_BYTES = 900, 700
 
 
 class Budget:
@@ -37,11 +37,12 @@ class Budget:
         stepped = fills or K.ramps or not Reactions(model).is_linear
         stops = max(K.cuts(times[-1]).size - 1, 1)
         self._effort = species * (_STEPPING if stepped else 1) * math.sqrt(stops)
-        self._dimension, self._species, self._tolerance = dimension, species, tolerance
+        self._dimension, self._species, self.tolerance = dimension, species, tolerance
         patience = min(max(USUAL_TOLERANCE[dimension] / tolerance / 4, 1), _PATIENCE)
         growth = 4**dimension
         self._second = _SECOND[dimension] / growth * patience
         self.first = int(_FIRST[dimension] / growth / math.sqrt(self._effort))
+        self.for_shortcuts = int(self._second / 2 / math.sqrt(self._effort))
         self.for_geometry = _MOST // growth // species
 
     def second(self, cells: int, error: float) -> int:
@@ -52,8 +53,8 @@ class Budget:
 
         # A model that is slow to solve gets fewer cells, unless it would then get no verdict.
         most = max(self._second / self._effort, needed(_FOR_A_VERDICT))
-        more = min(needed(self._tolerance), most, self._second / math.sqrt(self._species))
-        return int(more) if error > self._tolerance and more > _MARGIN * cells else 0
+        more = min(needed(self.tolerance), most, self._second / math.sqrt(self._species))
+        return int(more) if error > self.tolerance and more > _MARGIN * cells else 0
 
 
 def admit(model: Model, cells: float) -> None:

@@ -32,16 +32,15 @@ class Contacts:
 
     @classmethod
     def among(cls, bodies: Bodies, tree: Tree, cell: Array, member: Array, slack: Array) -> Self:
-        def met(cell: Array, member: Array, margin: Array) -> Array:
-            found = np.zeros(cell.size, bool)
-            for part in slabs((cell.size, 16)):
-                lower, upper = tree.lower[cell[part]] - margin, tree.upper[cell[part]] + margin
-                found[part] = bodies.meets(member[part], lower, upper)
-                pulse()
-            return found
-
-        near = met(cell, member, slack)
-        return cls(bodies, cell[near], member[near], met(cell[near], member[near], -slack / 2))
+        near, through = np.zeros((2, cell.size), bool)
+        for part in slabs((cell.size, 16)):
+            lower, upper, own = tree.lower[cell[part]], tree.upper[cell[part]], member[part]
+            near[part] = met = bodies.meets(own, lower - slack, upper + slack)
+            through[part][met] = bodies.cuts(
+                own[met], lower[met] + slack / 2, upper[met] - slack / 2
+            )
+            pulse()
+        return cls(bodies, cell, member, through)[near]
 
     @classmethod
     def at_roots(cls, bodies: Bodies, tree: Tree, slack: Array) -> Self:

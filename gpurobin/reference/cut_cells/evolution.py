@@ -105,8 +105,9 @@ class Evolution:
                 hessenberg[:m, m - 1] += overlap
             hessenberg[m, m - 1] = rest = math.sqrt(vector**2 @ weights)
             small = hessenberg[:m, :m]
-            after = length * np.array([_growth(small, time / gamma) for time in probes])
-            change = (np.abs(after - np.pad(before, ((0, 0), (0, 1)))) @ sizes).max()
+            with np.errstate(over="ignore", invalid="ignore"):
+                after = length * np.array([_growth(small, time / gamma) for time in probes])
+                change = (np.abs(after - np.pad(before, ((0, 0), (0, 1)))) @ sizes).max()
             changes.append(change if np.isfinite(change) else math.inf)
             if (changes[-1] < goal and changes[-2] < 4 * goal) or rest < 1e-12:
                 return lambda time: y + length * _growth(small, time / gamma) @ basis[:m]

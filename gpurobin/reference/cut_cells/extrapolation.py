@@ -1,6 +1,7 @@
 """The limit of the solutions on three grids, and its error."""
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -15,23 +16,37 @@ from gpurobin.reference.walls import changes, reactivity
 _RATIOS = 2.0, 4.0
 # The error is taken to be at most so many times the last change, and at least one part in so many.
 _SLOWEST, _FASTEST = 4.0, 2.0
+# Where a rim falls within its cell makes the ratio erratic, and errors there are of nearly first
+# order. About this share of the last change is still to come.
+_AT_RIMS = 0.8
 # Cells so many times as wide as the layer at a wall do not show it.
 _THIN = 2.0
 
 
-def _limit(levels: list[Array], ratio: Array, alike: int) -> tuple[Array, Array]:
-    """`ratio` is by time and species."""
-    coarsest, middle, finest = levels
-    ratio = ratio.reshape(*ratio.shape, *[1] * (finest.ndim - 2))
-    first, last, rate = middle - coarsest, finest - middle, ratio.clip(*_RATIOS)
-    # One change may be small by chance, so the other counts too.
-    change = np.maximum(np.abs(last), np.abs(first) / (2 * _RATIOS[1]))
-    if alike == 2:
-        return finest + last / (_RATIOS[1] - 1), change
-    if alike < 2:
-        return finest, change
-    rest = 1 / (ratio - 1).clip(1 / _SLOWEST, _FASTEST)
-    return finest + last / (rate - 1), change * rest + np.abs(last - first / rate)
+@dataclass(frozen=True)
+class Refinement:
+    """What is known of how the solutions on three grids approach their limit."""
+
+    alike: int
+    """So many of the last have the same walls. Those before have cells larger than voxels."""
+    has_rims: bool
+
+    def limit(self, levels: list[Array], ratio: Array) -> tuple[Array, Array]:
+        """And its error. `ratio` is that of the two changes, by time and species."""
+        coarsest, middle, finest = levels
+        first, last = middle - coarsest, finest - middle
+        # One change may be small by chance, so the other counts too.
+        change = np.maximum(np.abs(last), np.abs(first) / (2 * _RATIOS[1]))
+        if self.alike < 2:
+            return finest, change
+        if self.alike == 2:
+            return finest + last / (_RATIOS[1] - 1), change
+        if self.has_rims:
+            change = np.maximum(change, np.abs(first) / (_RATIOS[1] - 1))
+            return finest + _AT_RIMS * last, change / _AT_RIMS
+        ratio = ratio.reshape(*ratio.shape, *[1] * (finest.ndim - 2))
+        rate, rest = ratio.clip(*_RATIOS), 1 / (ratio - 1).clip(1 / _SLOWEST, _FASTEST)
+        return finest + last / (rate - 1), change * rest + np.abs(last - first / rate)
 
 
 def extrapolated(
@@ -40,9 +55,8 @@ def extrapolated(
     levels: list[dict[str, Array]],
     sites: Array,
     in_time: float,
-    alike: int,
+    refinement: Refinement,
 ) -> Expected:
-    """The last `alike` grids have the same walls. Those before have cells larger than voxels."""
     found = {name: [level[name] for level in levels] for name in levels[0]}
     missed = found.pop("missed")[-1]
     found["sides"] = [bins.sides(counts) for counts in found["counts"]]
@@ -56,7 +70,7 @@ def extrapolated(
 
     expected = Expected("", {})
     for name, three in found.items():
-        expected.values[name], expected.errors[name] = _limit(three, ratio, alike)
+        expected.values[name], expected.errors[name] = refinement.limit(three, ratio)
     values, errors = expected.values, expected.errors
     errors["sides"] = errors["sides"].max(axis=2)
     del values["sides"], values["free"]

@@ -21,10 +21,15 @@ _SPARE_LEVELS = 4
 _HITS = {2: 4, 3: 12}
 # A wall that patches may cover is searched for with at most so many more cells.
 _SEARCH = 3000
+# In spacings of the coarsest grid's lines, a gap that those of the finest may all miss.
+_UNSEEN_GAP = 0.25
 
 
-def resolved(cover: Cover, most: int) -> Cover:
-    """A refinement with at most so many cells."""
+def resolved(cover: Cover, most: int, spare: int) -> tuple[Cover, str]:
+    """A refinement with at most so many cells, and the place of a shortcut that it leaves out.
+
+    A narrow way between places that also connect otherwise gets only `spare` cells.
+    """
     space = cover.space
     active = np.asarray(reacts(space.model).any(axis=0))
     for bodies in space.rooms + space.solids + space.marks:
@@ -32,10 +37,25 @@ def resolved(cover: Cover, most: int) -> Cover:
     while (coarse := _too_large(cover)).any():
         cover = _split(cover, coarse, most, "what lies")
     cover = _with_patches(cover, active, most)
-    gaps = {bodies: gaps_at(space, bodies) for bodies in space.rooms + space.solids}
-    while (narrow := necks(Grid(cover), gaps) & can_split(cover)).any():
-        cover = _split(cover, narrow, most, "the neck")
-    return cover
+    probes = {bodies: gaps_at(space, bodies) for bodies in space.rooms + space.solids}
+    while True:
+        gaps, between, ways = necks(Grid(cover), probes)
+        between, ways, before = between & can_split(cover), ways & can_split(cover), len(cover)
+        if between.any():
+            cover = _split(cover, between, most, "the neck")
+        elif 0 < ways.sum() * 2**cover.tree.dimension <= spare:
+            cover = cover.split(ways)
+            spare -= len(cover) - before
+        else:
+            return cover, _place(cover, ways & (gaps < _UNSEEN_GAP))
+
+
+def _place(cover: Cover, cells: Array) -> str:
+    """Of the smallest of these cells, if there is one."""
+    if not cells.any():
+        return ""
+    tree, cell = cover.tree, np.flatnonzero(cells)[-1]
+    return f"({place_text((tree.lower[cell] + tree.upper[cell]) / 2)})"
 
 
 def can_split(cover: Cover) -> Array:
@@ -43,13 +63,11 @@ def can_split(cover: Cover) -> Array:
 
 
 def _split(cover: Cover, wanted: Array, most: int, what: str) -> Cover:
-    tree = cover.tree
-    if (wanted & ~can_split(cover)).any() or len(cover) + wanted.sum() * tree.dimension > most:
-        cell = np.flatnonzero(wanted)[np.argsort(tree.level[wanted])[-1]]
-        place = place_text((tree.lower[cell] + tree.upper[cell]) / 2)
+    more = wanted.sum() * cover.tree.dimension
+    if (wanted & ~can_split(cover)).any() or len(cover) + more > most:
         raise NoReference(
-            f"the grid cannot resolve {what} at ({place}): {wanted.sum():,} of its {len(cover):,}"
-            " cells are too coarse, and it can take no more or no smaller ones"
+            f"the grid cannot resolve {what} at {_place(cover, wanted)}: {wanted.sum():,} of its"
+            f" {len(cover):,} cells are too coarse, and it can take no more or no smaller ones"
         )
     return cover.split(wanted)
 

@@ -65,7 +65,7 @@ class Grid:
             jobs += [(cells[k : k + step], count) for k in range(0, cells.size, step)]
         self._faces = np.empty((len(tree), self.dimension, 2), np.int32)
         """By cell, axis and side: the one piece that the whole face opens into, if any."""
-        self.narrow, self._slot = np.zeros(len(tree), bool), is_cut.cumsum() - 1
+        self.gaps, self._slot = np.zeros(len(tree)), is_cut.cumsum() - 1
         found: list[Pieces] = []
         total, ends = (
             0,
@@ -78,9 +78,9 @@ class Grid:
             pieces.blocks.piece += total
             pieces.facets.piece += total
             least, most = pieces.ends.min(axis=-1), pieces.ends.max(axis=-1)
-            self._faces[cells], self.narrow[cells] = (
+            self._faces[cells], self.gaps[cells] = (
                 np.where(least == most, most, _MIXED),
-                pieces.narrow,
+                pieces.gaps,
             )
             ends += [pieces.ends] * (count > 1)
             total += pieces.cell.size

@@ -12,6 +12,8 @@ from gpurobin.reference.cut_cells.space import Space
 
 # A part of the open space is a chamber if it has this share of the volume.
 _CHAMBER = 1e-3
+# A gap needs so many lines across it. A cut voxel has two, up to rounding.
+_LINES_IN_GAP = 1.99
 # The gap is measured in front of at most so many triangles, from this share of the domain away.
 _PROBES, _STEP = 200_000, 1e-7
 
@@ -66,36 +68,45 @@ def _at_triangles(space: Space, mesh: Triangles) -> Array:
     return found
 
 
-def necks(grid: Grid, gaps: dict[Bodies, tuple[Array, Array]]) -> Array:
-    """Cells with a gap too narrow for their lines, where that gap is a way between chambers."""
-    cover, tree = grid.cover, grid.tree
-    sizes, probed = tree.upper - tree.lower, np.zeros(len(tree), bool)
-    for own in cover.walls:
-        gap, place = (values[own.member] for values in gaps[own.bodies])
-        tight = gap < 2 * sizes[own.cell].max(axis=1) / LINES[tree.dimension]
-        if not isinstance(own.bodies, Triangles):
-            centers = tree.lower[own.cell] + sizes[own.cell] / 2
-            tight &= (np.abs(place - centers) <= sizes[own.cell]).all(axis=1)
-        probed[own.cell[tight]] = True
-    narrow = probed | grid.narrow
-    if not narrow.any():
-        return narrow
+def necks(grid: Grid, probes: dict[Bodies, tuple[Array, Array]]) -> tuple[Array, Array, Array]:
+    """By cell, its narrowest gap in spacings of its lines; and for one that is too narrow, whether
+    it lies between chambers, and whether it is at least a way that has no other close by."""
+    tree, gaps = grid.tree, _narrowest(grid, probes)
+    narrow = gaps < _LINES_IN_GAP
+    wide = ~narrow[grid.cell]
+    if not narrow.any() or grid.volume[wide].sum() < grid.volume.sum() / 2:
+        return gaps, narrow, narrow
     first, second = tree.touching(np.arange(len(tree)))
+    first, second = np.append(first, second), np.append(second, first)
     both = narrow[first] & narrow[second]
     cluster = components(len(tree), first[both], second[both])
-
     low, high = (np.concatenate([getattr(k, end) for k in grid.links]) for end in ("low", "high"))
-    wide = ~narrow[grid.cell]
-    chamber = components(grid.size, *(end[wide[low] & wide[high]] for end in (low, high)))
-    large = wide & (np.bincount(chamber, grid.volume)[chamber] > _CHAMBER * grid.volume.sum())
-    if grid.volume[wide].sum() < grid.volume.sum() / 2:
-        return narrow
-    # By cell, the least and the greatest number of a chamber in it; then by cluster, beside it.
-    found = []
-    for extreme, empty in ((np.minimum, grid.size), (np.maximum, -1)):
-        in_cell, beside = np.full((2, len(tree)), empty)
-        extreme.at(in_cell, grid.cell[large], chamber[large])
-        for own_cell, other in ((first, second), (second, first)):
-            extreme.at(beside, cluster[own_cell], in_cell[other])
-        found.append(beside)
-    return np.asarray(narrow & (found[0] < found[1])[cluster])
+
+    def joins(pieces: Array, least: Array | float) -> Array:
+        """Whether a cluster touches two connected sets of these pieces with so much volume."""
+        part = components(grid.size, *(end[pieces[low] & pieces[high]] for end in (low, high)))
+        large, found = pieces & (np.bincount(part, grid.volume)[part] > least), []
+        for extreme, empty in ((np.minimum, grid.size), (np.maximum, -1)):
+            in_cell, beside = np.full((2, len(tree)), empty)
+            extreme.at(in_cell, grid.cell[large], part[large])
+            extreme.at(beside, cluster[first], in_cell[second])
+            found.append(beside)
+        return np.asarray(narrow & (found[0] < found[1])[cluster])
+
+    around = narrow.copy()
+    for _ in range(grid.dimension):
+        around[first[around[second]]] = True
+    between = joins(wide, _CHAMBER * grid.volume.sum())
+    return gaps, between, between | joins(wide & around[grid.cell], grid.widths.prod(axis=1))
+
+
+def _narrowest(grid: Grid, probes: dict[Bodies, tuple[Array, Array]]) -> Array:
+    tree, gaps = grid.tree, grid.gaps.copy()
+    for own in grid.cover.walls:
+        gap, place = (values[own.member] for values in probes[own.bodies])
+        lower, upper = tree.lower[own.cell], tree.upper[own.cell]
+        if not isinstance(own.bodies, Triangles):
+            beside = (np.abs(place - (lower + upper) / 2) <= upper - lower).all(axis=1)
+            gap = np.where(beside, gap, np.inf)
+        np.minimum.at(gaps, own.cell, gap / (upper - lower).max(axis=1) * LINES[tree.dimension])
+    return gaps

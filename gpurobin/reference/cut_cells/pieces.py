@@ -69,8 +69,8 @@ class Pieces:
     """By cell, axis, side and line: the piece that reaches the face there, or -1."""
     blocks: Blocks
     facets: Facets
-    narrow: Array
-    """By cell, whether walls face each other across less than twice the spacing of the lines."""
+    gaps: Array
+    """By cell, the least distance between walls that face each other, in spacings of the lines."""
 
 
 def lattice(dimension: int, axis: int, count: int) -> Array:
@@ -189,7 +189,7 @@ def cut(space: Space, tree: Tree, cells: Array, count: int) -> Pieces:
     used = np.bincount(np.concatenate(labels)) > 0
     total, labels = int(used.sum()), [(used.cumsum() - 1)[label] for label in labels]
 
-    cell, narrow = np.zeros(total, int), np.zeros(cells.size, bool)
+    cell, gaps = np.zeros(total, int), np.full(cells.size, np.inf)
     volumes, hits = np.zeros((2, total, dimension))
     ends = np.full((cells.size, dimension, 2, count ** (dimension - 1)), -1, np.int32)
     facets = []
@@ -212,7 +212,8 @@ def cut(space: Space, tree: Tree, cells: Array, count: int) -> Pieces:
             Facets(piece[by], s.hits.boundary, area * weight, weight, normal, depth, area)
         )
 
-        narrow[own[(s.gaps < 1.99 * size[own, axis] / count) & (count > 1)]] = True
+        if count > 1:
+            np.minimum.at(gaps, own, s.gaps / size[own, axis] * count)
 
     # The lines that meet the walls most squarely measure a cell best. A piece that they miss has
     # its volume counted elsewhere, and keeps a trace of it.
@@ -233,7 +234,7 @@ def cut(space: Space, tree: Tree, cells: Array, count: int) -> Pieces:
         block.lower[:, axis], block.upper[:, axis] = s.ends[own].T
         blocks.append(block)
     merged = _merged(Facets.join(facets), space.wall_of.size)
-    return Pieces(cell, volumes, volume, ends, Blocks.join(blocks), merged, narrow)
+    return Pieces(cell, volumes, volume, ends, Blocks.join(blocks), merged, gaps)
 
 
 def _merged(hits: Facets, boundaries: int) -> Facets:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse, spatial
 
-from gpurobin.arrays import Array, equal_rows
+from gpurobin.arrays import Array, equal_rows, runs
 from gpurobin.model import Box, Release, Shape
 from gpurobin.model.spec import refuse
 from gpurobin.reference import regions
@@ -16,9 +16,9 @@ from gpurobin.reference.cut_cells.pieces import Blocks
 from gpurobin.reference.cut_cells.space import Space
 from gpurobin.reference.cut_cells.voxels import Voxels
 
-# Blocks at the surface of a round region are halved until there are this many for each piece of
-# the grid, and at least the second number.
-_SURFACE_BLOCKS = 0.25, 2**13
+# Blocks at the surface of a round region are halved until there are this many more than the grid
+# has pieces. The error that is left then differs from grid to grid, and shows.
+_SURFACE_BLOCKS = 2**14
 # A point goes to one of so many nearest blocks.
 _CANDIDATES = 48
 # A start that is meant for a smooth wall may lie this share of the domain, or a voxel, in a solid.
@@ -42,14 +42,21 @@ class Placing:
         blocks = grid.blocks
         volumes = (blocks.upper - blocks.lower).prod(axis=1)
         self.whole = Portions(blocks.piece, blocks.lower, blocks.upper, volumes)
-        self.centroids = self.moments(self.whole) / grid.volume[:, None]
+        self._centroids = np.zeros_like(grid.centers)
+        """From the centres of the cells, so that a far origin costs no digits."""
+        self._centroids = self.moments(self.whole) / grid.volume[:, None]
         self.volumes = functools.cache(self._volumes)
 
     def totals(self, portions: Portions) -> Array:
         return np.bincount(portions.piece, portions.amount, self.grid.size)
 
+    def levers(self, portions: Portions) -> Array:
+        """From the centroid of its piece to the middle of each."""
+        piece = portions.piece
+        return np.asarray(portions.middle - self.grid.centers[piece] - self._centroids[piece])
+
     def moments(self, portions: Portions) -> Array:
-        sums = (portions.amount * x for x in portions.middle.T)
+        sums = (portions.amount * x for x in self.levers(portions).T)
         return np.column_stack([np.bincount(portions.piece, x, self.grid.size) for x in sums])
 
     def _volumes(self, region: Shape | None) -> Portions:
@@ -63,21 +70,21 @@ class Placing:
             part = whole[((whole.lower < high) & (whole.upper > low)).all(axis=1)]
             part.lower, part.upper = np.maximum(part.lower, low), np.minimum(part.upper, high)
             part.amount = (part.upper - part.lower).prod(axis=1)
-            parts.append(part)
+            parts.append(part[part.amount > 0])
         found = Portions.join(parts)
         if isinstance(region, Box) or not found.piece.size:
             return found
         return self._within(Space.of_region(self.model, region), found)
 
     def _within(self, region: Space, rest: Portions) -> Portions:
-        enough, done = max(_SURFACE_BLOCKS[0] * self.grid.size, _SURFACE_BLOCKS[1]), []
+        enough, done = _SURFACE_BLOCKS + self.grid.size // 2, []
         corners = np.array([*itertools.product((0, 0.5), repeat=self.grid.dimension)])
         everywhere = rest.piece.size < enough / len(corners)
         while True:
-            shares = np.array([_filled(region, rest, axis) for axis in range(self.grid.dimension)])
-            sizes = rest.upper - rest.lower
-            mixed = (shares.max(axis=0) > 0) & (shares.min(axis=0) < 1 - 1e-6) | everywhere
-            mixed &= mixed.sum() < enough
+            found = [_filled(region, rest, axis) for axis in range(self.grid.dimension)]
+            (shares, around), sizes = np.swapaxes(found, 0, 1), rest.upper - rest.lower
+            mixed = (around.max(axis=0) > 0) & (around.min(axis=0) < 1 - 1e-6) | everywhere
+            mixed &= (sizes > 1e3 * region.slack).all(axis=1) & (mixed.sum() < enough)
             # A thin block is itself a line, which the wall may end just where the region does.
             weights = (sizes.T / sizes.max(axis=1)) ** 4
             rest.amount = sizes.prod(axis=1) * np.average(shares, axis=0, weights=weights)
@@ -130,7 +137,7 @@ class Placing:
     def spread(self, portions: Portions) -> Array:
         """By piece, with so much passed to the neighbours that the centre of mass stays put."""
         grid, totals = self.grid, self.totals(portions)
-        moments = self.moments(portions) - totals[:, None] * self.centroids
+        moments = self.moments(portions)
         for axis, links in enumerate(grid.links):
             moves, lever = [], moments[:, axis] / np.maximum(totals, 1e-300)
             for own, other, way in ((links.low, links.high, 1), (links.high, links.low, -1)):
@@ -146,19 +153,18 @@ class Placing:
         return np.asarray(totals)
 
 
-def _filled(region: Space, blocks: Blocks, axis: int) -> Array:
-    """The share of the line along an axis through the middle of each block that is in a region."""
-    middle, low, high = (
-        (blocks.lower + blocks.upper) / 2,
-        blocks.lower[:, axis],
-        blocks.upper[:, axis],
-    )
+def _filled(region: Space, blocks: Blocks, axis: int) -> list[Array]:
+    """The share of the line along an axis through the middle of each block that is in a region.
+
+    Then the same for a line three times as long. A plane that cuts the block meets one of those.
+    """
+    middle, half = (blocks.lower + blocks.upper) / 2, (blocks.upper - blocks.lower)[:, axis] / 2
     first, line = equal_rows(np.delete(middle, axis, 1))
-    chords = region.chords(axis, middle[first], (low.min(), high.max()))
-    start, count = region.overlapping(chords, axis, line, low, high)
-    met, ends = np.flatnonzero(count > 0), chords.at.reshape(-1, 2)
-    first, last, lengths = start[met], (start + count)[met] - 1, np.diff(ends)[:, 0]
-    before = lengths.cumsum() - lengths
-    length = np.minimum(ends[last, 1], high[met]) - ends[last, 0] + (before[last] - before[first])
-    length -= np.maximum(low[met] - ends[first, 0], 0)
-    return np.asarray(np.bincount(met, length, low.size) / (high - low)).clip(0, 1)
+    at, shares = middle[:, axis], []
+    chords = region.chords(axis, middle[first], ((at - 3 * half).min(), (at + 3 * half).max()))
+    ends = chords.at.reshape(-1, 2)
+    for reach in (half, 3 * half):
+        own, chord = runs(*region.overlapping(chords, axis, line, at - reach, at + reach))
+        within = ((ends[chord] - at[own, None]) / reach[own, None]).clip(-1, 1)
+        shares.append(np.bincount(own, np.diff(within)[:, 0] / 2, at.size))
+    return shares

@@ -31,6 +31,7 @@ _SHARP_RIM, _ABSORBS = 0.25, 4.0
 _FOR_VOXELS, _NEARLY = 3, 0.85
 # A density that is nearly even counts as varying by the root of this share over its spread.
 _LEAST_VARIATION = 0.01
+_FOR_AREAS = 0.01
 
 
 def cuts_voxels(cover: Cover) -> Array:
@@ -103,6 +104,9 @@ def _indicators(grid: Grid, times: Array) -> Array:
             total += grid.widths.max(axis=1) * np.sqrt(squares * grid.volume)
             if D:
                 total += squares / (energy + _LEAST_VARIATION * u**2 @ grid.volume / (D * time))
+    # Where the density ends up even, what is left to get right is the area of the walls.
+    areas = np.bincount(equations.facets.piece, equations.facets.area, grid.size)
+    total += _FOR_AREAS * (areas / max(areas.sum(), 1e-300)) ** (1 + 1 / (grid.dimension - 1))
     return _smoothed(grid.tree, np.bincount(grid.cell, total, len(grid.tree)))
 
 
@@ -133,17 +137,18 @@ def _smoothed(tree: Tree, values: Array) -> Array:
     return values
 
 
-def halvings(cover: Cover) -> list[Cover]:
-    """This cover and two more, each with a quarter of the error.
+def halvings(cover: Cover) -> tuple[list[Cover], bool]:
+    """This cover and two more with cells of half the size; and whether they have sharp rims.
 
-    That takes cells of half the size, and of a quarter at rims, where the flux is singular.
+    The flux is singular there, so those cells are halved twice.
     """
-    covers = [cover]
+    covers, has_rims, rates = [cover], False, largest_rates(cover.space.model)
     for _ in range(2):
         cover = cover.split(np.ones(len(cover), bool))
-        rims = _rims(cover, largest_rates(cover.space.model))
-        covers.append(cover := cover.split(rims) if rims.any() else cover)
-    return covers
+        if (rims := _rims(cover, rates)).any():
+            cover, has_rims = cover.split(rims), True
+        covers.append(cover)
+    return covers, has_rims
 
 
 def _rims(cover: Cover, rates: Array) -> Array:

@@ -9,7 +9,7 @@ from gpurobin.reference.cut_cells.budget import admit
 from gpurobin.reference.cut_cells.cover import Cover
 from gpurobin.reference.cut_cells.equations import Equations, reacts, sites_on
 from gpurobin.reference.cut_cells.evolution import Evolution
-from gpurobin.reference.cut_cells.extrapolation import extrapolated, missed_layers
+from gpurobin.reference.cut_cells.extrapolation import Refinement, extrapolated, missed_layers
 from gpurobin.reference.cut_cells.grid import Grid
 from gpurobin.reference.cut_cells.placing import Placing
 from gpurobin.reference.cut_cells.refinement import cuts_voxels, halvings
@@ -22,10 +22,11 @@ _IN_TIME = 0.1
 
 def on_three_grids(cover: Cover, times: Array, bins: Bins, tolerance: float) -> Expected:
     """This cover is the coarsest."""
-    model, covers = cover.space.model, halvings(cover)
+    model, (covers, has_rims) = cover.space.model, halvings(cover)
     cells = [len(own) for own in covers]
     admit(model, cells[-1])
-    alike, levels = sum(not cuts_voxels(own).any() for own in covers), list[dict[str, Array]]()
+    refinement = Refinement(sum(not cuts_voxels(own).any() for own in covers), has_rims)
+    levels: list[dict[str, Array]] = []
     # The finest comes first, as it has the areas that give the sites.
     for _ in stages(cells, cells[::-1]):
         with portion(0.25):
@@ -33,7 +34,7 @@ def on_three_grids(cover: Cover, times: Array, bins: Bins, tolerance: float) -> 
         if not levels:
             sites, unseen = sites_on(grid), reacts(model).any(axis=0) & (grid.areas == 0)
         levels.insert(0, _solved(grid, sites, times, bins, _IN_TIME * tolerance))
-    expected = extrapolated(model, bins, levels, sites, _IN_TIME * tolerance, alike)
+    expected = extrapolated(model, bins, levels, sites, _IN_TIME * tolerance, refinement)
     expected.method = f"cut cells, {cells[-1]:,} at the finest"
     expected.unseen = [boundary_names(model)[index] for index in np.flatnonzero(unseen)]
     return expected

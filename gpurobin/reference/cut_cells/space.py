@@ -197,7 +197,7 @@ class Space:
         """For stretches of lines, the first chord that each overlaps, and how many it does."""
         places = self.places(axis, chords.line, chords.at)
         first = places[1::2].searchsorted(self.places(axis, line, low), "right")
-        return first, places[::2].searchsorted(self.places(axis, line, high)) - first
+        return first, (places[::2].searchsorted(self.places(axis, line, high)) - first).clip(0)
 
     def chord_at(self, chords: Crossings, axis: int, line: Array, at: Array) -> Array:
         """The number of the chord that holds each place, or -1."""

@@ -111,6 +111,9 @@ class Voxels(Bodies):
         )
         return np.asarray(met)
 
+    def cuts(self, member: Array, lower: Array, upper: Array) -> Array:
+        return self.meets(member, lower, upper)
+
     def crossings(self, axis: int, points: Array, span: tuple[float, float]) -> Crossings:
         return Crossings.join(
             [self._of_copy(member, axis, points, span) for member in range(len(self.lower))]
