@@ -90,14 +90,32 @@ def test_a_strip_that_the_grid_cannot_find_gets_no_verdict(on_cpu):
 
 
 def test_a_pinhole_beside_a_wide_opening_is_found_or_else_named(on_cpu, monkeypatch):
-    parts = {"a": gr.Box([0.5, -1], [0.501, 0.2]), "b": gr.Box([0.5, 0.2005], [0.501, 0.8])}
-    model = box(2, {"x_max": gr.Absorbing()}, count=20_000, at=[0.48, 0.2], obstacles=parts)
-    result = on_cpu(model, times=0.03, bins=2)
+    def pierced(width):
+        parts = {
+            "a": gr.Box([0.5, -1], [0.501, 0.2]),
+            "b": gr.Box([0.5, 0.2 + width], [0.501, 0.8]),
+        }
+        return box(2, {"x_max": gr.Absorbing()}, count=20_000, at=[0.48, 0.2], obstacles=parts)
+
+    result = on_cpu(pierced(5e-4), times=0.03, bins=2)
     assert assert_agrees(result).expected.counts[0, 0, 1, 0] > 0.05 * 20_000
     monkeypatch.setitem(budget._SECOND, 2, 1)
-    report = gr.compare(claiming(result, model.replace(reactions=[gr.Reaction("A -> A", 1)])))
+    report = gr.compare(claiming(result, pierced(1e-6)))
     assert report.passed is None
     assert "may leave out the narrow passage at (0.5" in report.notes[0]
+
+
+def test_faces_that_coincide_are_named_and_fail_no_run(on_cpu):
+    def inlaid(height):
+        parts = {"inlay": gr.Box([0.4, 0.3], [0.6, height]), "base": gr.Box([0.2, -1], [0.8, 0.4])}
+        return box(2, {"inlay": gr.Robin(3)}, obstacles=parts, count=20_000)
+
+    with pytest.warns(gr.ModelWarning) as caught:
+        gr.solve_pde(inlaid(0.4), times=0.1, tolerance=1e-2)
+    assert "inlay and base have a face in common" in str(caught[0].message)
+    proud, sunk = (on_cpu(inlaid(height), times=0.1) for height in (0.401, 0.399))
+    verdicts = {gr.compare(claiming(run, inlaid(0.4))).passed for run in (proud, sunk)}
+    assert verdicts == {True, None}
 
 
 def test_a_point_that_stays_on_a_wall_and_on_the_edge_of_a_bin_passes(on_cpu):

@@ -157,18 +157,13 @@ class _Judge:
         doubt, unresolved = self._doubt[:, case.species], self._unresolved[:, case.species]
         caught = case.result.adsorbed.sum([d for d in case.result.adsorbed.dims if d != "boundary"])
         unseen = [name for name in self.expected.unseen if caught.sel(boundary=name) > 0]
-        if unseen:
+        caveats = self.expected.caveats + [
+            f"the run has caught particles on {name}, of which the grid finds no part"
+            for name in unseen[:1]
+        ]
+        if caveats and (passed is False or unseen):
             passed, p_value = None, math.nan
-            notes.append(
-                f"The run has caught particles on {', '.join(unseen)}, of which the reference's"
-                " grid finds no part: it is too narrow to resolve."
-            )
-        elif passed is False and self.expected.shortcut:
-            passed, p_value = None, math.nan
-            notes.append(
-                "The run differs from the reference, whose grid may leave out the narrow passage"
-                f" at {self.expected.shortcut}."
-            )
+            notes.append(f"The run differs from the reference, but {'; and '.join(caveats)}.")
         elif passed and unresolved.any():
             passed, p_value = None, math.nan
             notes.append(

@@ -128,8 +128,8 @@ def _with_caveat(
             f"the finest grid that is tried reaches {expected.error / existed:.2g} of the"
             f" particles, not the tolerance {tolerance:g}"
         )
-    if expected.shortcut:
-        warn(f"the grid may leave out the narrow passage at {expected.shortcut}")
+    for caveat in expected.caveats:
+        warn(caveat)
     # That a whole wall is buried in others is nothing unusual.
     patched = {*model.patches, *(patch.on for patch in model.patches.values())}
     if unseen := [name for name in expected.unseen if name in patched]:

@@ -36,8 +36,8 @@ class Expected:
     may add that of the `free` total, and the largest on the `sides` of any plane between bins."""
     unseen: list[str] = field(default_factory=list)
     """Boundaries of which a grid found no part."""
-    shortcut: str = ""
-    """The place of a passage that a grid may have left out."""
+    caveats: list[str] = field(default_factory=list)
+    """Reasons why a right run may differ by more than the errors."""
 
     @classmethod
     def zeros(cls, method: str, model: Model, times: int, bins: Bins) -> Self:

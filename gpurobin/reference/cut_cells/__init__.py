@@ -8,7 +8,6 @@ solution   three grids within a `budget`, and their `extrapolation`
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -21,7 +20,7 @@ from gpurobin.reference.cut_cells.features import resolved
 from gpurobin.reference.cut_cells.refinement import adapted
 from gpurobin.reference.cut_cells.solution import on_three_grids
 from gpurobin.reference.cut_cells.space import Space
-from gpurobin.reference.expected import Expected, NoReference
+from gpurobin.reference.expected import Expected, NoReference, boundary_names
 from gpurobin.reference.work import portion
 
 __all__ = ["USUAL_TOLERANCE", "cut_cells"]
@@ -39,9 +38,19 @@ def cut_cells(model: Model, times: Sequence[float], bins: Bins, tolerance: float
         with portion(0.05):
             roots = Cover.of(Space.of(model))
             cover, shortcut = resolved(roots, budget.for_geometry, budget.for_shortcuts)
-        return replace(_refined(cover, at, bins, budget), shortcut=shortcut)
+        expected = _refined(cover, at, bins, budget)
     except MemoryError:
         raise NoReference("the grid does not fit in memory; solve a part of the geometry") from None
+    if shortcut:
+        expected.caveats.append(f"the grid may leave out the narrow passage at {shortcut}")
+    names, reactive = boundary_names(model), model.reactive_walls
+    shared = ((names[min(pair)], names[max(pair)]) for pair in sorted(cover.space.shared))
+    if pair := next((pair for pair in shared if reactive.intersection(pair)), None):
+        expected.caveats.append(
+            f"{' and '.join(pair)} have a face in common, and the model does not say which acts"
+            " there; let one stand out, or make it a patch"
+        )
+    return expected
 
 
 def _refined(cover: Cover, times: Array, bins: Bins, budget: Budget) -> Expected:

@@ -47,6 +47,8 @@ class Space:
         self.solids: list[Bodies] = []
         self.marks: list[Convex] = []
         """The regions that mark out patches."""
+        self.shared: set[tuple[int, int]] = set()
+        """Pairs of walls that lines have met in the same place, facing the same way."""
         self._names = {name: index for index, name in enumerate(boundary_names(model))}
         on = [
             model.patches[name].on or "" if name in model.patches else name for name in self._names
@@ -146,9 +148,25 @@ class Space:
         found = Crossings.join(list(parts))
         places = self.places(axis, found.line, found.at)
         order = np.argsort(places, kind="stable")
-        order = order[np.diff(found.step[order].cumsum() > 0, prepend=False)]
+        turns = np.diff(found.step[order].cumsum() > 0, prepend=False)
+        ties = np.flatnonzero(
+            (np.diff(places[order]) < _SHUT * 2**_BITS / 3) & (turns[1:] ^ turns[:-1])
+        )
+        self._note_shared(found[order[ties]], found[order[ties + 1]], axis)
+        order = order[turns]
         found = found[order]
         return replace(found, step=np.resize(np.array([1, -1], np.int8), order.size)), places[order]
+
+    def _note_shared(self, first: Crossings, second: Crossings, axis: int) -> None:
+        alike = (first.step == second.step) & (first.wall != second.wall)
+        alike &= np.abs((first.normal * second.normal).sum(axis=1)) > 1 - 1e-6
+        alike &= (
+            np.abs(first.at - (self.lower + self.upper)[axis] / 2)
+            < (0.5 - _SHUT) * self.extent[axis]
+        )
+        self.shared.update(
+            zip(first.wall[alike].tolist(), second.wall[alike].tolist(), strict=True)
+        )
 
     def _crossings(
         self, bodies: Bodies, axis: int, points: Array, span: tuple[float, float]
