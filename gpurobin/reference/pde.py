@@ -1,5 +1,6 @@
 """Choosing how to solve a model's PDE."""
 
+import contextlib
 from collections.abc import Sequence
 
 import numpy as np
@@ -12,7 +13,7 @@ from gpurobin.reference.reactions import Reactions
 from gpurobin.reference.resolution import choose_grid
 from gpurobin.reference.separable import separable, separates
 from gpurobin.reference.volumes import finite_volumes
-from gpurobin.reference.work import stages
+from gpurobin.reference.work import portion
 
 
 def is_round(model: Model) -> bool:
@@ -70,13 +71,14 @@ def pde(
 
 def _in_a_box(model: Model, times: Sequence[float], bins: Bins, tolerance: float) -> Expected:
     """An even grid is the best for a smooth solution, and a tree of cells for any other."""
-    grid, found = choose_grid(model, np.array(times), bins), []
+    grid = choose_grid(model, np.array(times), bins)
     if grid.dimension < 2:
         return finite_volumes(model, times, bins)
-    smooth = grid.asymptotic.all() and not grid.unseen.any()
-    for solver in stages(["even", "tree"][not smooth :], [1, 3][not smooth :]):
-        if solver == "even":
-            found.append(finite_volumes(model, times, bins))
-        elif not found or found[0].error > tolerance * found[0].particles(model):
+    if not grid.asymptotic.all() or grid.unseen.any():
+        return cut_cells(model, times, bins, tolerance)
+    with portion(0.6):
+        found = [finite_volumes(model, times, bins)]
+    if found[0].error > tolerance * found[0].particles(model):
+        with contextlib.suppress(NoReference):
             found.append(cut_cells(model, times, bins, tolerance))
     return min(found, key=lambda expected: expected.error)
