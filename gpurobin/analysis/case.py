@@ -22,6 +22,7 @@ from gpurobin.results.storage import origin_of
 # With more releases, or where each would take long to solve, those of a species count as one. That
 # overstates the noise a little.
 _MOST_PARTS = 8
+# However small the run, the reference aims well under the error at which there is no verdict.
 _LOOSEST = 4e-3
 
 
@@ -85,9 +86,9 @@ class Case:
         releases = [release for release in model.initial if release.count]
         present = np.flatnonzero(self.released)
         groups: list[list[Release]] = [[release] for release in releases]
-        # Releases cannot be solved apart at a wall that fills, since they compete for it.
         quick = is_simple(model) and (model.is_plain_box or self.bins.center is not None)
-        if len(releases) > _MOST_PARTS * quick or self.fills or len(releases) == present.size:
+        # Releases cannot be solved apart at a wall that fills, since they compete for it.
+        if not quick or len(releases) > _MOST_PARTS or self.fills or len(releases) == present.size:
             if not model.reactions:
                 return None
             names = [] if self.fills else [list(model.species)[s] for s in present]

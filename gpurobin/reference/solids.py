@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gpurobin.arrays import Array, components, equal_rows
+from gpurobin.arrays import Array, components, equal_rows, runs
 from gpurobin.model import Ball, Cylinder, Image, Mesh, Shape
 
 # Lines through a mesh are moved by these shares of its size, so that none runs along an edge.
@@ -73,8 +73,8 @@ def _crossings(triangles: Array, x: Array, y: Array) -> tuple[Array, Array, Arra
     rows, columns = x.searchsorted(high[:, 0]) - first_x, y.searchsorted(high[:, 1]) - first_y
     counts, found = rows * columns, []
     for part in np.array_split(np.arange(counts.size), counts.sum() // 2**19 + 1):
-        face = np.repeat(part, counts[part])
-        rank = np.arange(face.size) - np.repeat(counts[part].cumsum() - counts[part], counts[part])
+        own, rank = runs(0 * part, counts[part])
+        face = part[own]
         i, j = first_x[face] + rank // columns[face], first_y[face] + rank % columns[face]
         met, z = _heights(triangles[face], x[i], y[j])
         found.append((face[met], i[met], j[met], z))

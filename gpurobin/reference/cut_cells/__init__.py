@@ -58,6 +58,7 @@ def _refined(cover: Cover, times: Array, bins: Bins, budget: Budget) -> Expected
     model, tolerance = cover.space.model, budget.tolerance
     with portion(0.1):
         cover = adapted(cover, times, budget.first)
+    # The bar keeps room for a second solution if even the worst first one could be bettered.
     with portion(0.5 if budget.second(len(cover), 2.0) else 1):
         expected = on_three_grids(cover, times, bins, tolerance)
     error = expected.error / max(expected.particles(model), 1e-30)

@@ -21,8 +21,20 @@ _PAIRS = 2**21
 _FACING = -0.3
 
 
+class Table:
+    """A dataclass of arrays with one row each for the same things."""
+
+    @classmethod
+    def join(cls, parts: Sequence[Self]) -> Self:
+        names = (field.name for field in fields(cls))  # type: ignore[arg-type]
+        return cls(*(np.concatenate([getattr(part, name) for part in parts]) for name in names))
+
+    def __getitem__(self, chosen: Array) -> Self:
+        return type(self)(*(values[chosen] for values in vars(self).values()))
+
+
 @dataclass(frozen=True)
-class Crossings:
+class Crossings(Table):
     """Places where lines pass through walls."""
 
     line: Array
@@ -50,13 +62,6 @@ class Crossings:
     ) -> Self:
         wall, patch = (np.broadcast_to(v, at.shape).astype(np.int32) for v in (wall, patch))
         return cls(line, at, step.astype(np.int8), normal, wall, patch, weight + 0 * at)
-
-    @classmethod
-    def join(cls, parts: Sequence[Self]) -> Self:
-        return cls(*(np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(cls)))
-
-    def __getitem__(self, chosen: Array) -> Self:
-        return type(self)(*(getattr(self, f.name)[chosen] for f in fields(self)))
 
     def gaps(self, axis: int) -> Array:
         """For each pair in turn, how far apart the walls are if they face each other."""

@@ -105,7 +105,7 @@ def _too_large(cover: Cover) -> Array:
     )
 
 
-def with_patches_on(space: Space) -> Array:
+def _with_patches_on(space: Space) -> Array:
     """By boundary, whether it is a patch or a wall that has one."""
     return np.asarray(np.bincount(space.wall_of, minlength=space.wall_of.size)[space.wall_of] > 1)
 
@@ -113,7 +113,7 @@ def with_patches_on(space: Space) -> Array:
 def _with_patches(cover: Cover, active: Array, most: int) -> Cover:
     """Refined until lines meet each patch that reacts, and what patches leave of such a wall."""
     space, kept = cover.space, cover
-    wanted, before = active & with_patches_on(space), None
+    wanted, before = active & _with_patches_on(space), None
     while wanted.any():
         facets = Grid(cover).facets
         hits = np.bincount(facets.boundary, facets.hits, wanted.size)

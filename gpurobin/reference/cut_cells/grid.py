@@ -11,8 +11,9 @@ from scipy import sparse
 
 from gpurobin.arrays import Array, runs
 from gpurobin.model.spec import refuse
+from gpurobin.reference.cut_cells.bodies import Table
 from gpurobin.reference.cut_cells.cover import Cover
-from gpurobin.reference.cut_cells.pieces import Blocks, Facets, Pieces, Table, cut, lattice
+from gpurobin.reference.cut_cells.pieces import Blocks, Facets, Pieces, cut, lattice
 from gpurobin.reference.work import stages
 
 LINES = {2: 16, 3: 4}
@@ -49,8 +50,6 @@ class Grid:
         self.dimension = dimension = self.tree.dimension
         self._count = LINES[dimension]
         self._gather(cover.cut)
-        if not self.cell.size:
-            refuse("the obstacles leave no open space")
         self.size = self.cell.size
         self.widths = (self.tree.upper - self.tree.lower)[self.cell]
         self.links = [self._links(axis) for axis in range(dimension)]
@@ -67,10 +66,8 @@ class Grid:
         """By cell, axis and side: the one piece that the whole face opens into, if any."""
         self.gaps, self._slot = np.zeros(len(tree)), is_cut.cumsum() - 1
         found: list[Pieces] = []
-        total, ends = (
-            0,
-            [np.zeros((0, self.dimension, 2, self._count ** (self.dimension - 1)), np.int32)],
-        )
+        total, lines = 0, self._count ** (self.dimension - 1)
+        ends = [np.zeros((0, self.dimension, 2, lines), np.int32)]
         for cells, count in stages(jobs, [c.size * n ** (self.dimension - 1) for c, n in jobs]):
             pieces = cut(self.space, tree, cells, count)
             pieces.cell = cells[pieces.cell]
@@ -78,20 +75,19 @@ class Grid:
             pieces.blocks.piece += total
             pieces.facets.piece += total
             least, most = pieces.ends.min(axis=-1), pieces.ends.max(axis=-1)
-            self._faces[cells], self.gaps[cells] = (
-                np.where(least == most, most, _MIXED),
-                pieces.gaps,
-            )
+            self._faces[cells] = np.where(least == most, most, _MIXED)
+            self.gaps[cells] = pieces.gaps
             ends += [pieces.ends] * (count > 1)
             total += pieces.cell.size
             found.append(pieces)
+        if not total:
+            refuse("the obstacles leave no open space")
         self._ends = np.concatenate(ends)
-        self.cell: Array = np.concatenate([p.cell for p in found] or [np.zeros(0, int)])
-        if found:
-            self.volume: Array = np.concatenate([p.volume for p in found])
-            self._volumes = np.concatenate([p.volumes for p in found])
-            self.blocks = Blocks.join([p.blocks for p in found])
-            self.facets = Facets.join([p.facets for p in found])
+        self.cell: Array = np.concatenate([p.cell for p in found])
+        self.volume: Array = np.concatenate([p.volume for p in found])
+        self._volumes = np.concatenate([p.volumes for p in found])
+        self.blocks = Blocks.join([p.blocks for p in found])
+        self.facets = Facets.join([p.facets for p in found])
 
     @functools.cached_property
     def centers(self) -> Array:

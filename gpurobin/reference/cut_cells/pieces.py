@@ -5,32 +5,20 @@ volume, their ends in a face of the cell its aperture, and their ends in a wall 
 """
 
 import itertools
-from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 
 from gpurobin.arrays import Array, components, runs
-from gpurobin.reference.cut_cells.bodies import Crossings, facing
+from gpurobin.reference.cut_cells.bodies import Crossings, Table, facing
 from gpurobin.reference.cut_cells.space import Space
 from gpurobin.reference.cut_cells.tree import Tree
 
 # A cell is one piece if the cosine between each normal in it and their mean is above this.
 _ONE_SIDED = 0.3
+# The share of their width that the blocks of a piece keep if its volume is counted elsewhere.
 _TRACE = 0.01
-
-
-class Table:
-    """A dataclass of arrays with one row each for the same things."""
-
-    @classmethod
-    def join(cls, parts: Sequence[Self]) -> Self:
-        names = (field.name for field in fields(cls))  # type: ignore[arg-type]
-        return cls(*(np.concatenate([getattr(part, name) for part in parts]) for name in names))
-
-    def __getitem__(self, chosen: Array) -> Self:
-        return type(self)(*(values[chosen] for values in vars(self).values()))
 
 
 @dataclass
@@ -208,8 +196,9 @@ def cut(space: Space, tree: Tree, cells: Array, count: int) -> Pieces:
         offset[:, axis] = s.hits.at - lower[own, axis] - size[own, axis] / 2
         depth = (offset * normal).sum(axis=1)
         weight = s.hits.weight
+        once = np.ones(by.size, int)
         facets.append(
-            Facets(piece[by], s.hits.boundary, area * weight, weight, normal, depth, area)
+            Facets(piece[by], s.hits.boundary, area * weight, weight, normal, depth, once)
         )
 
         if count > 1:
@@ -247,5 +236,11 @@ def _merged(hits: Facets, boundaries: int) -> Facets:
     means = _sums(group, values, first.size) / area[:, None]
     piece, boundary = hits.piece[first], hits.boundary[first]
     return Facets(
-        piece, boundary, area, 1 / means[:, 0], means[:, 2:], means[:, 1], np.bincount(group)
+        piece,
+        boundary,
+        area,
+        1 / means[:, 0],
+        means[:, 2:],
+        means[:, 1],
+        np.bincount(group, hits.hits),
     )

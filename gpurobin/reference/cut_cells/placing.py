@@ -16,8 +16,8 @@ from gpurobin.reference.cut_cells.pieces import Blocks
 from gpurobin.reference.cut_cells.space import Space
 from gpurobin.reference.cut_cells.voxels import Voxels
 
-# Blocks at the surface of a round region are halved until there are this many more than the grid
-# has pieces. The error that is left then differs from grid to grid, and shows.
+# Blocks at the surface of a round region are halved until there are this many and one for every two
+# pieces. The error that is left then differs from grid to grid, and shows.
 _SURFACE_BLOCKS = 2**14
 # A point goes to one of so many nearest blocks.
 _CANDIDATES = 48

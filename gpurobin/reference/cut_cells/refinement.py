@@ -31,6 +31,7 @@ _SHARP_RIM, _ABSORBS = 0.25, 4.0
 _FOR_VOXELS, _NEARLY = 3, 0.85
 # A density that is nearly even counts as varying by the root of this share over its spread.
 _LEAST_VARIATION = 0.01
+# The weight of the walls' area beside the jumps of the gradient.
 _FOR_AREAS = 0.01
 
 
@@ -44,9 +45,9 @@ def adapted(cover: Cover, times: Array, cells: int) -> Cover:
     """Refined to about so many cells, where trial solutions have the largest errors."""
     children = 2**cover.tree.dimension - 1
     # The walls of an image are rough all over, and come first.
-    while (rough := cuts_voxels(cover)).any() and len(
-        cover
-    ) + children * rough.sum() < _FOR_VOXELS * cells:
+    while (rough := cuts_voxels(cover)).any():
+        if len(cover) + children * rough.sum() >= _FOR_VOXELS * cells:
+            break
         cover = cover.split(rough)
     start = len(cover)
     for _ in range(_MOST_ROUNDS):
