@@ -23,6 +23,7 @@ struct Particles {
   i32* leg;          // counted from time 0
   real* time_left;   // to the end of the leg, as a sum of two components; below 0 if not begun
   real* chance;      // of an arrival at a wall that fills: it binds if the vacancy is above this
+  i32* enclosure;    // see Enclosures
   i64 rows;
 };
 
@@ -30,6 +31,7 @@ struct Particles {
 struct Frames {
   real* x;     // axis, frame, row
   i32* group;  // frame, row: 1 + (frame * replicates + replicate) * species count + species, or 0
+  i32* enclosure;  // frame, row
   i32 count;
 };
 
@@ -97,9 +99,8 @@ struct CommonStep {
 
 // A stretch of time under constant walls, at whose end all clocks agree.
 struct ClockLeg {
-  double end;    // in the model's own time
   real span[2];  // a sum of two components
-  i32 stair;     // its place in the table of wall rates
+  i32 stair;     // its place in the tables of Rates
   i32 output;    // as in CommonLeg
   i32 frame;
 };
@@ -114,24 +115,49 @@ struct SpeciesTables {
   const real* longest;          // step
   const real* time_per_area;    // 1 / sigma^2
   const real* time_per_length;  // drift may carry a particle a tenth of a step's sigma
-  const real* rate;             // of its reactions that happen everywhere
-  const real* regional_rate;    // of those that are confined to a region
-  const i32* first_reaction;    // those everywhere come first
+  const i32* first_reaction;    // those that happen everywhere come before those in a region
   const i32* first_regional;
   const i32* last_reaction;
   i32 pitch;
 };
 
-// Tables by reaction of order 1, sorted by reactant, and then by reaction of order 0.
+// Tables by reaction, in the order of gpurobin/plan/reactions.py.
 struct ReactionTables {
-  const real* cumulative;  // the rates of the reactant's reactions up to and with this one
-  const i32* region;       // a row of the table of regions, or -1
-  const real* bounds;      // 6 a reaction: the centre and the half widths of a box round the region
-  const i32* reactant;     // or -1
+  const i32* region;    // a row of the table of regions, or -1
+  const real* bounds;   // 6 a reaction: the centre and the half widths of a box round the region
+  const i32* reactant;  // or -1
   const i32* first_product;
   const i32* product_count;
   const i32* products;
+  const i32* first_confined;  // species, enclosure, and one more: of those that happen only there
+  const i32* first_outcome;   // side, species, boundary, and one more: of those on walls
   i32 product_total;
+  i32 first_on_wall;
+  i32 count;
+};
+
+// All that may change in time, with the stair as the first index. Walls have a hazard per hit, or
+// per unit of local time at the species' own D. With membranes they have an outer and an inner
+// side.
+struct Rates {
+  const real* adsorbing;   // side, species, boundary
+  const real* converting;  // the same, for the sum of the wall's reactions
+  const real* crossing;    // the same
+  const real* everywhere;  // by species: the sum of the rates of its reactions in the bulk
+  const real* regional;    // the same for those in a region
+  const real* confined;    // the largest sum of those that happen in one enclosure
+  const real* cumulative;  // by reaction: the rates of those that it competes with, up to itself
+  real strongest;          // the largest hazard with which a wall captures
+  real strongest_curved;   // the same without the walls of the box
+  i32 stairs;
+};
+
+// An enclosure is what lies within one membrane and in none inside it. They are numbered from 1,
+// the outer before the inner, and 0 is the bulk.
+struct Enclosures {
+  const i32* within;  // by boundary: the enclosure on its inner side, or 0 if it is no membrane
+  const i32* around;  // by enclosure: the one outside its membrane
+  const real* pace;   // species, enclosure: the root of D there over the species' own
   i32 count;
 };
 
@@ -164,6 +190,8 @@ struct OwnClocks {
   Sizes sizes;
   SpeciesTables species;
   ReactionTables reactions;
+  Rates rates;
+  Enclosures enclosures;
   Sites sites;
   Solids solids;
   Solids faceted;  // meshes and images
@@ -171,19 +199,15 @@ struct OwnClocks {
   Solids edges;  // the patches again, with faces that do not cut their wall moved away
   Solids regions;
   const ClockLeg* legs;
-  const real* rate;       // stair, species, boundary: the hazard per unit of local time, or per hit
   const real* residence;  // species, boundary: 1 / k_off, or FOREVER
   const i32* keeps;       // species, boundary: whether a bound particle stays in the table
   const i32* queue;       // the rows to advance
   i64* counters;
   real half[3];
-  real mirror[3];         // see step_axis
-  real margin;            // the least distance that a particle keeps from a solid
-  real strongest;         // the largest entry of rate
-  real strongest_curved;  // the same without the walls of the box
-  real edge_sigmas;       // a step keeps this many sigma from an edge
+  real mirror[3];    // see step_axis
+  real margin;       // the least distance that a particle keeps from a solid
+  real edge_sigmas;  // a step keeps this many sigma from an edge
   u32 key[20];
-  i32 rate_count;
   i32 first_leg;
   i32 leg_count;
   i32 queued;      // whether item i is row queue[i], and not row i
@@ -200,14 +224,12 @@ struct Admit {
   i32 used;  // rows of the table
 };
 
-// Reactions of order 0 come in slices of time; see gpurobin/engines/births.py.
+// A source's births come in slices; see gpurobin/engines/births.py.
 struct Births {
   Particles particles;
   const ClockLeg* legs;
+  const double* slices_before;  // by leg, and one more
   i64* counters;
-  double start;  // of the first leg
-  double slice_time;
-  double time_unit;
   i64 first_slice;  // counting only the slices of this part of the run
   i64 slices;
   i64 part;
@@ -229,6 +251,7 @@ struct Place {
   Solids faceted;
   Solids regions;
   const real* cover;  // axis, box: the lower corners of equal boxes, if there are several
+  const real* given;  // axis, item % ids: the points themselves, if they are given
   i64* counters;
   i64 offset;  // item i is row offset + i
   i64 first_id;
@@ -240,10 +263,45 @@ struct Place {
   real half[3];
   real margin;
   u32 key[20];
-  i32 region;  // a row of regions, or -1
+  i32 region;     // a row of regions, or -1
+  i32 enclosure;  // or -1 for any
   i32 boxes;
   i32 attempts;
   i32 species;
+  i32 leg;  // at whose start a release is
+};
+
+// The paths that set out from a strong reservoir; see own_clocks/emerge.cuh.
+struct Excursions {
+  const real* decay;  // by leg: the sum of the rates of their reactions
+  real age;       // at which they become particles, or 0 for a source that puts them on the wall
+  real variance;  // 2 D
+  real drift[3];
+  real hazard;  // K / D
+  real most_weight;
+  i32 reacting;  // whether these are the ones that react before that age
+  i32 alike[6];  // by box wall: whether it is a reservoir like their own
+};
+
+// Births on a wall.
+struct Emerge {
+  Particles particles;
+  Solids solids;
+  Solids faceted;
+  Solids patches;
+  Excursions excursions;
+  const ClockLeg* legs;
+  const real* tiles;          // TILE_NUMBERS a tile; see gpurobin/geometry/tiles.py
+  const double* share_up_to;  // by tile: of the area, with its own
+  i64* counters;
+  i64 offset;  // item i is row offset + i
+  real half[3];
+  real margin;
+  u32 key[20];
+  i32 tile_count;
+  i32 wall;
+  i32 boundary;
+  i32 first_leg;
 };
 
 // Moves the particles from row `live` on into the holes before it.
@@ -271,6 +329,7 @@ struct Tally {
   i64 cells;  // one for what is not counted, and then the bins of each group
   i32 bins[3];
   i32 radial;
+  i32 enclosures;  // if not 0, there are so many, and they are the bins
   i32 species_count;
   i32 species;  // of all particles, if they have no such column
 };

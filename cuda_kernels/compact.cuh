@@ -37,6 +37,7 @@ GR_FN i64 fill_hole(const Compact& a, i64 from) {
   move(table.leg, 1);
   move(table.time_left, 2);
   move(table.chance, 1);
+  move(table.enclosure, 1);
   return 0;
 }
 

@@ -58,6 +58,7 @@ template <class S>
 GR_FN Probe probe_wall(const S& solid, const Point& p) {
   Probe found = probe<GR_SOLID_KINDS>(solid, p);
   Real side = to_real(solid.code(OPEN_SIDE));
+  if (MEMBRANES) side = select(solid.is_membrane(), copysign(1, found.distance), side);
   Int boundary = solid.code(BOUNDARY);
   if (GR_SOLID_KINDS & GR_CYLINDER) boundary = boundary + found.face * solid.code(LINK);
   return {found.distance * side, scaled(found.normal, side), boundary};
@@ -125,7 +126,11 @@ GR_FN void first_solid(const Solids& solids, real margin, const Point& p, const 
                        Int skipped, Mask wanted, Hit& hit) {
   Real range = visit_near<GR_SOLIDS_LISTED>(solids, p, wanted, [&](const auto& solid, Mask lanes) {
     Real side = to_real(solid.code(OPEN_SIDE));
-    Chord chord = chord_of(solid, p, direction, side * margin);
+    if (any(solid.is_membrane())) {
+      side =
+          select(solid.is_membrane(), copysign(1, probe<GR_SOLID_KINDS>(solid, p).distance), side);
+    }
+    Chord chord = chord_of(solid, p, direction, side * solid.margin(margin));
     Mask obstacle = side > 0;
     Real distance = max(select(obstacle, chord.enter, chord.exit), 0);
     lanes = lanes & !(skipped == solid.row) & (distance < hit.distance) &
@@ -151,6 +156,11 @@ GR_FN Int boundary_at(const Solids& patches, real slack, const Point& p, Int wal
     boundary = select(covers, patch.code(BOUNDARY), boundary);
   });
   return boundary;
+}
+
+// Of the patch `covering` a facet and that of its `label`, the one with the lower number acts.
+GR_FN Int acting(Int wall, Int covering, Int label) {
+  return select((label > wall) & ((covering == wall) | (label < covering)), label, covering);
 }
 
 }  // namespace gr

@@ -1,6 +1,7 @@
 // Entry points for particles on their own clocks.
 #include "own_clocks/advance.cuh"
 #include "own_clocks/births.cuh"
+#include "own_clocks/emerge.cuh"
 #include "particles.cuh"
 
 #ifndef GR_MAPS_ONLY
@@ -9,3 +10,4 @@ GR_KERNEL(gr_births, Births, give_birth)
 GR_KERNEL(gr_admit, Admit, admit)
 GR_KERNEL(gr_enlist, Admit, enlist)
 #endif
+GR_MAP_KERNEL(gr_emerge, Emerge, i32, emerge)

@@ -6,14 +6,8 @@
 namespace gr {
 
 // A uniform point of the box [lower, lower + extent], or of the boxes of the cover, that is open
-// and in the region, by rejection. Returns the lanes that found none.
-GR_FN Mask scatter(const Place& a, Stream stream, Mask pending, Point& p) {
-  bool point = true;
-  for (int k = 0; k < DIM; ++k) {
-    p.x[k] = a.lower[k];
-    point = point && a.extent[k] == 0;
-  }
-  if (point) return no_lanes();
+// and in the region and the enclosure, by rejection. Returns the lanes that found none.
+GR_FN Mask scatter(const Place& a, Stream stream, Mask pending, Point& p, Int& enclosure) {
   GR_ROLLED
   for (i32 attempt = 0; attempt < a.attempts && any(pending); ++attempt) {
     Block<Word> b = draw(stream, Word(attempt), GR_FOR_PLACE, 0, a.key);
@@ -30,15 +24,33 @@ GR_FN Mask scatter(const Place& a, Stream stream, Mask pending, Point& p) {
     for (int k = 0; k < DIM; ++k) trial.x[k] = clamp(trial.x[k], -a.half[k], a.half[k]);
     p = select(pending, trial, p);
     Mask good = pending;
-    if (ANALYTIC) good = good & (nearest_wall(a.solids, trial, good).distance >= a.margin);
     if (a.region >= 0) good = good & in_region(a.regions, a.region, trial, a.margin, good);
-    if (FACETED) good = clear_of_facets(a.faceted, trial, a.margin, good);
+    Int found = enclosure_at(a.solids, a.faceted, trial, a.margin, good);
+    good = good & (MEMBRANES && a.enclosure >= 0 ? found == a.enclosure : found >= 0);
+    enclosure = select(good, found, enclosure);
     pending = pending & !good;
   }
   return pending;
 }
 
-// Numbers released particles, and sets their clocks to time 0.
+// Points that are given, or one for all, have been moved clear of the walls.
+GR_FN Mask find_start(const Place& a, Stream stream, i64 item, int width, Point& p,
+                      Int& enclosure) {
+  bool point = true;
+  GR_UNROLL
+  for (int k = 0; k < DIM; ++k) {
+    p.x[k] = a.lower[k];
+    point = point && a.extent[k] == 0;
+    for (int l = 0; a.given && l < width; ++l) {
+      set_lane(p.x[k], l, a.given[k * a.ids + (item + l) % a.ids]);
+    }
+  }
+  if (!point) return scatter(a, stream, first_lanes(width), p, enclosure);
+  if (MEMBRANES) enclosure = enclosure_at(a.solids, a.faceted, p, a.margin, first_lanes(width));
+  return first_lanes(width) & (enclosure < 0);
+}
+
+// Numbers released particles, and sets their clocks to the start of a leg.
 GR_FN void release(const Place& a, i64 item, int width) {
   const Particles& table = a.particles;
   i64 row = a.offset + item;
@@ -59,7 +71,8 @@ GR_FN void release(const Place& a, i64 item, int width) {
   }
   for (int l = 0; table.species && l < width; ++l) {
     table.species[row + l] = a.species;
-    table.subject[row + l] = table.leg[row + l] = 0;
+    table.subject[row + l] = 0;
+    table.leg[row + l] = a.leg;
     table.draws[row + l] = 0;
     table.time_left[row + l] = table.time_left[table.rows + row + l] = -1;
   }
@@ -73,7 +86,9 @@ GR_FN void place(const Place& a, i32* state, i64 item, int width) {
   Draws draws = {{}, Word(0u), a.key};
   load_halves(table.stream + row, width, draws.stream.low, draws.stream.high);
   Point p;
-  Mask removed = scatter(a, draws.stream, first_lanes(width), p);
+  Int enclosure = 0;
+  Mask removed = find_start(a, draws.stream, item, width, p, enclosure);
+  if (MEMBRANES) store(table.enclosure + row, enclosure, width);
   if (any(removed)) atomic_add(a.counters + GR_REMOVED, sum(select(removed, Int(1), Int(0))));
   store(state + row, select(removed, Int(GR_GONE), Int(a.ids ? GR_FREE : GR_REACTING)), width);
   Block<Word> thresholds = {};

@@ -28,6 +28,10 @@ GR_FN i32 cell_of(const Tally& a, i64 i) {
   }
   if (DIM > 1 && a.radial)
     cell = bin_of(::sqrt(squared) - a.inner, a.bins_per_length[0], a.bins[0]);
+  if (GR_MEMBRANES && a.enclosures) {
+    cell = (a.frames.count ? a.frames.enclosure : table.enclosure)[i];
+    bins = a.enclosures;
+  }
   i32 group;
   if (a.frames.count) {
     group = a.frames.group[i];

@@ -30,13 +30,14 @@ class Counter(IntEnum):
 class Constant(IntEnum):
     COUNTERS = 8
     AHEAD_UNIT = 256
-    # A thread makes the births of one slice of time, which holds this many on average. Batches
+    # A thread makes the births of one slice, which holds this many on average. Batches
     # share a source by windows of slices, whose size checkpoints depend on.
     SLICE_BIRTHS = 16
     WINDOW_SLICES = 256
     # One thread admits to the walls of a replicate. In a launch it reads, settles and makes due at
     # most this many particles each, which by their waits for memory may take a GPU 0.1 s.
     MOST_SETTLED = 2**12
+    TILE_NUMBERS = 20
 
 
 class AxisKind(IntEnum):
@@ -54,6 +55,16 @@ class ShapeKind(IntEnum):
     CYLINDER = 4
     MESH = 8
     IMAGE = 16
+
+
+class TileForm(IntEnum):
+    """See geometry/tiles.py."""
+
+    FLAT = 0
+    TRIANGLE = 1
+    SPHERE = 2
+    TUBE = 3
+    DISK = 4
 
 
 class Layout(IntEnum):

@@ -40,7 +40,8 @@ class Purpose(IntEnum):
     DIFFUSE = 19  # to 21: by axis; index: step; row: draw
     STEP = 22  # row: which block of the step's words
     DEPTH = 23  # row: encounter and attempt
-    BIRTH = 24  # the stream is the slice of time; index: which birth; row: source
+    BIRTH = 24  # the stream is the slice; index: which birth; row: source
+    EMERGE = 25  # row: which block
 
 
 def philox(streams: ArrayLike, index: ArrayLike, tag: ArrayLike, key: Key) -> Array:

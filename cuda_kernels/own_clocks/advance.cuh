@@ -16,18 +16,23 @@ namespace gr {
 // Moves the free lanes up to their next reaction at most.
 GR_FN void move(const OwnClocks& a, Particle& p, Step& step) {
   step.motion = motion_of(a, p.species);
+  if (MEMBRANES) {
+    step.enclosure = p.enclosure;
+    step.pace = pace_in(a, p, p.enclosure);
+    step.motion.sigma = step.motion.sigma * step.pace;
+  }
   if (Scheme::LOCAL_TIME) {
     choose_duration(a, p, step);
   } else {
     step.duration = p.clock.high - max(moves_left(p.clock) - MOST_MOVES, 0);
   }
   Mask rang = no_lanes();
-  Real rate = 0;
+  ReactionClocks clocks = {};
   if (REACTS) {
-    rate = reaction_rate(a, p, step);
+    clocks = reaction_clocks(a, p, step);
     Real lifetime = step.exponential(word::LIFETIME);
-    rang = step.moving & (lifetime < rate * step.duration);
-    step.duration = select(rang, min(lifetime / rate, step.duration), step.duration);
+    rang = step.moving & (lifetime < clocks.total * step.duration);
+    step.duration = select(rang, min(lifetime / clocks.total, step.duration), step.duration);
   }
   step.duration = select(step.moving, step.duration, Real(0));
 
@@ -42,7 +47,7 @@ GR_FN void move(const OwnClocks& a, Particle& p, Step& step) {
   p.clock.subtract(select(capture.caught, capture.fraction * step.duration, step.duration));
   if (any(capture.caught)) arrive(a, p, step, capture);
   rang = rang & !capture.caught;
-  if (REACTS && any(rang)) choose_reaction(a, p, step, rate, rang);
+  if (REACTS && any(rang)) choose_reaction(a, p, step, clocks, rang);
 }
 
 GR_FN void take_step(const OwnClocks& a, Particle& p, Ledger& ledger) {
@@ -68,6 +73,7 @@ GR_FN bool finish_leg(const OwnClocks& a, Particle& p, int l) {
     i64 rows = a.particles.rows, row = lane(p.row, l);
     a.frames.group[frame * rows + row] =
         frame_group(a.sizes, frame, i32(lane(p.replicate, l)), i32(lane(p.species, l)));
+    if (MEMBRANES) a.frames.enclosure[frame * rows + row] = static_cast<i32>(lane(p.enclosure, l));
     GR_UNROLL
     for (int k = 0; k < DIM; ++k) frame_x(a.frames, rows, k, frame)[row] = lane(p.x.x[k], l);
   }

@@ -56,9 +56,8 @@ GR_FN Capture step_in_box(const OwnClocks& a, Particle& p, const Step& step) {
     wall = select(first.axis == k, box.contact[k].wall, wall);
     end = select(first.axis == k, foot(end, k, box.contact[k].wall), end);
   }
-  // The place of a particle that is removed for good matters only if it is recorded.
   Mask placed = capture.caught;
-  if (!DESORBS && !FILLS && !a.events.rows) return capture;
+  if (!captures_need_a_place(a)) return capture;
   Point place = capture_place(
       a.half, a.mirror, step.motion, box, end, first, placed, step.draws, [&](int axis, Int other) {
         return wall_rate(a, p, step, boundary_at(a, foot(box.start, axis, other), other, placed));

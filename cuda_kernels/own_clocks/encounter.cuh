@@ -46,9 +46,9 @@ struct Encounter {
 struct Earliest {
   Capture capture;
   Point point, normal, offset;  // the offset leads to where the straight path was at that time
-  Int wall, row;
+  Int wall, row, enclosure;
 
-  GR_FN void offer(const Encounter& at, Int boundary, Real fraction, Mask lanes) {
+  GR_FN void offer(const Encounter& at, Int boundary, Int where, Real fraction, Mask lanes) {
     lanes = lanes & ((!capture.caught) | (fraction < capture.fraction));
     capture = {Mask(capture.caught | lanes), select(lanes, min(fraction, 1), capture.fraction),
                select(lanes, boundary, capture.boundary)};
@@ -57,6 +57,7 @@ struct Earliest {
     offset = select(lanes, scaled(at.path, fraction - at.passes), offset);
     wall = select(lanes, at.wall, wall);
     row = select(lanes, at.row, row);
+    if (MEMBRANES) enclosure = select(lanes, where, enclosure);
   }
 };
 
@@ -113,32 +114,47 @@ GR_FN Real passage_fraction(Real near, Real far, const Step& step, u32 serial) {
              passage_fraction(near, far, step.variance(), normal, uniform(b.word[2])));
 }
 
-// Tries a hit, or a miss whose bridge touched, against the uniform `chance`, and leaves that
-// uniform again for the next encounter. `serial` tells the encounters of a step apart.
+GR_FN Int boundary_at(const OwnClocks& a, const Encounter& at, Mask lanes) {
+  Int covering = boundary_at(a, at.point, at.wall, lanes);
+  return select(lanes, select(on_facet(at.row), acting(at.wall, covering, at.label), covering),
+                Int(0));
+}
+
+// Whether the uniform `chance` is below P. It is left uniform again, for the next question.
+GR_FN Mask happens(Real P, Mask lanes, Real& chance) {
+  Mask below = lanes & (P > 0) & (chance <= P);
+  Real reused = select(below, chance, chance - P) / max(select(below, P, 1 - P), TINY);
+  chance = select(lanes, reused, chance);
+  return below;
+}
+
+// The fraction of the step at which it was captured; m is as in depth_at_capture.
+GR_FN Real fraction_at_capture(const Step& step, const Encounter& at, Real m, u32 serial,
+                               Mask caught) {
+  Real near = mad(depth_at_capture(m, step.draws, serial, caught), sqrt(step.variance()), at.from);
+  return passage_fraction(near, at.to, step, serial);
+}
+
+// Tries a hit, or a miss whose bridge touched. `serial` tells the encounters of a step apart.
 GR_FN void try_adsorbing(const OwnClocks& a, const Particle& p, const Step& step,
                          const Encounter& at, bool missed, u32 serial, Mask lanes, Real& chance,
                          Earliest& earliest) {
-  Int boundary = boundary_at(a, at.point, at.wall, lanes);
-  Mask facet = on_facet(at.row);  // of two patches, the one with the lower number acts
-  Mask labelled = facet & (at.label > at.wall) & ((boundary == at.wall) | (at.label < boundary));
-  boundary = select(labelled, at.label, boundary);
-  Real rate = wall_rate(a, p, step, select(lanes, boundary, Int(0)));
-  rate = select(facet, rate * at.weight, rate);
+  Int boundary = boundary_at(a, at, lanes);
+  Real rate = wall_rate(a, p, step, boundary);
+  rate = select(on_facet(at.row), rate * at.weight, rate);
   lanes = lanes & (rate > 0);
   if (!any(lanes)) return;
   Real sigma = max(sqrt(step.variance()), TINY), s = min(rate * sigma, 1e15_r);
   Real m = s + (at.from + at.to) / sigma;
   Real P = clamp(ROOT_TWO_PI * s * erfcx(ROOT_HALF * m) - real(missed), 0, 1);
-  Mask caught = lanes & (P > 0) & (chance <= P);
-  Real reused = select(caught, chance, chance - P) / max(select(caught, P, 1 - P), TINY);
-  chance = select(lanes, reused, chance);
+  Mask caught = happens(P, lanes, chance);
   if (!any(caught)) return;
   if (missed) {  // the point may be hidden
     caught =
         reachable(a, along(at.point, at.normal, min(at.from, at.to)), at.point, at.row, caught);
   }
-  Real near = mad(depth_at_capture(m, step.draws, serial, caught), sigma, at.from);
-  earliest.offer(at, boundary, passage_fraction(near, at.to, step, serial), caught);
+  earliest.offer(at, boundary, step.enclosure, fraction_at_capture(step, at, m, serial, caught),
+                 caught);
 }
 
 // A point moved along the normal to just off the wall in `row`.
@@ -154,12 +170,13 @@ GR_FN Probe settle_on_wall(const OwnClocks& a, Int row, Point& point, Mask lanes
 constexpr real SAME_WAY = 0.7;
 
 // Where the particles were adsorbed: along the wall they follow the Brownian bridge between the
-// step's ends. On a facet, or if that leaves the boundary, it is the point of the encounter. That
-// of a push may be hidden, on a face that lies against another wall; then it is the wall's point
-// beside the `end` of the step, or failing that the end itself.
+// step's ends. On a facet or a membrane, or if that leaves the boundary, it is the point of the
+// encounter. That of a push may be hidden, on a face that lies against another wall; then it is the
+// wall's point beside the `end` of the step, or failing that the end itself.
 GR_FN Point capture_place(const OwnClocks& a, const Step& step, const Earliest& at,
                           const Point& end) {
-  Mask caught = at.capture.caught & !on_facet(at.row), curved = caught & (at.row >= 0);
+  Mask stays = on_facet(at.row) | (enclosure_within(a, at.wall) > 0);
+  Mask caught = at.capture.caught & !stays, curved = caught & (at.row >= 0);
   Block<Word> b = step.draws(GR_FOR_REST);
   Real normal[4], fraction = at.capture.fraction;
   normal_pair(b.word[0], b.word[1], normal[0], normal[1]);

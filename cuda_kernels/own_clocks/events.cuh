@@ -3,7 +3,7 @@
 // An event that needs a row of a full table leaves its particle BINDING or REACTING. The particle
 // is then stored, and takes up the event when the host has made room.
 #pragma once
-#include "own_clocks/step.cuh"
+#include "own_clocks/step_length.cuh"
 
 namespace gr {
 
@@ -27,14 +27,46 @@ GR_FN void desorb(const OwnClocks& a, Particle& p, const Step& step, Mask bound)
   p.state = select(leaves, select(waits, Int(GR_LEAVING), Int(GR_FREE)), p.state);
 }
 
+// Among the reactions from `chosen` to `last`, the first whose running sum reaches the level.
+GR_FN Int first_reaching(const OwnClocks& a, const Particle& p, Int chosen, Int last, Real level,
+                         Mask lanes) {
+  chosen = select(lanes, chosen, Int(0));
+  GR_ROLLED
+  for (Mask more = lanes & (chosen < last); any(more); more = more & (chosen < last)) {
+    more = more & (on_stair(a, a.rates.cumulative, p, chosen, a.reactions.count) < level);
+    chosen = select(more, chosen + 1, chosen);
+  }
+  return chosen;
+}
+
+// A capture is one of the wall's reactions or else an adsorption, in proportion to their hazards.
+// Returns the lanes that react.
+GR_FN Mask choose_outcome(const OwnClocks& a, Particle& p, const Step& step, Int boundary,
+                          Mask caught) {
+  const ReactionTables& reactions = a.reactions;
+  Int index = side_index(a, p, p.enclosure, boundary);
+  Real converting = by_side(a, a.rates.converting, p, index);
+  Real adsorbing = by_side(a, a.rates.adsorbing, p, index) * vacancy(a, p, step, boundary);
+  Real level = fine_uniform(step.words[word::CHANNEL], step.words[word::ANGLE]);
+  level = level * (converting + adsorbing);
+  Mask reacts = caught & (converting > 0) & (level <= converting);
+  Int first = fetch(reactions.first_outcome, index) + reactions.first_on_wall;
+  Int last = fetch(reactions.first_outcome + 1, index) + (reactions.first_on_wall - 1);
+  p.subject = select(reacts, first_reaching(a, p, first, last, level, reacts), p.subject);
+  p.state = select(reacts, Int(GR_REACTING), p.state);
+  return reacts;
+}
+
 // A wall that fills was run at a bound on its vacancy. An arrival binds with the share of that
 // bound which is really free, and waits for admission.cuh to say so.
 GR_FN void arrive(const OwnClocks& a, Particle& p, const Step& step, const Capture& capture) {
-  p.subject = select(capture.caught, capture.boundary, p.subject);
-  p.state = select(capture.caught, Int(GR_BINDING), p.state);
+  Mask adsorbed = capture.caught;
+  Int boundary = select(adsorbed, capture.boundary, Int(0));
+  if (CONVERTS) adsorbed = adsorbed & !choose_outcome(a, p, step, boundary, adsorbed);
+  p.subject = select(adsorbed, boundary, p.subject);
+  p.state = select(adsorbed, Int(GR_BINDING), p.state);
   if (!FILLS) return;
-  Int boundary = select(capture.caught, capture.boundary, Int(0));
-  Mask waits = capture.caught & (lookup(a.sites.index, boundary, a.sizes.boundaries) >= 0);
+  Mask waits = adsorbed & (lookup(a.sites.index, boundary, a.sizes.boundaries) >= 0);
   if (!any(waits)) return;
   Real chance = min(uniform(step.draws(GR_FOR_ACCEPT).word[0]), 0.99999994_r);
   chance = chance * vacancy(a, p, step, boundary);
@@ -67,22 +99,26 @@ GR_FN auto by_reaction(const OwnClocks& a, const T* table, Int reaction) {
   return lookup(table, reaction, a.reactions.count);
 }
 
-// Picks, in proportion to their rates, among the reactions that make up `rate`.
-GR_FN void choose_reaction(const OwnClocks& a, Particle& p, const Step& step, Real rate,
-                           Mask rang) {
+// Picks, in proportion to their rates, among the reactions whose clocks ran.
+GR_FN void choose_reaction(const OwnClocks& a, Particle& p, const Step& step,
+                           const ReactionClocks& clocks, Mask rang) {
   const SpeciesTables& species = a.species;
-  Int chosen = select(rang, by_species(a, species.first_reaction, p.species), Int(0));
-  Int last = by_species(a, species.last_reaction, p.species);
-  if (GR_REGIONAL) {
-    Mask far = rate <= by_species(a, species.rate, p.species);
-    last = select(far, by_species(a, species.first_regional, p.species) - 1, last);
+  Int first = by_species(a, species.first_reaction, p.species);
+  Int last = by_species(a, species.first_regional, p.species) - 1;
+  if (GR_REGIONAL)
+    last = select(clocks.regional, by_species(a, species.last_reaction, p.species), last);
+  Real level = fine_uniform(step.words[word::CHANNEL], step.words[word::ANGLE]) * clocks.total;
+  if (MEMBRANES) {
+    Mask confined = rang & (level > clocks.anywhere);
+    Int index = p.species * a.enclosures.count + p.enclosure;
+    first = select(confined, fetch(a.reactions.first_confined, index), first);
+    last = select(confined, fetch(a.reactions.first_confined + 1, index) - 1, last);
+    level = select(confined, level - clocks.anywhere, level);
+    Mask some = confined & (first <= last);
+    Real sum = on_stair(a, a.rates.cumulative, p, select(some, last, Int(0)), a.reactions.count);
+    rang = (rang & !confined) | (some & (level <= sum));
   }
-  Real level = fine_uniform(step.words[word::CHANNEL], step.words[word::ANGLE]) * rate;
-  GR_ROLLED
-  for (Mask more = rang & (chosen < last); any(more); more = more & (chosen < last)) {
-    more = more & (by_reaction(a, a.reactions.cumulative, chosen) < level);
-    chosen = select(more, chosen + 1, chosen);
-  }
+  Int chosen = first_reaching(a, p, first, last, level, rang);
   if (GR_REGIONAL) {
     Int region = by_reaction(a, a.reactions.region, chosen);
     // Lanes mostly share their region, whose numbers then need no gathers.

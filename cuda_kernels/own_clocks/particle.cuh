@@ -8,6 +8,9 @@
 namespace gr {
 
 constexpr bool REACTS = GR_REACTS;
+// Whether walls have reactions, and whether any of those leaves a product.
+constexpr bool CONVERTS = GR_CONVERTS;
+constexpr bool LEAVES_PRODUCTS = GR_LEAVES_PRODUCTS;
 constexpr bool DESORBS = GR_DESORBS;
 constexpr bool FILLS = GR_FILLS;
 // Whether curved walls push as flat ones do; see traced_step.cuh.
@@ -30,7 +33,7 @@ struct Clock {
 
 struct Particle {
   Int row;  // -1 in a lane that is idle, whose state is GONE
-  Int state, subject, species, replicate;
+  Int state, subject, species, replicate, enclosure;
   Int leg;  // counted within the sweep
   Int ledger_row, stair;
   Int steps;  // since it was loaded
@@ -72,12 +75,39 @@ GR_FN auto by_boundary(const OwnClocks& a, const T* table, const Particle& p, In
                 a.sizes.species * a.sizes.boundaries);
 }
 
+// A table of Rates, which has so many entries for each stair.
+GR_FN Real on_stair(const OwnClocks& a, const real* table, const Particle& p, Int at, i32 entries) {
+  return lookup(table, p.stair * entries + at, a.rates.stairs * entries);
+}
+
+GR_FN Real pace_in(const OwnClocks& a, const Particle& p, Int enclosure) {
+  const Enclosures& all = a.enclosures;
+  return lookup(all.pace, p.species * all.count + enclosure, a.sizes.species * all.count);
+}
+
+// The enclosure on the inner side of a boundary, or 0 if it is no membrane.
+GR_FN Int enclosure_within(const OwnClocks& a, Int boundary) {
+  return MEMBRANES ? lookup(a.enclosures.within, boundary, a.sizes.boundaries) : Int(0);
+}
+
+// The place in a table by side, species and boundary, for a particle in this enclosure.
+GR_FN Int side_index(const OwnClocks& a, const Particle& p, Int enclosure, Int boundary) {
+  Int index = p.species * a.sizes.boundaries + boundary;
+  if (!MEMBRANES) return index;
+  Mask inner = (enclosure > 0) & (enclosure == enclosure_within(a, boundary));
+  return select(inner, index + a.sizes.species * a.sizes.boundaries, index);
+}
+
+GR_FN Real by_side(const OwnClocks& a, const real* table, const Particle& p, Int index) {
+  return on_stair(a, table, p, index, (1 + MEMBRANES) * a.sizes.species * a.sizes.boundaries);
+}
+
 // Puts lane l on a leg, at its start if it is `fresh`.
 GR_FN void enter_leg(const OwnClocks& a, Particle& p, int l, i32 index, bool fresh) {
   const ClockLeg& leg = a.legs[index];
   set_lane(p.leg, l, index);
   set_lane(p.ledger_row, l, ledger_row(a.sizes, leg.output, i32(lane(p.replicate, l))));
-  set_lane(p.stair, l, leg.stair * a.sizes.species * a.sizes.boundaries);
+  set_lane(p.stair, l, leg.stair);
   if (fresh) {
     set_lane(p.clock.high, l, leg.span[0]);
     set_lane(p.clock.low, l, leg.span[1]);
@@ -96,6 +126,7 @@ GR_FN bool load_lane(const OwnClocks& a, Particle& p, int l, i32 row) {
   set_lane(p.subject, l, table.subject[row]);
   set_lane(p.species, l, table.species[row]);
   set_lane(p.replicate, l, table.replicate ? table.replicate[row] : 0);
+  if (MEMBRANES) set_lane(p.enclosure, l, table.enclosure[row]);
   set_lane(p.steps, l, 0);
   set_lane(p.stream.low, l, static_cast<u32>(table.stream[row]));
   set_lane(p.stream.high, l, static_cast<u32>(table.stream[row] >> 32));
@@ -121,6 +152,7 @@ GR_FN void store_lane(const OwnClocks& a, const Particle& p, int l, i64 row) {
   table.state[row] = static_cast<i32>(lane(p.state, l));
   table.subject[row] = static_cast<i32>(lane(p.subject, l));
   table.species[row] = static_cast<i32>(lane(p.species, l));
+  if (MEMBRANES) table.enclosure[row] = static_cast<i32>(lane(p.enclosure, l));
   table.draws[row] = static_cast<u32>(lane(p.draws, l));
   table.leg[row] = a.first_leg + static_cast<i32>(lane(p.leg, l));
   table.time_left[row] = lane(p.clock.high, l);

@@ -26,7 +26,8 @@ constexpr int CURVED_THRESHOLD = HIT + CURVED;
 constexpr int RESIDENCE = CURVED_THRESHOLD + PUSHED;
 constexpr int LIFETIME = RESIDENCE + DESORBS;
 constexpr int CHANNEL = LIFETIME + REACTS;
-constexpr int BLOCKS = (CHANNEL + REACTS + 3) / 4;
+constexpr int MEMBRANE_BRIDGE = CHANNEL + REACTS;
+constexpr int BLOCKS = (MEMBRANE_BRIDGE + GR_STRONG_BOXES + 3) / 4;
 
 }  // namespace word
 
@@ -36,6 +37,8 @@ struct Step {
   LaneMotion motion;
   Mask moving;
   Real duration;
+  Int enclosure;  // this, the pace and the motion's sigma change where the step crosses a membrane
+  Real pace;
   Real clearance;       // no curved wall is nearer to the start
   Mask before_horizon;  // whether it ends before walls that fill may lose more particles
 
@@ -66,7 +69,7 @@ struct Step {
   }
 };
 
-// The lanes that a wall adsorbed in a step. They have been put where that happened.
+// The lanes that a wall captured in a step. They have been put where that happened.
 struct Capture {
   Mask caught;
   Real fraction;  // of the step that had passed
@@ -85,12 +88,20 @@ GR_FN Real vacancy(const OwnClocks& a, const Particle& p, const Step& step, Int 
 }
 
 GR_FN Real empty_wall_rate(const OwnClocks& a, const Particle& p, Int boundary) {
-  return lookup(a.rate, p.stair + p.species * a.sizes.boundaries + boundary, a.rate_count);
+  return by_side(a, a.rates.adsorbing, p, side_index(a, p, p.enclosure, boundary));
 }
 
-// The hazard per unit of local time, or per hit.
+// The hazard of all the outcomes of a wall together, per unit of local time or per hit.
 GR_FN Real wall_rate(const OwnClocks& a, const Particle& p, const Step& step, Int boundary) {
-  return empty_wall_rate(a, p, boundary) * vacancy(a, p, step, boundary);
+  Int index = side_index(a, p, step.enclosure, boundary);
+  Real rate = by_side(a, a.rates.adsorbing, p, index) * vacancy(a, p, step, boundary);
+  if (CONVERTS) rate = rate + by_side(a, a.rates.converting, p, index);
+  return MEMBRANES ? min(rate / (step.pace * step.pace), FAR) : rate;
+}
+
+// The place at which a wall removed a particle for good matters only if it is recorded.
+GR_FN bool captures_need_a_place(const OwnClocks& a) {
+  return DESORBS || FILLS || LEAVES_PRODUCTS || a.events.rows;
 }
 
 // A point of a curved wall lies up to two margins from it.

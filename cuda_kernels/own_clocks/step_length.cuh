@@ -158,20 +158,30 @@ GR_FN Real distance_to_regions(const OwnClocks& a, const Particle& p, Mask wante
   return DIM == 1 ? least : sqrt(least);
 }
 
-// The rate at which the particles' reaction clocks run in this step.
-//
-// A reaction that is confined to a region is tried at its full rate and happens only inside, which
+// The rates at which the particles' reaction clocks run in a step.
+struct ReactionClocks {
+  Real anywhere;  // in any enclosure
+  Real total;
+  Mask regional;  // whether those of the reactions in regions are among them
+};
+
+// A reaction in a region or an enclosure is tried at its full rate and happens only inside, which
 // is exact. Where a step that cannot reach the region would be longer than the wait for such a try,
 // the particle takes that step instead.
-GR_FN Real reaction_rate(const OwnClocks& a, const Particle& p, Step& step) {
-  Real rate = by_species(a, a.species.rate, p.species);
-  if (!GR_REGIONAL) return rate;
-  Real regional = by_species(a, a.species.regional_rate, p.species);
-  if (!Scheme::LOCAL_TIME) return rate + regional;
-  Real clear = time_for(a, p, distance_to_regions(a, p, step.moving) * (1 / a.edge_sigmas));
-  Mask near = (clear < step.duration) & (clear * regional < 1);
-  step.duration = select(near, step.duration, min(step.duration, clear));
-  return select(near, rate + regional, rate);
+GR_FN ReactionClocks reaction_clocks(const OwnClocks& a, const Particle& p, Step& step) {
+  auto rate = [&](const real* table) { return on_stair(a, table, p, p.species, a.sizes.species); };
+  Real anywhere = rate(a.rates.everywhere);
+  Mask near = GR_REGIONAL ? Mask(!no_lanes()) : no_lanes();
+  if (GR_REGIONAL) {
+    Real regional = rate(a.rates.regional);
+    if (Scheme::LOCAL_TIME) {
+      Real clear = time_for(a, p, distance_to_regions(a, p, step.moving) * (1 / a.edge_sigmas));
+      near = (clear < step.duration) & (clear * regional < 1);
+      step.duration = select(near, step.duration, min(step.duration, clear));
+    }
+    anywhere = select(near, anywhere + regional, anywhere);
+  }
+  return {anywhere, MEMBRANES ? anywhere + rate(a.rates.confined) : anywhere, near};
 }
 
 }  // namespace gr

@@ -3,10 +3,10 @@
 //
 // Mirroring is not exact under drift, gives only the mean of the local time, and errs at first
 // order for a particle that starts on a curved wall. So with PUSHED the walls first push the step
-// as a flat wall does, and tracing then meets whatever is still in its way. Meshes and images
-// never push.
+// as a flat wall does, and tracing then meets whatever is still in its way. Meshes, images
+// and membranes never push.
 #pragma once
-#include "own_clocks/encounter.cuh"
+#include "own_clocks/membrane.cuh"
 #include "own_clocks/step_length.cuh"
 #include "own_clocks/voxel_step.cuh"
 
@@ -43,6 +43,7 @@ GR_FN Encounter likeliest_solid(const OwnClocks& a, const Step& step, const Poin
   visit_near<GR_SOLIDS_LISTED>(a.solids, end, wanted, [&](const auto& solid, Mask lanes) {
     Real longest = (1.001_r * FLAT_UP_TO) * solid.number(LEAST_SIGMA);
     lanes = lanes & (!(skipped == solid.row)) & (step.variance() <= longest * longest);
+    lanes = lanes & !solid.is_membrane();
     if (!PUSHED) lanes = lanes & (solid.code(REACTIVE) > 0);
     if (!any(lanes)) return;
     Probe first = probe_wall(solid, start), last = probe_wall(solid, end);
@@ -80,7 +81,7 @@ GR_FN void accumulate_hazard(const OwnClocks& a, Particle& p, const Step& step, 
   Mask caught = lanes & (rate * contact.local_time > threshold);
   if (!any(caught)) return;
   Real fraction = passage_fraction(contact.from + depth, abs(contact.to + depth), step, serial);
-  earliest.offer(at, boundary, fraction, caught);
+  earliest.offer(at, boundary, step.enclosure, fraction, caught);
 }
 
 // Adds to `shift` the push of the likeliest solid, and then those of the box's walls. Pushing along
@@ -153,10 +154,11 @@ GR_FN void bend(const Step& step, const Point& normal, Mask lanes, Point& direct
   rest = select(lanes, distance, rest);
 }
 
-// Follows the step through its reflections, and returns where it ends.
-GR_FN Point trace(const OwnClocks& a, Particle& p, const Step& step, Point direction, Met& met,
+// Follows the step through its reflections and crossings, and returns where it ends.
+GR_FN Point trace(const OwnClocks& a, Particle& p, Step& step, Point direction, Met& met,
                   Real& chance, Earliest& earliest) {
   const Met pushed = met;
+  Int bound_to_cross = GR_STRONG_BOXES ? turn_miss_into_hit(a, p, step, direction) : Int(-1);
   Real length = normalise(direction), rest = length;
   Mask flying = step.moving & (length > 0), near = length + a.margin > step.clearance;
   Point x = p.x;
@@ -170,7 +172,8 @@ GR_FN Point trace(const OwnClocks& a, Particle& p, const Step& step, Point direc
     rest = rest - hit.distance;
 
     Mask hits = flying & (hit.boundary >= 0), tried = hits & (hit.row >= 0);
-    met.row = select(tried & !on_facet(hit.row), hit.row, met.row);
+    Mask at_membrane = hits & (enclosure_within(a, select(hits, hit.boundary, Int(0))) > 0);
+    met.row = select(tried & !on_facet(hit.row) & !at_membrane, hit.row, met.row);
     tried = tried & !(hit.row == pushed.row);
     GR_UNROLL
     for (int k = 0; k < DIM; ++k) {
@@ -202,11 +205,23 @@ GR_FN Point trace(const OwnClocks& a, Particle& p, const Step& step, Point direc
         mean = select(on_facet(hit.row), mean * hit.weight, mean);
         keep_local_time(p, select(hit.row < 0, hit.boundary, Int(2 * DIM)), mean, tried);
       }
+      if (MEMBRANES && any(at_membrane)) {
+        Mask forced = at_membrane & (hit.row == bound_to_cross);
+        bound_to_cross = select(forced, Int(-1), bound_to_cross);
+        Crossing crossing =
+            try_crossing(a, p, step, at, FIRST_HIT + bounce, at_membrane, forced, chance, earliest);
+        tried = tried & !crossing.tried;
+        hits = hits & !crossing.crossed;
+        if (any(crossing.crossed)) cross(a, p, step, crossing, x, direction, length, rest);
+      }
       try_adsorbing(a, p, step, at, false, FIRST_HIT + bounce, tried, chance, earliest);
     }
     direction = select(hits, along(direction, hit.normal, inwards + inwards), direction);
-    if (GR_DRIFTS) bend(step, hit.normal, hits & on_facet(hit.row), direction, length, rest);
+    if (GR_DRIFTS) {
+      bend(step, hit.normal, hits & (on_facet(hit.row) | at_membrane), direction, length, rest);
+    }
   }
+  step.enclosure = select(flying, p.enclosure, step.enclosure);
   return select(flying, p.x, x);
 }
 
@@ -214,7 +229,7 @@ GR_FN Point trace(const OwnClocks& a, Particle& p, const Step& step, Point direc
 GR_FN void try_misses(const OwnClocks& a, const Particle& p, const Step& step, const Point& end,
                       const Met& met, Real& chance, Earliest& earliest) {
   Real variance = step.variance();
-  Mask strong = step.moving & (a.strongest * sqrt(variance) > WEAK_WALL);
+  Mask strong = step.moving & (a.rates.strongest * sqrt(variance) > WEAK_WALL);
   if (!any(strong)) return;
   Point path = wrapped(a.half, between(p.x, end)), unused;
   GR_ROLLED
@@ -259,8 +274,8 @@ GR_FN Capture traced_step(const OwnClocks& a, Particle& p, Step step) {
   Point end = trace(a, p, step, shift, met, chance, earliest);
   if (!PUSHED) try_misses(a, p, step, end, met, chance, earliest);
   Mask caught = earliest.capture.caught;
-  // The place of a particle that is removed for good matters only if it is recorded.
-  if ((DESORBS || FILLS || a.events.rows) && any(caught)) {
+  if (MEMBRANES) p.enclosure = select(caught, earliest.enclosure, step.enclosure);
+  if (captures_need_a_place(a) && any(caught)) {
     end = select(caught, capture_place(a, step, earliest, end), end);
   }
   p.x = select(step.moving, end, p.x);

@@ -9,14 +9,14 @@
 namespace gr {
 
 constexpr bool AMONG_VOXELS =
-    GR_FACETED_KINDS == GR_IMAGE && !GR_FACETED_LISTED && !ANALYTIC && !PUSHED;
+    GR_FACETED_KINDS == GR_IMAGE && !GR_FACETED_LISTED && !ANALYTIC && !PUSHED && !MEMBRANES;
 
 // The bridge of a step whose ends are both this many sigma from a wall is never drawn to touch it.
 constexpr real BEYOND_BRIDGES = 3.4;
 
 // Whether a step, however it is reflected, has nothing to do with the faces of the box.
 GR_FN Mask clear_of_box(const OwnClocks& a, const Point& x, const Point& shift, Real sigma) {
-  Real bridges = select(a.strongest * sigma > WEAK_WALL, BEYOND_BRIDGES * sigma, Real(0));
+  Real bridges = select(a.rates.strongest * sigma > WEAK_WALL, BEYOND_BRIDGES * sigma, Real(0));
   Mask clear = !no_lanes();
   GR_UNROLL
   for (int k = 0; k < DIM; ++k) {
@@ -94,7 +94,7 @@ GR_FN Mask reflect_among_voxels(const OwnClocks& a, const Point& x, const Step& 
   GR_UNROLL
   for (int l = 0; l < LANES; ++l) prefetch(a.faceted.voxel_steps + (lane(voxel.at, l) >> 2));
   // A hit adsorbs with a probability of at most 2 s times that ratio.
-  finished = finished & (chance > 2.01_r * a.strongest_curved * (sigma * mills));
+  finished = finished & (chance > 2.01_r * a.rates.strongest_curved * (sigma * mills));
   shift = select(finished, whole, shift);
   return finished;
 }

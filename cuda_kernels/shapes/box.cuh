@@ -40,7 +40,7 @@ GR_FN Chord chord_of_box(const S& solid, const Point& p, const Point& direction,
   return chord;
 }
 
-// From outside, a lower bound on the distance to the nearest edge, or in 2D the nearest corner.
+// A lower bound on the distance to the nearest edge, or in 2D the nearest corner.
 template <class S>
 GR_FN Real edge_of_box(const S& solid, const Point& p) {
   Point v = relative(solid, p);

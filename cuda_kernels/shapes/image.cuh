@@ -44,8 +44,20 @@ GR_FN Mask is_solid(const Solids& table, Int at, Mask wanted) {
   return wanted & (byte_of(table.voxels, at, wanted) >= GR_SOLID_VOXEL);
 }
 
-// The distance to the nearest solid voxel, if that is less than half of one.
-GR_FN Real distance_to_neighbours(const Solids& table, const Voxel& voxel, Real most, Mask wanted) {
+// Within a membrane, it is the open voxels that are beyond the wall.
+GR_FN Mask is_beyond(const Solids& table, Int at, Mask within, Mask wanted) {
+  Mask solid = is_solid(table, at, wanted);
+  return MEMBRANES ? Mask(wanted & (solid | within) & !(solid & within)) : solid;
+}
+
+template <class S>
+GR_FN Mask within_membrane(const S& solid, const Voxel& voxel, Mask wanted) {
+  return MEMBRANES ? is_solid(solid.table, voxel.at, wanted & solid.is_membrane()) : no_lanes();
+}
+
+// The distance to the nearest voxel beyond the wall, if that is less than half of one.
+GR_FN Real distance_to_neighbours(const Solids& table, const Voxel& voxel, Mask within, Real most,
+                                  Mask wanted) {
   Real squared = most * most;
   GR_ROLLED
   for (int corner = 1; corner < 1 << DIM; ++corner) {
@@ -61,17 +73,19 @@ GR_FN Real distance_to_neighbours(const Solids& table, const Voxel& voxel, Real 
       sum = mad(gap, gap, sum);
     }
     exists = exists & (sum < squared);
-    if (any(exists)) squared = select(is_solid(table, at, exists), sum, squared);
+    if (any(exists)) squared = select(is_beyond(table, at, within, exists), sum, squared);
   }
   return sqrt(squared);
 }
 
-// Whether p lies in an open voxel, and a margin from all others.
+// 1 in a solid voxel, -1 in an open one, and 0 within the margin of the other kind.
 template <class S>
-GR_FN Mask open_in_image(const S& solid, const Point& p, real margin, Mask wanted) {
+GR_FN Int side_of_image(const S& solid, const Point& p, Real margin, Mask wanted) {
   Voxel voxel = voxel_at(solid, p);
-  wanted = wanted & !is_solid(solid.table, voxel.at, wanted);
-  return wanted & (distance_to_neighbours(solid.table, voxel, 2 * margin, wanted) >= margin);
+  Mask within = is_solid(solid.table, voxel.at, wanted);
+  Mask asked = wanted & (solid.is_membrane() | !within);
+  Real distance = distance_to_neighbours(solid.table, voxel, within, 2 * margin, asked);
+  return select(distance >= margin, select(within, Int(1), Int(-1)), Int(0));
 }
 
 // What the voxels allow: the least of max(min(least sigma, cap), distance * per_sigma).
@@ -87,6 +101,8 @@ GR_FN Real image_sigma(const S& solid, const Point& p, Real cap, real per_sigma,
     beyond.x[k] = voxel.within.x[k] - clamp(voxel.within.x[k], 0, voxel.size.x[k]);
   }
   Int own = byte_of(solid.table.voxels, voxel.at, wanted);
+  Mask within = own >= GR_SOLID_VOXEL;
+  if (MEMBRANES) own = own & (GR_SOLID_VOXEL - 1);
   Real root = to_real(select(own < GR_WALL_VOXEL, own, Int(0))) * (1.0_r / GR_CLEARANCE_OF_ONE);
   clearance = max(root * root * finest, sqrt(dot(beyond, beyond)));
   root = to_real(byte_of(solid.table.voxel_steps, voxel.at, wanted)) * (1.0_r / GR_SIGMA_OF_ONE);
@@ -94,7 +110,7 @@ GR_FN Real image_sigma(const S& solid, const Point& p, Real cap, real per_sigma,
   // Finding the distance within a voxel pays only if it can at least double the step.
   Mask close = wanted & (sigma < finest * (0.25_r * per_sigma));
   if (!any(close)) return sigma;
-  Real distance = distance_to_neighbours(solid.table, voxel, 0.5_r * finest, close);
+  Real distance = distance_to_neighbours(solid.table, voxel, within, 0.5_r * finest, close);
   return select(close, max(sigma, distance * per_sigma), sigma);
 }
 
@@ -114,6 +130,7 @@ GR_FN Face first_voxel_face(const S& solid, const Point& p, const Point& directi
                             Real limit, Mask going) {
   const real behind = 0.75_r * margin;
   Voxel voxel = voxel_at(solid, p);
+  Mask within = within_membrane(solid, voxel, going);
   Real first[DIM], per_speed[DIM], next[DIM], straddles_until[DIM];
   Int move[DIM], layers[DIM], entered[DIM];
   GR_UNROLL
@@ -144,7 +161,7 @@ GR_FN Face first_voxel_face(const S& solid, const Point& p, const Point& directi
     if (!any(going)) return face;
     voxel.at = voxel.at + ahead;
     Int found = voxel.at;
-    Mask blocked = is_solid(solid.table, found, going), astride = no_lanes();
+    Mask blocked = is_beyond(solid.table, found, within, going), astride = no_lanes();
     GR_UNROLL
     for (int k = 0; k < DIM; ++k) astride = astride | (t < straddles_until[k]);
     GR_ROLLED
@@ -157,14 +174,14 @@ GR_FN Face first_voxel_face(const S& solid, const Point& p, const Point& directi
         covers = covers & (t < straddles_until[k]) & !(axis == k);
         other = other - move[k];
       }
-      covers = is_solid(solid.table, other, covers);
+      covers = is_beyond(solid.table, other, within, covers);
       found = select(covers, other, found);
       blocked = blocked | covers;
     }
     face.met = face.met | blocked;
     face.distance = select(blocked, t, face.distance);
-    face.solid = select(blocked, found, face.solid);
-    face.open = select(blocked, found - ahead, face.open);
+    face.solid = select(blocked, select(within, found - ahead, found), face.solid);
+    face.open = select(blocked, select(within, found, found - ahead), face.open);
     going = going & !blocked;
     GR_UNROLL
     for (int k = 0; k < DIM; ++k) {

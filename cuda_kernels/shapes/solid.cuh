@@ -6,7 +6,10 @@
 namespace gr {
 
 constexpr int SOLID_NUMBERS = 11;
-constexpr int SOLID_CODES = 10;
+constexpr int SOLID_CODES = 11;
+constexpr bool MEMBRANES = GR_MEMBRANES;
+// Membranes are met at this share of the margin, so a solid whose face lies in one is met first.
+constexpr real AT_MEMBRANES = 0.5;
 
 // The numbers that follow the eight of the shape itself.
 enum Number {
@@ -23,6 +26,7 @@ enum Code {
   COPIES = LINK,         // for a region, how many of the next rows are its periodic copies
   REACTIVE,              // whether any part of this wall can adsorb
   ON_FACETS = REACTIVE,  // for a patch, whether it lies on a mesh or an image
+  ENCLOSURE,             // that within a membrane, which is open on both sides; or 0
   FACETS_OFFSET,         // in rows of FAN numbers
   VOXELS_OFFSET,         // or that of a mesh in the memo
   LAYOUT,                // an image's shape; a mesh's first leaf, count of nodes, and bits of memo
@@ -49,6 +53,10 @@ struct Solid {
 
   GR_FN Real number(int k) const { return fetch(table.numbers + k, row * SOLID_NUMBERS); }
   GR_FN Int code(int k) const { return fetch(table.codes + k, row * SOLID_CODES); }
+  GR_FN Mask is_membrane() const { return MEMBRANES ? Mask(code(ENCLOSURE) > 0) : no_lanes(); }
+  GR_FN Real margin(real usual) const {
+    return select(is_membrane(), Real(AT_MEMBRANES * usual), Real(usual));
+  }
 };
 
 GR_FN Probe select(Mask m, const Probe& a, const Probe& b) {

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from gpurobin.arrays import Array
+from gpurobin.engines.growth import load
 from gpurobin.geometry.areas import open_area
 from gpurobin.geometry.image import ImageWall
 from gpurobin.model import Ball, Box, Cylinder, Image, Mesh, Shape
@@ -21,7 +22,7 @@ _TRIALS = 2**15
 
 def inspection(plan: Plan) -> tuple[str, Array]:
     """The report, and the uniform sample of the open space that it rests on."""
-    model, where = plan.model, in_region(plan.geometry, None)
+    model, where = plan.model, in_region(plan.geometry, None, None)
     points = open_points(plan.geometry, where, _TRIALS)
     share = points.shape[1] / _TRIALS
     sampled = share * where.volume * plan.frame.unit**model.dimension
@@ -105,7 +106,7 @@ def _steps_and_cost(plan: Plan, points: Array) -> dict[str, list[str]]:
     cost = f"about {rate:.2g} steps for each particle and unit of time, at a uniform density"
     lines = [cost]
     if times:
-        born = plan.reactions.birth_rate * times[-1] / 2
+        born = (load(plan) - plan.initial_count) / 2
         work = (plan.initial_count + born) * plan.replicates * max(rate * times[-1], len(times))
         lines.append(f"{work:.2g} particle-steps to t = {times[-1]:g}, if none is taken up")
     return {"step": [step], "precision": [plan.dtype.name], "cost": lines}

@@ -133,8 +133,9 @@ class CudaBackend(Backend):
                 f"CUDA 13 cannot compile for {self.device}; install the extra [cuda12] instead"
             )
         try:
-            if "place" in self._kernels:
-                self._map("place", self.xp.empty(0, np.uint8), self.xp.empty(1, np.int32), 1)
+            placing = ["place"] + ["emerge"] * bool(self.program.switches.get("WALL_SOURCES"))
+            for name in filter(self._kernels.__contains__, placing):
+                self._map(name, self.xp.empty(0, np.uint8), self.xp.empty(1, np.int32), 1)
             return {name: min(_THREADS, self._kernels[name].max_threads_per_block) for name in raw}
         except MemoryError as error:
             raise BackendError(f"{self.device} has no memory left ({error})") from None

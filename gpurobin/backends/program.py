@@ -8,10 +8,10 @@ from pathlib import Path
 
 import numpy as np
 
-from gpurobin.codes import AxisKind, Constant, Counter, Layout, ShapeKind, State
+from gpurobin.codes import AxisKind, Constant, Counter, Layout, ShapeKind, State, TileForm
 from gpurobin.philox import Purpose
 
-_SHARED = (State, Counter, Constant, AxisKind, ShapeKind, Layout)
+_SHARED = (State, Counter, Constant, AxisKind, ShapeKind, TileForm, Layout)
 _ENTRY = re.compile(r"^GR_(\w*)KERNEL\(gr_(\w+), (\w+), (\w+)", re.MULTILINE)
 _INCLUDE = re.compile(r'^#include (?:"(.+)"|(GR_SCHEME))\n|^#pragma once\n', re.MULTILINE)
 

@@ -1,7 +1,8 @@
-"""Reactions of order 0 as Poisson processes that batches can share.
+"""Sources as Poisson processes that batches can share.
 
-Time is cut into slices that hold SLICE_BIRTHS births on average. Their times and ids come from the
-slice's number alone. Windows of WINDOW_SLICES slices are dealt in turn to the parts of a run.
+A source's mean number of births so far is cut into slices of SLICE_BIRTHS. The times and ids of a
+slice's births come from its number alone. Windows of WINDOW_SLICES slices are dealt in turn to the
+parts of a run.
 """
 
 import math
@@ -9,12 +10,16 @@ from typing import Any
 
 import numpy as np
 
+from gpurobin.arrays import DeviceArray
 from gpurobin.codes import Constant, Counter
 from gpurobin.engines import placing
 from gpurobin.engines.context import DeviceContext
 from gpurobin.engines.engine import Batch
 from gpurobin.engines.particles import Particles
 from gpurobin.engines.sweep import Sweep
+from gpurobin.geometry.table import FAR
+from gpurobin.model.schedule import mean_of
+from gpurobin.plan.channels import Excursions, OnWall
 from gpurobin.plan.tables import time_unit
 
 
@@ -25,30 +30,31 @@ def _own_slices_before(batch: Batch, index: int) -> int:
 
 
 class Source:
-    """One reaction's births within one sweep."""
+    """One channel's births within one sweep."""
 
     def __init__(
-        self, context: DeviceContext, batch: Batch, source: int, sweep: Sweep, legs: dict[str, Any]
+        self,
+        context: DeviceContext,
+        batch: Batch,
+        source: int,
+        sweep: Sweep,
+        legs: dict[str, Any],
+        before: float,
     ) -> None:
-        plan, self._context = context.plan, context
+        """`before` is the number of slices up to the sweep."""
+        plan, self._context, self._legs = context.plan, context, legs
         self._channel = channel = plan.reactions.births[source]
-        start, end, slice_time = (
-            sweep.legs[0].start,
-            sweep.after.time,
-            Constant.SLICE_BIRTHS / channel.rate,
-        )
-        # One more at each end makes up for rounding.
-        first = _own_slices_before(batch, math.floor(start / slice_time) - 1)
-        slices = _own_slices_before(batch, math.floor(end / slice_time) + 2) - first
-        self._items = slices * len(batch.replicates)
-        self._mean = min(
-            channel.rate * (end - start) * len(batch.replicates),
-            Constant.SLICE_BIRTHS * self._items,
+        self._times = np.array([(leg.start, leg.end) for leg in sweep.legs])
+        slices_before = np.cumsum([before, *channel.births(*self._times.T) / Constant.SLICE_BIRTHS])
+        self.after = float(slices_before[-1])
+        first = _own_slices_before(batch, math.floor(before))
+        slices = _own_slices_before(batch, math.ceil(self.after)) - first
+        self._items = slices * len(batch.replicates) * (self.after > before)
+        self._mean = (
+            Constant.SLICE_BIRTHS * min(self.after - before, slices) * len(batch.replicates)
         )
         self._arguments = legs | {
-            "start": start,
-            "slice_time": slice_time,
-            "time_unit": time_unit(plan),
+            "slices_before": context.backend.upload(slices_before),
             "first_slice": first,
             "slices": slices,
             "part": batch.turn,
@@ -56,13 +62,15 @@ class Source:
             "first_replicate": batch.replicates.start,
             "key": context.key,
             "source": source,
-            "reaction": len(plan.reactions.first_order) + source,
-            "species": channel.products[0],
+            "reaction": len(plan.reactions.channels) - len(plan.reactions.births) + source,
+            "species": (*channel.products, 0)[0],
         }
 
     def append_to(self, table: Particles) -> int:
         """Returns 0, or else changes nothing and returns the number of free rows that it needs."""
         context, channel, room = self._context, self._channel, table.rows - table.used
+        if not self._items:
+            return 0
         if room < self._mean:
             return math.ceil(self._mean)
         counters = context.xp.zeros(int(Constant.COUNTERS), np.int64)
@@ -71,5 +79,42 @@ class Source:
         count = int(context.backend.download(counters)[Counter.APPENDED])
         if count > room:
             return count
-        placing.place_newborn(context, table, channel.products[0], channel.where, count)
+        if isinstance(channel.where, OnWall):
+            self._emerge(table, channel.where, count, counters)
+        else:
+            assert channel.where
+            placing.place_newborn(context, table, channel.products[0], channel.where, count)
         return 0
+
+    def _emerge(self, table: Particles, where: OnWall, count: int, counters: DeviceArray) -> None:
+        context, plan = self._context, self._context.plan
+        arguments = context.shapes | context.tiles(where.tiles) | self._legs
+        arguments |= {
+            "particles": table.arguments(),
+            "excursions": where.excursions and self._scaled(where.excursions),
+            "counters": counters,
+            "offset": table.used,
+            "half": plan.frame.half,
+            "margin": plan.margin,
+            "key": context.key,
+            "wall": where.wall,
+            "boundary": where.boundary,
+        }
+        context.backend.run("emerge", arguments, table.columns["state"], count, 8)
+        table.used += count
+        table.removed += int(context.backend.download(counters)[Counter.REMOVED])
+
+    def _scaled(self, young: Excursions) -> dict[str, Any]:
+        plan = self._context.plan
+        length, time = plan.frame.unit, time_unit(plan)
+        decay = [sum(mean_of(rate, *leg) for rate in young.decays) for leg in self._times.tolist()]
+        return {
+            "decay": self._context.backend.upload(np.multiply(decay, time).astype(plan.dtype)),
+            "age": young.age / time,
+            "variance": 2 * young.D * time / length**2,
+            "drift": np.multiply(young.drift, time / length),
+            "hazard": min(young.K * length / young.D, FAR),
+            "most_weight": young.most_weight,
+            "reacting": young.reacting,
+            "alike": young.alike,
+        }

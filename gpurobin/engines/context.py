@@ -11,6 +11,7 @@ from gpurobin.backends import Program, open_backend
 from gpurobin.backends.structs import dtype_of, members
 from gpurobin.errors import OutOfMemory
 from gpurobin.geometry.table import Table
+from gpurobin.geometry.tiles import Tiles
 from gpurobin.philox import key_of
 from gpurobin.plan import Plan
 from gpurobin.plan.placement import Placement
@@ -30,6 +31,7 @@ class DeviceContext:
         self.backend = open_backend(options.backend, program_of(plan), options.threads, gpu_first)
         self.xp = self.backend.xp
         self._covers: dict[Placement, DeviceArray] = {}
+        self._tiles: dict[Tiles, dict[str, Any]] = {}
         with self.active():  # now, so that batches are sized by the memory that these leave
             names = ("solids", "faceted", "patches", "edges", "regions")
             self.shapes = {name: self._upload_table(getattr(plan.geometry, name)) for name in names}
@@ -64,6 +66,15 @@ class DeviceContext:
                 np.array(where.cover, self.plan.dtype, order="C")
             )
         return self._covers.get(where)
+
+    def tiles(self, tiles: Tiles) -> dict[str, Any]:
+        """As `struct Emerge` takes them."""
+        if tiles not in self._tiles:
+            numbers = np.array(tiles.numbers, self.plan.dtype, order="C")
+            shares = np.cumsum(tiles.areas) / tiles.areas.sum()
+            own = {"tiles": numbers, "share_up_to": shares, "tile_count": len(tiles)}
+            self._tiles[tiles] = self.uploaded(own)
+        return self._tiles[tiles]
 
     def _upload_table(self, table: Table) -> dict[str, Any] | None:
         if not table.codes.size:

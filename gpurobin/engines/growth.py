@@ -5,7 +5,10 @@ import math
 import numpy as np
 
 from gpurobin.arrays import Array
+from gpurobin.model.schedule import values_of
 from gpurobin.plan import Plan
+from gpurobin.plan.channels import Channel
+from gpurobin.plan.steps import BIRTHS_AT_ONCE
 
 MOST_GROWTH = 64.0
 """No more is provided for. Walls may well prevent it, and batches would be needlessly small."""
@@ -18,22 +21,40 @@ def load(plan: Plan) -> float:
     """The particles that one replicate releases or creates, or its counts on a grid."""
     if plan.scheme.on_grid:
         return math.prod(plan.scheme.cells(plan.model)) * len(plan.model.species)
-    return plan.initial_count + plan.reactions.birth_rate * (plan.options.times or [0])[-1]
+    return plan.initial_count + sum(held_births(plan, source) for source in plan.reactions.births)
+
+
+def held_births(plan: Plan, source: Channel) -> float:
+    """About the most particles of one source that a replicate holds at once.
+
+    A reservoir takes back most of what it gives: what stays fills the box at most, and the others
+    are made a leg at a time.
+    """
+    end, reactions = (plan.options.times or [0])[-1], plan.reactions
+    born = source.mean_rate(0, end) * end * len(source.products)
+    if not source.bath:
+        return born
+    volume = float(np.prod(plan.frame.upper - plan.frame.lower))
+    standing = max(values_of(source.factors[0])) * volume + BIRTHS_AT_ONCE
+    young = source.rate * source.excursions.age if source.excursions else 0
+    return min(born, standing * source.rate / reactions.birth_rate) + young * bool(end)
 
 
 def growth(plan: Plan) -> float:
     """The most descendants that a particle has on average at any time, if walls take none.
 
-    A reaction in a region counts as if it happened everywhere, or, unless it multiplies particles,
-    nowhere, whichever gives more.
+    A reaction in a region or an enclosure, or on a schedule, counts as if it happened always and
+    everywhere, or, unless it multiplies particles, never, whichever gives more.
     """
     channels, species = plan.reactions.first_order, len(plan.model.species)
     if not branching_rate(plan):
         return 1.0
     rates = np.zeros((2, species, species))
     for channel in channels:
-        always = not channel.regional or len(channel.products) > 1
-        rates[: 1 + always, :, channel.reactant] += channel.rate * channel.change
+        always = max(channel.region, channel.enclosure) < 0 and channel.is_steady
+        always |= len(channel.products) > 1
+        change = plan.reactions.network.change[channel.reaction]
+        rates[: 1 + always, :, channel.reactant] += channel.rate * change
     return max(_most_descendants(each, (plan.options.times or [0])[-1]) for each in rates)
 
 

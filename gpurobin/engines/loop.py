@@ -53,8 +53,12 @@ class Loop(ABC):
         """Whether one sweep may go from `clock` to the end of `leg`."""
         return True
 
-    def rows_after(self, duration: float) -> float:
-        """The rows that its tables may come to have within so much time."""
+    def make_room(self, rows: int) -> None:
+        """For at least so many more particles, after the first sweep has begun."""
+        raise NotImplementedError
+
+    def rows_after(self, start: float, end: float) -> float:
+        """The rows that its tables may come to have between two times."""
         return sum(table.rows for table in self.tables)
 
     @abstractmethod

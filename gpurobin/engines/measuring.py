@@ -22,7 +22,9 @@ def new_frames(context: DeviceContext, table: Particles, count: int) -> dict[str
         return None
     plan, xp = context.plan, context.xp
     x = xp.zeros((plan.model.dimension, count, table.rows), plan.dtype)
-    return {"x": x, "group": xp.zeros((count, table.rows), np.int32), "count": count}
+    group, shape = xp.zeros((count, table.rows), np.int32), (count, table.rows)
+    enclosure = xp.zeros(shape, np.int32) if plan.membranes else None
+    return {"x": x, "group": group, "enclosure": enclosure, "count": count}
 
 
 def count_free(
@@ -30,11 +32,16 @@ def count_free(
     replicates: int,
     tables: list[Particles],
     frames: dict[str, Any] | None = None,
+    enclosures: int = 0,
 ) -> Array:
-    """By frame, replicate, species and bin. Without `frames`, the one frame is the present."""
+    """By frame, replicate, species and bin. Without `frames`, the one frame is the present.
+
+    Given a number of `enclosures`, those are the bins.
+    """
     plan = context.plan
     bins, frame = plan.bins, plan.frame
-    shape = (frames["count"] if frames else 1, replicates, len(plan.model.species), *bins.shape)
+    shape: tuple[int, ...] = (frames["count"] if frames else 1, replicates, len(plan.model.species))
+    shape += (enclosures,) if enclosures else bins.shape
     histogram = context.xp.zeros(1 + int(np.prod(shape)), np.int64)
     arguments = {
         "frames": frames,
@@ -45,6 +52,7 @@ def count_free(
         "cells": histogram.size,
         "bins": bins.shape + (1,) * (3 - len(bins.shape)),
         "radial": bins.center is not None,
+        "enclosures": enclosures,
         "species_count": len(plan.model.species),
     }
     for table in tables:
@@ -54,16 +62,23 @@ def count_free(
     return context.backend.download(histogram)[1:].reshape(shape)
 
 
+def count_enclosed(
+    context: DeviceContext,
+    replicates: int,
+    tables: list[Particles],
+    frames: dict[str, Any] | None = None,
+) -> Array:
+    """The same by membrane, in the model's order."""
+    numbers = list(context.plan.membranes.numbers.values())
+    return count_free(context, replicates, tables, frames, len(numbers) + 1)[..., numbers]
+
+
 def totals(plan: Plan, ledger: Array) -> Columns:
     """From running totals of the ledger, the variables of a result."""
-    species, channels = len(plan.model.species), plan.reactions.channels
-    bound, fired = np.split(ledger, [species * len(plan.walls)], axis=-1)
-    change = np.array([channel.change for channel in channels], np.int64).reshape(-1, species)
-    return {
-        "adsorbed": bound.reshape(*bound.shape[:-1], species, -1)[..., plan.walls.named],
-        "produced": fired @ np.maximum(change, 0),
-        "consumed": fired @ np.maximum(-change, 0),
-    }
+    species = len(plan.model.species)
+    bound, events = np.split(ledger, [species * len(plan.walls)], axis=-1)
+    found = plan.reactions.totals(events, bound.reshape(*bound.shape[:-1], species, -1))
+    return found | {"adsorbed": found["adsorbed"][..., plan.walls.named]}
 
 
 def _identities(batch: Batch, columns: Columns, species: int | None) -> Columns:

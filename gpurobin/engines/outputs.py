@@ -31,6 +31,8 @@ class Outputs:
     seconds: float = 0.0
     backends: list[str] = field(default_factory=list)
     devices: list[str] = field(default_factory=list)
+    lacks_firings: bool = False
+    """Whether some of it is from a checkpoint that did not count each reaction."""
 
     def add_tallies(self, first_output: int, first_replicate: int, tallies: Columns) -> None:
         """From arrays by output time and replicate."""
@@ -77,6 +79,7 @@ class Outputs:
             for table in tables:
                 self.add_record(name, table)
         self.work += other.work
+        self.lacks_firings |= other.lacks_firings
         self.add_steps(other.steps, other.longest_step)
         self.backends = list(dict.fromkeys(self.backends + other.backends))
         self.devices = list(dict.fromkeys(self.devices + other.devices))

@@ -52,15 +52,17 @@ class OwnClocks(Loop):
         super().__init__(context, batch)
         plan, self._unit = self.plan, tables.time_unit(self.plan)
         self._pacer = Pacer(self.backend.first_work / _COST)
-        # Walls and patches may shorten steps by any factor, so then the first sweep has one leg.
+        # Walls may shorten steps by any factor, so then the first sweep has one leg.
         fastest = max((c.rate for c in plan.reactions.first_order), default=0.0)
         events = (fastest + plan.walls.k_off.max()) * self._unit
-        self.first_sweep = self._pacer.amount / (1 + events) * plan.model.is_plain_box
+        steady = plan.model.is_plain_box and not plan.reactions.on_walls
+        self.first_sweep = self._pacer.amount / (1 + events) * steady
         self._sites = Sites(context, len(batch.replicates)) if plan.sites else None
         self._constants = context.shapes | context.uploaded(tables.binding_tables(plan))
         self._constants |= {
             "species": context.uploaded(tables.species_tables(plan)),
             "reactions": context.uploaded(tables.reaction_tables(plan)),
+            "enclosures": context.uploaded(tables.enclosure_tables(plan)),
             "mirror": plan.mirror,
             "margin": plan.margin,
             "edge_sigmas": plan.geometry.edge_sigmas,
@@ -68,6 +70,8 @@ class OwnClocks(Loop):
         self._branching = branching_rate(plan)
         self._frames: dict[str, Any] | None = None
         self._packed: Any = None
+        self._slices: list[float] | None = None
+        """By source, those up to the end of the last sweep that has its births."""
 
     def allocate(self, counts: list[int]) -> None:
         self.tables = [Particles(self.context, self.types, sum(counts))]
@@ -78,22 +82,25 @@ class OwnClocks(Loop):
     def leg_steps(self, clock: Clock, affordable: float) -> int:
         assert clock.segment is not None
         most = _FIXED_LEG_STEPS if self.plan.timeline.fixed else _LEG_STEPS
-        if rate := self.plan.reactions.birth_rate:
-            most = int(min(most, BIRTHS_AT_ONCE / (rate * clock.segment.dt)))
+        if born := self.plan.reactions.born(clock.segment.start, clock.segment.end):
+            most = int(min(most, BIRTHS_AT_ONCE * clock.segment.steps / born))
         return max(min(most, -(-clock.segment.steps // _LEAST_LEGS)), 1)
 
     def spans(self, clock: Clock, leg: Leg) -> bool:
         """Admission orders events within one leg, and births are made a sweep at a time."""
-        rate = self.plan.reactions.birth_rate * len(self.batch.replicates) / self.batch.parts
-        return not self._sites and rate * (leg.end - clock.time) <= self.backend.block_size
+        born = self._born(clock.time, leg.end, leg.after.legs - clock.legs)
+        return not self._sites and born <= self.backend.block_size
 
-    def rows_after(self, duration: float) -> float:
+    def _born(self, start: float, end: float, legs: int = 1) -> float:
+        share = len(self.batch.replicates) / self.batch.parts
+        return self.plan.reactions.born(start, end, legs) * share
+
+    def rows_after(self, start: float, end: float) -> float:
         table = self.tables[0]
         if not self.plan.reactions.births and not self._branching:
             return table.rows
-        births = self.plan.reactions.birth_rate * len(self.batch.replicates) / self.batch.parts
-        factor = math.exp(min(self._branching * duration, math.log(MOST_GROWTH)))
-        wanted = (table.live + births * duration) * factor * (1 + SPARE_FRACTION) + SPARE_ROWS
+        factor = math.exp(min(self._branching * (end - start), math.log(MOST_GROWTH)))
+        wanted = (table.live + self._born(start, end)) * factor * (1 + SPARE_FRACTION) + SPARE_ROWS
         return max(table.rows, wanted)
 
     def run(self, sweep: Sweep, outputs: Outputs, resumed: bool) -> Iterator[Pause]:
@@ -115,9 +122,9 @@ class OwnClocks(Loop):
         self.progress, self._frames, self._packed = 0.0, None, None
 
     def _upload_legs(self, sweep: Sweep) -> dict[str, Any]:
-        legs, (hazards, stairs) = (
+        legs, (stairs, of_leg) = (
             self.context.new_structs("ClockLeg", len(sweep.legs)),
-            sweep.hazards(),
+            sweep.stairs(),
         )
         if self.plan.timeline.fixed:
             spans = np.array([leg.steps for leg in sweep.legs], float)
@@ -125,25 +132,29 @@ class OwnClocks(Loop):
             spans = np.minimum([(leg.end - leg.start) / self._unit for leg in sweep.legs], FAR)
         legs["span"][:, 0] = spans
         legs["span"][:, 1] = spans - legs["span"][:, 0]
-        legs["end"], legs["stair"] = [leg.end for leg in sweep.legs], stairs
-        legs["output"], legs["frame"] = sweep.output_of_leg, sweep.frame_of_leg
+        legs["stair"], legs["output"], legs["frame"] = (
+            of_leg,
+            sweep.output_of_leg,
+            sweep.frame_of_leg,
+        )
         return {
             "legs": self.context.upload_structs(legs),
             "first_leg": sweep.after.legs - len(legs),
             "leg_count": len(legs),
-            "rate": self.backend.upload(tables.padded(hazards, self.plan.dtype)),
-            "rate_count": hazards.size,
-            "strongest": min(hazards.max(), FAR),
-            "strongest_curved": min(
-                hazards[..., 2 * self.plan.model.dimension :].max(initial=0), FAR
-            ),
+            "rates": self.context.uploaded(tables.rate_tables(self.plan, stairs)),
         }
 
     def _give_births(self) -> Iterator[Pause]:
-        for source in range(len(self.plan.reactions.births)):
-            new = births.Source(self.context, self.batch, source, self._sweep, self._leg_arguments)
+        sweep, sources = self._sweep, self.plan.reactions.births
+        if self._slices is None:  # at time 0, or after a checkpoint whose sources were all steady
+            self._slices = [c.rate * sweep.legs[0].start / Constant.SLICE_BIRTHS for c in sources]
+        for source, before in enumerate(self._slices):
+            new = births.Source(
+                self.context, self.batch, source, sweep, self._leg_arguments, before
+            )
             while rows := new.append_to(self.tables[0]):
-                self._make_room(rows)
+                self.make_room(rows)
+            self._slices[source] = new.after
             yield Pause.BUSY
 
     def _pack(self) -> None:
@@ -187,7 +198,7 @@ class OwnClocks(Loop):
             if full:
                 self._count_frames()
                 self._frames = self._packed = None
-                self._make_room(self.plan.reactions.most_products)
+                self.make_room(self.plan.reactions.most_products)
                 self._pack()
             elif not unfinished and (queued is None or table.used == used):
                 return
@@ -216,8 +227,7 @@ class OwnClocks(Loop):
         if self._sites:
             self._sites.detach()
 
-    def _make_room(self, rows: int) -> None:
-        """For at least so many more particles."""
+    def make_room(self, rows: int) -> None:
         table = self.tables[0]
         self._check_growth()
         if table.removed:
@@ -247,7 +257,7 @@ class OwnClocks(Loop):
         plan, table, when = self.plan, self.tables[0], self._sweep.after.time
         if not plan.reactions.channels:
             return
-        foreseen = (plan.initial_count + plan.reactions.birth_rate * when) / self.batch.parts
+        foreseen = (plan.initial_count + plan.reactions.born(0, when)) / self.batch.parts
         most = plan.options.max_particles or max(_RUNAWAY, math.ceil(4 * foreseen))
         most *= len(self.batch.replicates)
         if table.live > most:
@@ -259,17 +269,19 @@ class OwnClocks(Loop):
 
     def _count_frames(self) -> None:
         if self._frames:
-            replicates = len(self.batch.replicates)
-            self._sweep.counts += measuring.count_free(
-                self.context, replicates, self.tables, self._frames
-            )
+            counted = self.context, len(self.batch.replicates), self.tables, self._frames
+            self._sweep.counts += measuring.count_free(*counted)
+            if self.plan.membranes:
+                self._sweep.enclosed += measuring.count_enclosed(*counted)
             self._frames["group"].fill(0)
 
     def state(self) -> dict[str, Any]:
         self._count_frames()  # those under way become part of the sweep's counts
-        return super().state() | {"sites": self._sites and self._sites.state()}
+        slices = self._slices and list(self._slices)
+        return super().state() | {"sites": self._sites and self._sites.state(), "slices": slices}
 
     def restore(self, state: dict[str, Any]) -> None:
         super().restore(state)
+        self._slices = state.get("slices") and list(state["slices"])
         if self._sites:
             self._sites.restore(state["sites"])

@@ -1,10 +1,12 @@
 """Giving released and newborn particles their places."""
 
 from collections.abc import Iterator
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpurobin.arrays import Array
 from gpurobin.codes import Constant, Counter
 from gpurobin.engines.context import DeviceContext
 from gpurobin.engines.engine import Batch
@@ -15,48 +17,65 @@ from gpurobin.plan.placement import MOST_ATTEMPTS, Placement
 from gpurobin.plan.tables import motion_of
 
 
-def released_ids(plan: Plan, batch: Batch) -> Iterator[tuple[int, Placement, range]]:
-    """The species, place and ids of the batch's part of each release."""
+class Released(NamedTuple):
+    """A batch's part of one release."""
+
+    species: int
+    where: Placement
+    ids: range
+    time: float
+
+
+def released(plan: Plan, batch: Batch) -> Iterator[Released]:
     total, names, first = plan.initial_count, list(plan.model.species), 0
     own = range(total * batch.part // batch.parts, total * (batch.part + 1) // batch.parts)
     for release, where in zip(plan.model.initial, plan.placements, strict=True):
         if ids := range(max(first, own.start), min(first + release.count, own.stop)):
-            yield names.index(release.species), where, ids
+            if where.given is not None:
+                where = replace(where, given=where.given[:, ids.start - first : ids.stop - first])
+            yield Released(names.index(release.species), where, ids, release.time)
         first += release.count
 
 
 def release(
-    context: DeviceContext,
-    table: Particles,
-    batch: Batch,
-    species: int,
-    where: Placement,
-    ids: range,
+    context: DeviceContext, table: Particles, batch: Batch, own: Released, leg: int
 ) -> Iterator[None]:
-    """Append the particles with these ids to every replicate, a short launch at a time."""
+    """Append the particles to every replicate at the start of a leg, a short launch at a time."""
     block, replicates = context.backend.block_size, len(batch.replicates)
-    together = max(block // len(ids), 1)
-    for replicate in range(0, replicates, together):
-        for start in range(0, len(ids), block):
-            part = ids[start : start + block]
+    together = max(block // len(own.ids), 1)
+    for start in range(0, len(own.ids), block):
+        part, given = own.ids[start : start + block], None
+        if own.where.given is not None:
+            given = _rounded_up(context.plan, own.where.given[:, start : start + block])
+            given = context.backend.upload(np.array(given, context.plan.dtype, order="C"))
+        for replicate in range(0, replicates, together):
             numbering = {
                 "first_id": part.start,
                 "ids": len(part),
                 "first_replicate": batch.replicates.start,
                 "replicate_offset": replicate,
+                "leg": leg,
+                "given": given,
             }
             count = len(part) * min(together, replicates - replicate)
-            if _place(context, table, species, where, count, MOST_ATTEMPTS, numbering):
+            if _place(context, table, own.species, own.where, count, MOST_ATTEMPTS, numbering):
                 raise ModelError("a release found no open space; choose another region")
             yield
+
+
+def _rounded_up(plan: Plan, points: Array) -> Array:
+    """A point on the edge of a bin counts in the upper one, so it must not be rounded down."""
+    near, half = points.astype(plan.dtype), plan.frame.half.astype(plan.dtype)[:, None]
+    below = (near < points - 1e-12) & (np.abs(near) < half)
+    return np.where(below, np.nextafter(near, np.inf), near)
 
 
 def place_newborn(
     context: DeviceContext, table: Particles, species: int, where: Placement, count: int
 ) -> None:
     """The rate is that of all that is drawn from, so a birth outside the region is removed."""
-    numbering = dict.fromkeys(("first_id", "ids", "first_replicate", "replicate_offset"), 0)
-    table.removed += _place(context, table, species, where, count, 1, numbering)
+    numbering = dict.fromkeys(("first_id", "ids", "first_replicate", "replicate_offset", "leg"), 0)
+    table.removed += _place(context, table, species, where, count, 1, numbering | {"given": None})
 
 
 def _place(
@@ -72,10 +91,7 @@ def _place(
     plan, half = context.plan, context.plan.frame.half
     lower, extent = where.lower, where.extent
     if not extent.any():
-        # A point on the edge of a bin counts in the upper one, so it must not be rounded down.
-        near = lower.astype(plan.dtype)
-        below = (near < lower - 1e-12) & (np.abs(near) < half.astype(near.dtype))
-        lower = np.where(below, np.nextafter(near, np.inf), near)
+        lower = _rounded_up(plan, lower[:, None])[:, 0]
     can_fail = plan.geometry.curved or where.region >= 0
     counters = context.xp.zeros(int(Constant.COUNTERS), np.int64) if can_fail else None
     arguments = numbering | {
@@ -94,6 +110,7 @@ def _place(
         "margin": plan.margin,
         "key": context.key,
         "region": where.region,
+        "enclosure": where.enclosure,
         "attempts": attempts,
         "species": species,
     }

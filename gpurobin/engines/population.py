@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gpurobin.arrays import Columns, DeviceArray
+from gpurobin.arrays import Array, Columns, DeviceArray
 from gpurobin.engines import measuring, placing
 from gpurobin.engines.common_step import CommonStep
 from gpurobin.engines.context import DeviceContext
@@ -16,6 +16,7 @@ from gpurobin.engines.loop import Loop
 from gpurobin.engines.outputs import Outputs
 from gpurobin.engines.own_clocks import OwnClocks
 from gpurobin.engines.sweep import Leg, Sweep, ledger_width, legs_ahead
+from gpurobin.plan.timeline import SAME_TIME
 
 _MOST_LEGS = 1024
 # Of a sweep's histograms and ledgers, unless one output time alone has more.
@@ -35,6 +36,8 @@ class Population:
         self._carried: Columns = {}
         """By species, what was produced and consumed before firings were counted."""
         self._pacer = Pacer(self._loop.first_sweep)
+        self._releases = list(placing.released(self.plan, batch))
+        self._pulses = np.array([own.time for own in self._releases]) * SAME_TIME
         self._sweep: Sweep | None = None
         self._saved_sweep: dict[str, Any] | None = None
 
@@ -54,20 +57,40 @@ class Population:
                 yield from self._loop.run(sweep, outputs, resumed)
                 steps = sum(leg.steps + _STEPS_PER_LEG for leg in sweep.legs)
                 self._pacer.took(steps * size * (not resumed), time.perf_counter() - began)
+                yield from self._release_pulses(sweep.after)
             self._measure(sweep, outputs, final=sweep.after.outputs == len(times))
             self.clock, self._sweep = sweep.after, None
             yield Pause.SYNCHRONISED
 
     def _release(self) -> Iterator[Pause]:
-        releases = list(placing.released_ids(self.plan, self.batch))
+        releases = [own for own in self._releases if not own.time]
         counts = np.zeros(len(self.plan.model.species), np.int64)
-        for species, _, ids in releases:
-            counts[species] += len(ids) * len(self.batch.replicates)
+        for own in releases:
+            counts[own.species] += len(own.ids) * len(self.batch.replicates)
         self._loop.allocate(counts.tolist())
-        for species, where, ids in releases:
-            table = self._loop.table_of(species)
-            for _ in placing.release(self.context, table, self.batch, species, where, ids):
-                yield Pause.BUSY
+        for own in releases:
+            yield from self._place(own, 0)
+
+    def _due(self, end: float) -> Array:
+        """Whether each release comes after the present, and by then."""
+        return np.asarray((self._pulses > self.clock.time) & (self._pulses <= end))
+
+    def _release_pulses(self, after: Clock) -> Iterator[Pause]:
+        for own in itertools.compress(self._releases, self._due(after.time)):
+            self._loop.make_room(len(own.ids) * len(self.batch.replicates))
+            yield from self._place(own, after.legs)
+
+    def _place(self, own: placing.Released, leg: int) -> Iterator[Pause]:
+        table = self._loop.table_of(own.species)
+        for _ in placing.release(self.context, table, self.batch, own, leg):
+            yield Pause.BUSY
+
+    def _pulsed(self, times: list[float]) -> Array:
+        """By time, the particles of each species that later pulses have brought to a replicate."""
+        counts = np.zeros((len(times), 1, len(self.plan.model.species)), np.int64)
+        for own, due in zip(self._releases, self._pulses, strict=True):
+            counts[(np.array(times) >= due) & (due > 0), 0, own.species] += len(own.ids)
+        return counts
 
     def _next_sweep(self, times: Sequence[float], size: int) -> Sweep:
         affordable = self._pacer.amount / size
@@ -79,6 +102,7 @@ class Population:
         sweep = Sweep(self.plan, len(self.batch.replicates), self.clock, list(legs))
         if saved:
             sweep.ledger[:], sweep.counts[:] = saved["ledger"], saved["counts"]
+            sweep.enclosed[:] = saved.get("enclosed", 0)
         return sweep
 
     def _fitting(self, ahead: Iterator[Leg], affordable: float) -> Iterator[Leg]:
@@ -95,10 +119,10 @@ class Population:
             affordable -= leg.steps + _STEPS_PER_LEG
             if index and (affordable < 0 or index >= most or not self._loop.spans(self.clock, leg)):
                 return
-            if frames and frames * self._loop.rows_after(leg.end - self.clock.time) > room:
+            if frames and frames * self._loop.rows_after(self.clock.time, leg.end) > room:
                 return
             yield leg
-            if (frames := frames + leg.is_output) > most_frames:
+            if (frames := frames + leg.is_output) > most_frames or self._due(leg.end).any():
                 return
 
     def _measure(self, sweep: Sweep, outputs: Outputs, final: bool) -> None:
@@ -107,9 +131,11 @@ class Population:
         self._totals = running[-1]
         if not sweep.outputs:
             return
-        counts = [sweep.counts]
+        counts, enclosed = [sweep.counts], [sweep.enclosed]
         if sweep.ends_in_output:
-            counts.append(measuring.count_free(self.context, len(self.batch.replicates), tables))
+            counted = self.context, len(self.batch.replicates), tables
+            counts.append(measuring.count_free(*counted))
+            enclosed += [measuring.count_enclosed(*counted)] if plan.membranes else []
             for name in {"local_time", "positions" * final}.intersection(plan.options.record):
                 for table in tables:
                     for record in measuring.free_records(plan, self.batch, table, name):
@@ -118,6 +144,11 @@ class Population:
                         )
         tallies = measuring.totals(plan, running[: sweep.outputs])
         tallies |= {name: tallies[name] + earlier for name, earlier in self._carried.items()}
+        if self._pulses.any():
+            times = [leg.end for leg in sweep.legs if leg.is_output] or [self.clock.time]
+            tallies["produced"] += self._pulsed(times)
+        if plan.membranes:
+            tallies["enclosed"] = np.concatenate(enclosed)
         outputs.add_tallies(
             first, self.batch.replicates.start, tallies | {"counts": np.concatenate(counts)}
         )
@@ -135,6 +166,7 @@ class Population:
                 "legs": len(self._sweep.legs),
                 "ledger": self._sweep.ledger,
                 "counts": self._sweep.counts,
+                "enclosed": self._sweep.enclosed,
             }
         return {
             "clock": self.clock.state(),

@@ -68,18 +68,24 @@ class Sweep:
             (self.frames, replicates, len(plan.model.species), *plan.bins.shape), np.int64
         )
         """The free particles of the frames."""
+        self.enclosed = np.zeros((*self.counts.shape[:3], len(plan.membranes.numbers)), np.int64)
+        """Those of them within each membrane."""
+
+    def stairs(self) -> tuple[list[Segment], Array]:
+        """The stretches of time in which no rate changes, and that of each leg."""
+        varies = self._plan.timeline.stairs.size or self._plan.kinetics.outcomes.slows
+        segments = [leg.segment for leg in self.legs[: None if varies else 1]]
+        stairs = {segment: stair for stair, segment in enumerate(dict.fromkeys(segments))}
+        return list(stairs), np.resize([stairs[s] for s in segments], len(self.legs))
 
     def hazards(self) -> tuple[Array, Array]:
-        """The walls' hazards by stair, species and boundary, and the stair of each leg."""
-        walls, unit = self._plan.walls, self._plan.frame.unit
-        segments = [
-            leg.segment for leg in self.legs[: None if self._plan.timeline.stairs.size else 1]
-        ]
-        stairs = {segment: stair for stair, segment in enumerate(dict.fromkeys(segments))}
-        hazards = [walls.hazards(walls.reactivity(s.start, s.end), unit) for s in stairs]
-        return np.array(hazards), np.resize([stairs[s] for s in segments], len(self.legs))
+        """Those of adsorption by stair, species and boundary, and the stair of each leg."""
+        walls, unit, (stairs, of_leg) = self._plan.walls, self._plan.frame.unit, self.stairs()
+        return np.array(
+            [walls.hazards(walls.reactivity(s.start, s.end), unit) for s in stairs]
+        ), of_leg
 
 
 def ledger_width(plan: Plan) -> int:
-    """The net number bound by species and boundary, and then the firings of each reaction."""
+    """The net number bound by species and boundary, and then the events of each channel."""
     return len(plan.model.species) * len(plan.walls) + len(plan.reactions.channels)

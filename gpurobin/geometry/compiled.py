@@ -8,8 +8,7 @@ import numpy as np
 from gpurobin.arrays import Array
 from gpurobin.geometry.distance import nearest_wall
 from gpurobin.geometry.facet_table import tabulate_facets
-from gpurobin.geometry.faceted import EXACTLY, blocking_wall
-from gpurobin.geometry.frame import Frame
+from gpurobin.geometry.faceted import EXACTLY, blocking_wall, enclosure_at
 from gpurobin.geometry.patches import tabulate_patches
 from gpurobin.geometry.regions import Region, tabulate_regions
 from gpurobin.geometry.resolution import USUAL_TOLERANCE, Demands
@@ -17,7 +16,7 @@ from gpurobin.geometry.solids import Limit, tabulate_solids
 from gpurobin.geometry.step_length import allowed_sigma
 from gpurobin.geometry.table import LEAST_SIGMA, Table
 from gpurobin.geometry.walls import WallShapes
-from gpurobin.model import Model, Shape
+from gpurobin.model import Shape
 
 # At the usual tolerance a step keeps this many σ from an edge, and crosses it three times in 1e5.
 _EDGE_SIGMAS = 4.0
@@ -72,6 +71,10 @@ class CompiledGeometry:
         wall[free] = blocking_wall(self.faceted, points[:, free], margin)
         return wall
 
+    def enclosure_at(self, points: Array) -> Array:
+        """-1 where no particle can be."""
+        return enclosure_at(self.solids, self.faceted, points, EXACTLY)
+
     def sigma_at(self, points: Array) -> Array:
         """What walls and patches allow, but for corners and throats."""
         tables, half = (self.solids, self.faceted, self.edges), self.walls.frame.half
@@ -90,11 +93,11 @@ class CompiledGeometry:
         return float(self.sigma_at(points[:, free]).max(initial=at_walls))
 
 
-def compile_geometry(model: Model, frame: Frame, demands: Demands) -> CompiledGeometry:
+def compile_geometry(walls: WallShapes, demands: Demands) -> CompiledGeometry:
+    model, frame = walls.model, walls.frame
     # The chance of crossing an edge falls as exp(-sigmas² / 2), and so follows the tolerance.
     tighter = max(USUAL_TOLERANCE / demands.tolerance, 1)
     edge_sigmas = math.sqrt(_EDGE_SIGMAS**2 + 2 * math.log(tighter))
-    walls = WallShapes.of(model, frame)
     solids = tabulate_solids(walls, demands)
     faceted = tabulate_facets(walls, solids.table, demands, edge_sigmas)
     patches = tabulate_patches(walls, demands)

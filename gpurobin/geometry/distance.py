@@ -10,7 +10,7 @@ import numpy as np
 
 from gpurobin.arrays import Array
 from gpurobin.codes import ShapeKind
-from gpurobin.geometry.table import BOUNDARY, FAR, KIND, LINK, OPEN_SIDE, TINY, Table
+from gpurobin.geometry.table import BOUNDARY, ENCLOSURE, FAR, KIND, LINK, OPEN_SIDE, TINY, Table
 
 
 class Probe(NamedTuple):
@@ -83,10 +83,22 @@ def probe(table: Table, rows: int | Array, p: Array) -> Probe:
     return result
 
 
+def _open_side(codes: Array, outside: Array) -> Array:
+    side = np.where(codes[ENCLOSURE] > 0, np.copysign(1, outside), codes[OPEN_SIDE])
+    return side.astype(outside.dtype)
+
+
+def open_side(table: Table, rows: int | Array, p: Array) -> Array:
+    """1 for points that keep outside a wall's shape, and -1 for those that keep inside."""
+    codes = table.codes[rows].T
+    outside = probe(table, rows, p).distance if np.any(codes[ENCLOSURE]) else np.ones_like(p[0])
+    return _open_side(codes, outside)
+
+
 def probe_wall(table: Table, rows: int | Array, p: Array) -> Probe:
     """The same for walls: the distance is positive in open space, and `face` is the boundary."""
     found, codes = probe(table, rows, p), table.codes[rows].T
-    side = codes[OPEN_SIDE].astype(p.dtype)
+    side = _open_side(codes, found.distance)
     boundary = codes[BOUNDARY] + found.face * codes[LINK]
     return Probe(side * found.distance, side * found.normal, boundary)
 
@@ -139,7 +151,7 @@ def nearest_wall(table: Table, p: Array, skipped: Array | None = None) -> Probe:
 
 
 def distance_to_edge(table: Table, rows: int | Array, p: Array) -> Array:
-    """From outside, a lower bound on the distance to the edges of boxes and rims of cylinders."""
+    """A lower bound on the distance to the edges of boxes and rims of cylinders."""
     numbers, kinds = table.numbers[np.atleast_1d(rows)].T, table.codes[rows, KIND]
     v, size, distance = p - numbers[: len(p)], numbers[3:], np.full_like(p[0], FAR)
     if len(p) > 1 and np.any(kinds == ShapeKind.BOX):

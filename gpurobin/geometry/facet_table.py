@@ -53,7 +53,8 @@ def tabulate_facets(
                     " Particles reflect at every triangle, so what it encloses twice is shut off,"
                     " and its volume is misreported; remesh it, or unite it with itself"
                 )
-        rows.append(replace(row, boundary=index, least_sigma=min(row.least_sigma, half.max())))
+        row = replace(row, boundary=index, enclosure=walls.rows[name].enclosure)
+        rows.append(replace(row, least_sigma=min(row.least_sigma, half.max())))
         least = min(least, (rows[-1].least_sigma, f"the finest part of {name}"))
         largest = max(largest, longest)
     if not rows:

@@ -9,9 +9,11 @@ import numpy as np
 from gpurobin.arrays import Array
 from gpurobin.codes import ShapeKind
 from gpurobin.geometry import triangles, voxels
-from gpurobin.geometry.distance import distance_to_others, near, probe
+from gpurobin.geometry.distance import distance_to_others, near, probe, probe_wall
 from gpurobin.geometry.table import (
+    AT_MEMBRANES,
     BOUNDARY,
+    ENCLOSURE,
     FACETS_OFFSET,
     KIND,
     LAYOUT,
@@ -59,11 +61,20 @@ def distance_bound(table: Table, row: int, p: Array) -> Array:
     return voxels.image_clearance(shape, p)
 
 
-def on_open_side(table: Table, row: int, p: Array, margin: float) -> Array:
-    """Whether points are on the open side of a mesh or an image, and clear of its wall."""
+def clearance(table: Table, p: Array) -> Array:
+    """A lower bound on the distance to all of them."""
+    distance = distance_to_others(table, p)
+    for points, row in _near(table, p):
+        distance[points] = np.minimum(distance[points], distance_bound(table, row, p[:, points]))
+    return distance
+
+
+def side_of(table: Table, row: int, p: Array, margin: float) -> Array:
+    """1 inside a mesh or in a solid voxel, -1 outside, and 0 on the wall."""
     shape, own = _shape(table, row, p)
+    margin = margin * AT_MEMBRANES if table.codes[row, ENCLOSURE] else margin
     if not isinstance(shape, Tree):
-        return voxels.open_in_image(shape, own, margin)
+        return voxels.side_of_image(shape, own, margin)
     side, unknown = np.zeros(p.shape[1], int), np.arange(p.shape[1])
     if p.shape[1] >= _MANY and (extent := np.ptp(p, axis=1)).any():
         # All points of a cell that the wall does not cut are on the side of its centre.
@@ -77,7 +88,39 @@ def on_open_side(table: Table, row: int, p: Array, margin: float) -> Array:
         of_cell[clear] = triangles.side_of_mesh(shape, own[:, first[clear]], margin)
         side, unknown = of_cell[cell], np.flatnonzero(of_cell[cell] == 0)
     side[unknown] = triangles.side_of_mesh(shape, own[:, unknown], margin)
-    return np.asarray(side * table.codes[row, OPEN_SIDE] < 0)
+    return side
+
+
+def _is_open(codes: Array, side: Array) -> Array:
+    shut = 1 if codes[KIND] == ShapeKind.IMAGE else codes[OPEN_SIDE]
+    return np.asarray(side != 0 if codes[ENCLOSURE] else side * shut < 0)
+
+
+def on_open_side(table: Table, row: int, p: Array, margin: float) -> Array:
+    """Whether points are where a mesh or an image lets particles be, and clear of its wall."""
+    return _is_open(table.codes[row], side_of(table, row, p, margin))
+
+
+def sides(
+    solids: Table, faceted: Table, p: Array, margin: float
+) -> Iterator[tuple[Array, Array, Array]]:
+    """By wall: some points, whether it leaves them open, and its enclosure if they are in it."""
+    for points, rows in near(solids, p):
+        clear = probe_wall(solids, rows, p[:, points]).distance >= solids.margins(rows, margin)
+        own = solids.codes[rows, ENCLOSURE]
+        yield points, clear, own * (np.any(own) and probe(solids, rows, p[:, points]).distance < 0)
+    for points, row in _near(faceted, p):
+        side, codes = side_of(faceted, row, p[:, points], margin), faceted.codes[row]
+        yield points, _is_open(codes, side), codes[ENCLOSURE] * (side > 0)
+
+
+def enclosure_at(solids: Table, faceted: Table, p: Array, margin: float) -> Array:
+    """The enclosure that each point lies in, or -1 in a solid or within the margin of a wall."""
+    found, is_open = np.zeros(p.shape[1], np.int32), np.ones(p.shape[1], bool)
+    for points, clear, enclosure in sides(solids, faceted, p, margin):
+        is_open[points] &= clear
+        found[points] = np.maximum(found[points], enclosure)
+    return np.where(is_open, found, -1)
 
 
 def blocking_wall(table: Table, p: Array, margin: float, skipped: int = -1) -> Array:
@@ -144,7 +187,9 @@ def first_facet(table: Table, margin: float, p: Array, direction: Array, limit: 
     hit = FacetHit(limit.copy(), direction.copy(), boundary, label, np.ones_like(limit))
     for points, row in _near(table, p):
         shape, own = _shape(table, row, p[:, points])
-        ray = own, direction[:, points], margin, hit.distance[points]
+        membrane = bool(table.codes[row, ENCLOSURE])
+        early = margin * AT_MEMBRANES if membrane else margin
+        ray = own, direction[:, points], early, hit.distance[points]
         if isinstance(shape, Tree):
             distance, found = triangles.first_triangle(shape, *ray)
             met, distance, found = points[found >= 0], distance[found >= 0], found[found >= 0]
@@ -152,7 +197,7 @@ def first_facet(table: Table, margin: float, p: Array, direction: Array, limit: 
             normal = -numbers[:3] * np.sign((numbers[:3] * direction[:, met]).sum(axis=0))
             hit.label[met], hit.weight[met] = numbers[LABEL], 1
         else:
-            rays, distance, normal, labels, weight = voxels.first_voxel_face(shape, *ray)
+            rays, distance, normal, labels, weight = voxels.first_voxel_face(shape, *ray, membrane)
             met, start = points[rays], FAN * int(table.codes[row, FACETS_OFFSET])
             hit.label[met], hit.weight[met] = table.facets[start:][labels], weight
         hit.distance[met], hit.normal[:, met] = distance, normal

@@ -6,7 +6,7 @@ thin wall, whose two sides cancel, n comes from how many faces of each direction
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -71,6 +71,7 @@ class ImageWall:
     ) -> None:
         """The solids `beside` it lie on the same grid, and form one wall with its own."""
         self.shape, self._voxel = shape, shape.voxel / frame.unit
+        self._two_sided, is_obstacle = role == "membrane", role in ("obstacle", "membrane")
         corner = frame.around(*shape.bounds).scaled(shape.bounds[0])
         counts, cyclic = np.array(shape.values().shape), frame.periodic
         if counts.prod() > MOST_VOXELS:
@@ -95,9 +96,7 @@ class ImageWall:
         solid = whole = np.logical_not(solid, out=solid)
         for other in beside:
             whole = whole | ~self._placed(other.open_voxels(), True)
-        filled = (
-            np.count_nonzero(solid) if role == "obstacle" else solid.size - np.count_nonzero(solid)
-        )
+        filled = np.count_nonzero(solid) if is_obstacle else solid.size - np.count_nonzero(solid)
         self.volume = float(filled * self._voxel.prod())
         voxels, self.area = self._described(solid, whole)
         least = min(np.count_nonzero(whole), whole.size - np.count_nonzero(whole))
@@ -106,6 +105,8 @@ class ImageWall:
         )
         """The diameter of a ball with the ratio of volume to area of the scarcer phase."""
         self._gaps = morphology.gaps_at_walls(whole, self._voxel, self.wraps, self._ends)
+        if self._two_sided:
+            self._gaps += morphology.gaps_at_walls(~whole, self._voxel, self.wraps, self._ends)
         del solid, whole
 
         self._words, padded = self._as_words(voxels)
@@ -115,7 +116,7 @@ class ImageWall:
         numbers[3 : 3 + counts.size] = self._voxel
         lower, upper = corner + first * self._voxel, corner + last * self._voxel
         facets = Facets(np.zeros(1), padded.shape, self._words, self._words)
-        side = 1 if role == "obstacle" else -1
+        side = 1 if is_obstacle else -1
         self.row = Row(
             ShapeKind.IMAGE, numbers, lower, upper, facets, side, wraps=tuple(self.wraps)
         )
@@ -236,7 +237,8 @@ class ImageWall:
 
         seeds = np.full(labels.shape, 255, np.uint8)
         for part in slabs(seeds.shape):
-            lining = np.flatnonzero(self.voxels[part] >= SOLID + WALL)
+            own = self.voxels[part] | np.uint8(SOLID * self._two_sided)
+            lining = np.flatnonzero(own >= SOLID + WALL)
             gaps = morphology.narrowest_beside(self._gaps, part, self.wraps).take(lining)
             uptake = by_label.take(labels[part].take(lining)) if patches else by_label[0]
             seeds[part].put(lining, np.minimum(by_gap.take(gaps), uptake))
@@ -250,7 +252,7 @@ class ImageWall:
         del seeds
         largest = np.uint8(1)
         for part in slabs(steps.shape):
-            solid = self.voxels[part] >= SOLID
+            solid = (self.voxels[part] >= SOLID) & (not self._two_sided)
             steps[part] *= ~solid
             largest = max(largest, steps[part].max())
             steps[part] += labels[part] * solid
@@ -274,25 +276,37 @@ class ImageWall:
             found = np.flatnonzero(window[part] // WALL == 1)
             found = found[random.random(found.size) < share] + part.start * window[0].size
             cells.append(np.array(np.unravel_index(found, window.shape)) + first[:, None])
-        opens, labels = np.concatenate(cells, axis=1), self.labels(patches)
+        opens = np.concatenate(cells, axis=1)
         # Few faces get several points each.
         cuts = int((samples / max(total, 1)) ** (1 / (shape.size - 1))) + 1
         surfaces = []
+        for faces in self._faces_of(opens, wall, patches):
+            counts = np.where(faces.normals.any(axis=1), 1, cuts)
+            within = (np.indices(tuple(counts)).reshape(shape.size, -1) + 0.5) / counts[:, None]
+            points = faces.points[..., None] + (voxel * (within - 0.5))[:, None]
+            normals, areas, owners = (
+                np.repeat(v, counts.prod(), axis=-1)
+                for v in (faces.normals, faces.areas / share / counts.prod(), faces.boundaries)
+            )
+            surfaces.append(Surface(points.reshape(shape.size, -1), normals, areas, owners))
+        return Surface.join(surfaces)
+
+    def faces(self, wall: int, patches: dict[int, Boundary]) -> tuple[Surface, Array]:
+        """The middle of every face, and the size of a voxel."""
+        opens = np.array(np.nonzero(self.voxels // WALL == 1))
+        return Surface.join(list(self._faces_of(opens, wall, patches))), self._voxel
+
+    def _faces_of(self, opens: Array, wall: int, patches: dict[int, Boundary]) -> Iterator[Surface]:
+        """For each direction, the middles of the faces that these open voxels have."""
+        voxel, shape = self._voxel[:, None], np.array(self.voxels.shape)[:, None]
+        labels, owners = self.labels(patches), np.array([wall, *patches])
         for axis, side in np.ndindex(shape.size, 2):
             normal = (np.arange(shape.size) == axis)[:, None] * (1 - 2 * side)
             behind = opens - normal
-            behind = np.where(
-                self.wraps[:, None], behind % shape[:, None], behind.clip(0, shape[:, None] - 1)
-            )
+            behind = np.where(self.wraps[:, None], behind % shape, behind.clip(0, shape - 1))
             faces = self.voxels[tuple(behind)] >= SOLID
-            counts = np.where(normal[:, 0], 1, cuts)
-            within = (np.indices(tuple(counts)).reshape(shape.size, -1) + 0.5) / counts[:, None]
-            points = opens[:, faces, None] + (within - normal / 2)[:, None]
-            points = self._corner[:, None] + voxel * points.reshape(shape.size, -1)
+            points = self._corner[:, None] + voxel * (opens[:, faces] + 0.5 - normal / 2)
             areas = weight_of(self.voxels[tuple(opens[:, faces])]) * voxel.prod() / voxel[axis]
-            owners = np.array([wall, *patches])[labels[tuple(behind[:, faces])]]
-            areas, owners = (
-                np.repeat(v, counts.prod()) for v in (areas / share / counts.prod(), owners)
+            yield Surface(
+                points, normal + 0 * points, areas, owners[labels[tuple(behind[:, faces])]]
             )
-            surfaces.append(Surface(points, normal + 0 * points, areas, owners))
-        return Surface.join(surfaces)

@@ -85,11 +85,15 @@ def _in_levels(sigma: Array) -> Array:
     return np.asarray(typical * 2 ** (levels / _LEVELS))
 
 
+def _open_side(role: Role) -> int:
+    return 1 if role in ("obstacle", "membrane") else -1
+
+
 def mesh_row(shape: Mesh, frame: Frame, tree: Tree, role: Role) -> Row:
     lower, upper = map(frame.around(*shape.bounds).scaled, shape.bounds)
     facets = Facets(tree.numbers, (tree.first_leaf, tree.node_count, 0))
     numbers = np.array([0, 0, 0, 1, 1, 1, 0, 0], float)
-    return Row(ShapeKind.MESH, numbers, lower, upper, facets, 1 if role == "obstacle" else -1)
+    return Row(ShapeKind.MESH, numbers, lower, upper, facets, _open_side(role))
 
 
 def bodies_of(shape: Mesh, frame: Frame) -> Bodies:
@@ -103,7 +107,8 @@ class MeshWall:
     """All that depends on the mesh alone, in scaled lengths and in the order of its tree."""
 
     def __init__(self, shape: Mesh, frame: Frame, role: Role) -> None:
-        self.shape, self._side = shape, 1 if role == "obstacle" else -1
+        self.shape, self._side = shape, _open_side(role)
+        self._two_sided = role == "membrane"
         bodies = bodies_of(shape, frame)
         self.volumes = volumes = bodies.volumes
         """Of each body. That of a cavity is negative."""
@@ -147,8 +152,9 @@ class MeshWall:
         triangles, normals = bodies.corners, self._side * unit_normals(bodies.corners)
 
         def own_gaps(starts: Array, directions: Array, limit: Array) -> Array:
-            starts = starts + OFF_WALL * directions
-            return first_triangle(bodies.tree, starts, directions, EXACTLY, limit)[0]
+            for way in (directions, -directions)[: 1 + self._two_sided]:
+                limit = first_triangle(bodies.tree, starts + OFF_WALL * way, way, EXACTLY, limit)[0]
+            return limit
 
         count = len(triangles)
         pieces = Pieces(np.arange(count), np.broadcast_to(np.eye(3), (count, 3, 3)))
@@ -169,6 +175,10 @@ class MeshWall:
                 return Pieces.join([p for p, _ in done]), np.concatenate([g for _, g in done])
             done.append((pieces[~long], gaps[~long]))
             pieces = pieces[long].halved(triangles).halved(triangles)
+
+    def triangles(self) -> tuple[Array, Array]:
+        """Their (n, 3, 3) corners, and their normals into the open."""
+        return self._corners, self._side * unit_normals(self._corners)
 
     def _face_labels(self, wall: int, patches: dict[int, Boundary]) -> Array:
         """The boundary of each of the mesh's own faces."""

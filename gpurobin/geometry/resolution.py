@@ -29,6 +29,22 @@ _AT_ABSORBERS = 0.25
 # A hit adds only its mean to a recorded local time, which is exact for a weak wall alone.
 _FOR_LOCAL_TIME = 2.5
 _COARSEST = 7.0
+# A membrane whose hits cannot carry all of its flux acts as if it had a thickness of about 0.6 σ
+# times its skew. As σ times the skew, over that at an absorber:
+_AT_SKEWED = 4.0
+
+
+@dataclass(frozen=True)
+class Crossings:
+    """By boundary, the most that any species asks of the steps at a membrane."""
+
+    rates: Array
+    """Below a σ of 0.6 over this, hits carry all of the flux."""
+    skews: Array
+    """|2 π − 1|, where π is the chance of going inwards from an infinitely permeable one."""
+    longest: Array
+    """The σ that drift allows."""
+    drifts: bool
 
 
 @dataclass(frozen=True)
@@ -41,6 +57,9 @@ class Demands:
     restarts: Array | None = None
     """By boundary, whether particles set out again from where they were caught."""
     keeps_local_time: bool = False
+    exchanges: Array | None = None
+    """By boundary, the part of its rate that must be exact, since it sets an equilibrium."""
+    crossings: Crossings | None = None
 
     @property
     def looseness(self) -> float:
@@ -73,11 +92,26 @@ class Demands:
         return needed * max(self.looseness**2 - 1, 0) ** (order / 2)
 
     def for_uptake(self, boundary: Any, size: Any, radius: Any) -> Array:
-        """On a patch or a wall of this size, which has this radius of curvature."""
-        if self.rates is None or self.restarts is None:
+        """Where only hits count: on a patch or a wall of this size and radius of curvature."""
+        return np.minimum(
+            self.for_capture(boundary, size, radius), self.for_crossing(boundary, size)
+        )
+
+    def for_capture(self, boundary: Any, size: Any, radius: Any) -> Array:
+        if self.rates is None or self.restarts is None or self.exchanges is None:
             return np.full(np.shape(boundary), np.inf)
         rate = np.maximum(self.rates[boundary], 1e-30)
         # A ray that starts on a bent wall skims along it, and is caught again too often.
         felt = np.minimum(size, radius * np.where(self.restarts[boundary], 0.5, 2))
         sigma = np.minimum(_WEAK_WALL / rate, self.looseness * np.sqrt(_OF_UPTAKE * felt / rate))
-        return np.asarray(np.maximum(sigma, self.least(size)))
+        exact = _WEAK_WALL / np.maximum(self.exchanges[boundary], 1e-30)
+        return np.asarray(np.minimum(np.maximum(sigma, self.least(size)), exact))
+
+    def for_crossing(self, boundary: Any, size: Any) -> Array:
+        if (own := self.crossings) is None:
+            return np.full(np.shape(boundary), np.inf)
+        exact = _WEAK_WALL / np.maximum(own.rates[boundary], 1e-30)
+        close = _AT_SKEWED * self.least(size) / np.maximum(own.skews[boundary], 1e-30)
+        return np.asarray(
+            np.minimum(np.maximum(exact, close), self.looseness * own.longest[boundary])
+        )

@@ -67,9 +67,9 @@ def narrowest_strips(
 
 
 def nearest_start(walls: WallShapes, edge: Row) -> float:
-    """The distance from the edge to the nearest point release that is not on it, or inf."""
+    """From the edge to the nearest release or source at a point that is not on it, or inf."""
     frame = walls.frame
-    starts = [frame.wrapped_point(release.at) for release in walls.model.initial if release.at]
+    starts = [frame.wrapped_point(part.at) for part in walls.model.placed if part.at]
     if not starts:
         return np.inf
     points, wall = np.transpose(starts), edge.link

@@ -8,6 +8,7 @@ import numpy as np
 
 from gpurobin.arrays import Array
 from gpurobin.codes import ShapeKind
+from gpurobin.geometry.boundaries import boundary_indices
 from gpurobin.geometry.cells import listed_table
 from gpurobin.geometry.distance import nearest_wall
 from gpurobin.geometry.frame import Frame
@@ -22,6 +23,8 @@ from gpurobin.model import Ball, Cylinder, Shape
 _OF_RADIUS = 0.06
 _OF_GAP = 0.15
 _OF_THICKNESS = 0.25
+# A step must not feel both faces of a membrane.
+_OF_ENCLOSED = 1 / 7
 # In a throat, of the geometric mean of the gap and the radius. No tolerance loosens this, since
 # steps that both err and vary along a wall would bend a uniform density.
 _OF_THROAT = 0.05
@@ -58,15 +61,24 @@ def tabulate_solids(walls: WallShapes, demands: Demands) -> Solids:
         return Solids(make_table([]), (math.inf, ""))
     model, looseness, frame, half = walls.model, demands.looseness, walls.frame, walls.frame.half
     limits, surfaces, throats, finest = {}, [], len(own) > 1, (math.inf, "")
+    on_wall: dict[str, list[int]] = {}
+    for name, index in boundary_indices(model).items():
+        on_wall.setdefault(model.wall_of(name), []).append(index)
     for name, row in own.items():
         shape = model.obstacles.get(name, model.domain)
         radius, thickness = (size / walls.frame.unit for size in _sizes(shape))
         finest = min(finest, (radius, name))
         limits[name] = min(
             (_OF_RADIUS * radius, f"the curvature of {name}"),
-            (_OF_THICKNESS * thickness, f"the thickness of {name}"),
+            (
+                (_OF_ENCLOSED if row.enclosure else _OF_THICKNESS) * thickness,
+                f"the thickness of {name}",
+            ),
             (_OF_GAP * 2 * float(half.min()), "the width of the domain"),
         )
+        if row.enclosure:
+            sigma = _at_membrane(row, on_wall[name], demands, thickness, radius)
+            limits[name] = min(limits[name], (sigma / looseness, f"the kinetics of {name}"))
         # To a wall of the box, or half of the way to its own copy.
         farthest = np.maximum(-row.lower, row.upper)
         room = float((half - np.where(frame.periodic, (row.upper - row.lower) / 2, farthest)).min())
@@ -98,6 +110,17 @@ def tabulate_solids(walls: WallShapes, demands: Demands) -> Solids:
     if reason == _GAPS:
         finest = min(finest, (sigma / _OF_GAP, "a gap between walls"))
     return Solids(table, (looseness * sigma, reason), finest, throats)
+
+
+def _at_membrane(
+    row: Row, boundaries: list[int], demands: Demands, thickness: float, radius: float
+) -> float:
+    """Only hits count there, except in crossing the face of a box without drift."""
+    sigma = demands.for_capture(boundaries, thickness, radius).min()
+    assert demands.crossings
+    if row.kind == ShapeKind.BOX and not demands.crossings.drifts:
+        return float(sigma)
+    return float(min(sigma, demands.for_crossing(boundaries, thickness).min()))
 
 
 def _sampled_bounds(row: Row, frame: Frame) -> tuple[Array, Array]:

@@ -1,7 +1,7 @@
 """Measuring walls by sampling them: areas, curvature, gaps and the size of patches."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -84,7 +84,7 @@ def curved_surface(row: Row, lower: Array, upper: Array, samples: int) -> Surfac
     A cut along an axis stands for the cell's face across that axis times that part of the normal,
     and these sum to the area.
     """
-    table = make_table([row])
+    table = make_table([replace(row, enclosure=0)])
     side = max(4, round(min(samples, 4096 * lower.size**2) ** (1 / max(lower.size - 1, 1)) / 2))
     side = min(side, 2048 if lower.size < 3 else 96)
     spacing = (upper - lower) / side

@@ -13,7 +13,9 @@ from gpurobin.geometry.frame import SPANS, Frame
 from gpurobin.model import Ball, Box, Cylinder, Shape
 from gpurobin.model.spec import refuse
 
-KIND, OPEN_SIDE, BOUNDARY, LINK, REACTIVE, FACETS_OFFSET, VOXELS_OFFSET, LAYOUT = range(8)
+KIND, OPEN_SIDE, BOUNDARY, LINK, REACTIVE, ENCLOSURE, FACETS_OFFSET, VOXELS_OFFSET, LAYOUT = range(
+    9
+)
 """The columns of `codes`, as in cuda_kernels/shapes/solid.cuh."""
 ON_FACETS = REACTIVE
 COPIES = LINK
@@ -23,6 +25,9 @@ LEAST_SIGMA, LEAST_EDGE_SIGMA, THROAT_LENGTH = 8, 9, 10
 
 MOST_VOXELS = 2_100_000_000
 """Kernels number the voxels of a table in 31 bits."""
+
+AT_MEMBRANES = 0.5
+"""Membranes are met at this share of the margin, so a solid whose face lies in one is met first."""
 
 FAR = 1e30
 """Stands for an infinite length in float32."""
@@ -36,7 +41,7 @@ _STRETCH = 5
 # A cylinder closes on itself if its axis points at a copy that is at most so many periods away.
 _MOST_WINDINGS = 8
 
-Role = Literal["domain", "obstacle", "region"]
+Role = Literal["domain", "obstacle", "membrane", "region"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +67,8 @@ class Row:
     boundary: int = 0
     link: int = 0
     reactive: bool = False
+    enclosure: int = 0
+    """That within a membrane, which is open on both sides; or 0."""
     least_sigma: float = FAR
     least_edge_sigma: float = FAR
     throat_length: float = FAR
@@ -115,6 +122,9 @@ class Table:
         reals = {name: getattr(self, name).astype(dtype, copy=False) for name in names}
         return replace(self, facets=facets, **reals)
 
+    def margins(self, rows: int | Array, usual: Any) -> Array:
+        return np.asarray(np.where(self.codes[rows, ENCLOSURE] > 0, AT_MEMBRANES * usual, usual))
+
     def with_copies(self, region: int) -> range:
         """In a table of regions, the rows of one."""
         return range(region, region + 1 + self.codes[region, COPIES])
@@ -149,6 +159,23 @@ def make_row(shape: Shape, frame: Frame, role: Role) -> Row:
     return Row(ShapeKind.CYLINDER, numbers, lower, upper, open_side=side, endless=endless)
 
 
+def through_the_walls(row: Row, frame: Frame) -> Row:
+    """A membrane with the faces that lie in a wall of the box moved far beyond it.
+
+    The wall then acts there. The row keeps its bounds.
+    """
+    reaches = np.array([row.lower <= -frame.walls * SPANS, row.upper >= frame.walls * SPANS])
+    below, above = np.pad(reaches * 2.0 * frame.half.max(), ((0, 0), (0, 3 - frame.half.size)))
+    numbers = row.numbers.copy()
+    if row.kind == ShapeKind.BOX:
+        numbers[:6] += np.concatenate([above - below, above + below]) / 2
+    elif row.kind == ShapeKind.CYLINDER:
+        along = np.abs(numbers[3:6]) > SPANS
+        numbers[:3] += along * (above - below) / 2
+        numbers[7] += along @ (above + below) / 2
+    return replace(row, numbers=numbers)
+
+
 def _numbers(point: Array, rest: Any) -> Array:
     numbers = np.zeros(8)
     numbers[: point.size], numbers[3 : 3 + len(rest)] = point, rest
@@ -170,7 +197,14 @@ def make_table(rows: Sequence[Row], reach: float = FAR) -> Table:
     offsets: dict[Facets, tuple[int, int]] = {}  # periodic copies share theirs
     numbers, lines, voxels, memo = [], 0, 0, 0
     for code, row in zip(codes, rows, strict=True):
-        code[:FACETS_OFFSET] = row.kind, row.open_side, row.boundary, row.link, row.reactive
+        code[:FACETS_OFFSET] = (
+            row.kind,
+            row.open_side,
+            row.boundary,
+            row.link,
+            row.reactive,
+            row.enclosure,
+        )
         if (own := row.facets) is None:
             continue
         if own not in offsets:

@@ -3,7 +3,7 @@
 A voxel has two bytes. The first has the bits SOLID_VOXEL and WALL_VOXEL, which is set if a face of
 it lies against the other kind. Its other six bits are the weight of those faces, or away from the
 wall a bound on the distance to it. The second is the σ that an open voxel allows, or the label of
-a solid one. The outermost voxels go on for ever.
+a solid one that is not within a membrane. The outermost voxels go on for ever.
 """
 
 import itertools
@@ -73,7 +73,8 @@ def _corners(dimension: int) -> list[Array]:
 
 
 def _distance_to_neighbours(grid: Grid, index: Array, within: Array, most: float) -> Array:
-    """To the nearest solid voxel, if that is less than half of one."""
+    """To the nearest voxel of the other kind, if that is less than half of one."""
+    own = grid.is_solid(index)
     toward, gap = (
         np.where(grid.size - within < within, 1, -1),
         np.minimum(within, grid.size - within),
@@ -83,15 +84,16 @@ def _distance_to_neighbours(grid: Grid, index: Array, within: Array, most: float
         other = index + corner * toward
         held = np.clip(other, 0, grid.last)
         found = (gap * gap).sum(axis=0, where=corner > 0)
-        nearer = (found < squared) & (held == other).all(axis=0) & grid.is_solid(held)
+        nearer = (found < squared) & (held == other).all(axis=0) & (grid.is_solid(held) != own)
         squared = np.where(nearer, found, squared)
     return np.asarray(np.sqrt(squared))
 
 
-def open_in_image(grid: Grid, p: Array, margin: float) -> Array:
+def side_of_image(grid: Grid, p: Array, margin: float) -> Array:
+    """1 in a solid voxel, -1 in an open one, and 0 within the margin of the other kind."""
     index, within = grid.locate(p)
     clear = _distance_to_neighbours(grid, index, within, 2 * margin) >= margin
-    return np.asarray(clear & ~grid.is_solid(index))
+    return np.asarray(np.where(grid.is_solid(index), 1, -1) * clear)
 
 
 def image_clearance(grid: Grid, p: Array) -> Array:
@@ -123,8 +125,13 @@ class Faces(NamedTuple):
     weight: Array
 
 
-def first_voxel_face(grid: Grid, p: Array, direction: Array, margin: float, limit: Array) -> Faces:
-    """Walks a cube that reaches a margin ahead, and a little less behind, through the voxels."""
+def first_voxel_face(
+    grid: Grid, p: Array, direction: Array, margin: float, limit: Array, membrane: bool
+) -> Faces:
+    """Walks a cube that reaches a margin ahead, and a little less behind, through the voxels.
+
+    Within a membrane, it is the open voxels that are beyond the wall.
+    """
     (index, within), behind, up = grid.locate(p), 0.75 * margin, direction > 0
     move, per_speed = np.where(up, 1, -1), 1 / np.maximum(np.abs(direction), TINY)
     gone = np.where(up, within, grid.size - within)
@@ -132,7 +139,7 @@ def first_voxel_face(grid: Grid, p: Array, direction: Array, margin: float, limi
     layers = np.where(up, grid.last - index, index)
     straddles_until = np.where(layers < grid.last, (behind - gone) * per_speed, -1)
     distance, normal, solid = limit.copy(), np.zeros_like(p), index.copy()
-    going = np.arange(limit.size)
+    going, enclosed = np.arange(limit.size), grid.is_solid(index) & membrane
     while going.size:
         ahead = (entered * grid.size + first)[:, going] * per_speed[:, going]
         ahead[(entered >= layers)[:, going]] = np.inf
@@ -143,12 +150,15 @@ def first_voxel_face(grid: Grid, p: Array, direction: Array, margin: float, limi
         index[axis, going] += move[axis, going]
         entered[axis, going] += 1
         found = index[:, going]
-        blocked = grid.is_solid(found)
+        blocked = grid.is_solid(found) != enclosed[going]
         astride = (t < straddles_until[:, going]) & (np.arange(len(p))[:, None] != axis)
         for corner in _corners(len(p)) if astride.any() else ():
             covers = np.flatnonzero(~blocked & (astride >= corner).all(axis=0))
             other = (index - corner * move)[:, going[covers]]
-            found[:, covers], blocked[covers] = other, grid.is_solid(other)
+            found[:, covers], blocked[covers] = (
+                other,
+                grid.is_solid(other) != enclosed[going[covers]],
+            )
         straddles_until[axis, going] = soonest + (margin + behind) * per_speed[axis, going]
         met, axis = going[blocked], axis[blocked]
         distance[met], solid[:, met], normal[axis, met] = (
@@ -159,5 +169,6 @@ def first_voxel_face(grid: Grid, p: Array, direction: Array, margin: float, limi
         going = going[~blocked]
     rays = np.flatnonzero(normal.any(axis=0))
     solid, normal = solid[:, rays], normal[:, rays]
-    weight = weight_of(grid.voxels[tuple(solid + normal.astype(int))]).astype(p.dtype)
-    return Faces(rays, distance[rays], normal, grid.steps[tuple(solid)], weight)
+    weight = weight_of(grid.voxels[tuple(solid + normal.astype(int) * ~enclosed[rays])])
+    labels = grid.steps[tuple(solid)] * (not membrane)
+    return Faces(rays, distance[rays], normal, labels, weight.astype(p.dtype))

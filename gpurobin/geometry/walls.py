@@ -16,8 +16,9 @@ from gpurobin.geometry.image import ImageWall
 from gpurobin.geometry.mesh import MeshWall
 from gpurobin.geometry.periodic import copies, shifts_into, with_copies
 from gpurobin.geometry.surface import Surface, curved_surface, flat_surface, in_box
-from gpurobin.geometry.table import FAR, Role, Row, Table, make_row, make_table
+from gpurobin.geometry.table import FAR, Role, Row, Table, make_row, make_table, through_the_walls
 from gpurobin.model import Boundary, Image, Mesh, Model, Shape
+from gpurobin.model.contents import BULK
 from gpurobin.model.readers import version_of
 from gpurobin.model.spec import InvalidField, refuse
 
@@ -43,7 +44,8 @@ def _prepared(
     def prepare(name: str, shape: Mesh | Image, role: Role) -> MeshWall | ImageWall:
         if isinstance(shape, Mesh):
             return MeshWall(shape, frame, role)
-        alike = (other for key, other, _ in shapes if key != name and grids[key] == grids[name])
+        solids = [s for s in shapes if "membrane" not in (role, s[2])]
+        alike = (other for key, other, _ in solids if key != name and grids[key] == grids[name])
         return ImageWall(shape, frame, role, [o for o in alike if isinstance(o, Image)])
 
     grids, found = {name: grid(shape) for name, shape, _ in shapes}, {}
@@ -65,12 +67,18 @@ class WallShapes:
     """The domain's, if it is curved, and each obstacle's, by the name of its first boundary."""
     faceted: dict[str, MeshWall | ImageWall]
     """Those of them that are meshes or images."""
+    around: tuple[int, ...] = (0,)
+    """By enclosure, the one outside its membrane; see enclosures.py."""
 
     @classmethod
     def of(cls, model: Model, frame: Frame) -> Self:
+        enclosures = {name: index for index, name in enumerate(model.membranes, start=1)}
         shapes: list[tuple[str, Shape, Role]] = [
             *((name, model.domain, "domain") for name in model.domain.curved_walls[:1]),
-            *((name, shape, "obstacle") for name, shape in model.obstacles.items()),
+            *(
+                (k, s, "membrane" if k in enclosures else "obstacle")
+                for k, s in model.obstacles.items()
+            ),
         ]
         faceted = {}
         if files := tuple((n, s, role) for n, s, role in shapes if isinstance(s, Mesh | Image)):
@@ -78,10 +86,17 @@ class WallShapes:
         indices, reactive, rows = boundary_indices(model), model.reactive_walls, {}
         for name, shape, role in shapes:
             row = faceted[name].row if name in faceted else make_row(shape, frame, role)
+            if role == "membrane":
+                row = through_the_walls(row, frame) if model.domain.box_walls else row
+                row = replace(row, enclosure=enclosures[name])
             adsorbs = not reactive.isdisjoint(shape.curved_walls if role == "domain" else [name])
             link = int(role == "domain")
             rows[name] = replace(row, boundary=indices[name], link=link, reactive=adsorbs)
         return cls(model, frame, rows, faceted)
+
+    def enclosure(self, inside: str | None) -> int:
+        """The number of the one that a release or a reaction names, or -1 if it names none."""
+        return -1 if inside is None else 0 if inside == BULK else self.rows[inside].enclosure
 
     def labelled(self, wall: str) -> dict[int, Boundary]:
         """By index, the patches that are made of a wall's faces or phases."""

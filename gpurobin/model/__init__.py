@@ -3,9 +3,11 @@
 from gpurobin.model.boundaries import (
     Absorbing,
     Boundary,
+    Membrane,
     PerHit,
     Periodic,
     Reflecting,
+    Reservoir,
     Robin,
 )
 from gpurobin.model.contents import Reaction, Release, Species
@@ -22,6 +24,7 @@ __all__ = [
     "Box",
     "Cylinder",
     "Image",
+    "Membrane",
     "Mesh",
     "Model",
     "PerHit",
@@ -29,6 +32,7 @@ __all__ = [
     "Reaction",
     "Reflecting",
     "Release",
+    "Reservoir",
     "Robin",
     "Schedule",
     "Shape",

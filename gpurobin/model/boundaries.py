@@ -8,11 +8,12 @@ from typing import Annotated, Any, Self, TypeVar
 from pydantic import PlainValidator, model_validator
 
 from gpurobin.model.fields import (
+    MaybeName,
     MaybePositive,
-    named,
     non_negative,
     optional,
     per_species,
+    positive,
     probability,
     several,
     text,
@@ -21,34 +22,26 @@ from gpurobin.model.fields import (
 from gpurobin.model.image import voxel_value
 from gpurobin.model.imported import MaybeShape
 from gpurobin.model.mesh_files import Faces
-from gpurobin.model.schedule import Schedule, reactivity
+from gpurobin.model.schedule import (
+    Schedule,
+    Varying,
+    finite_varying,
+    reactivity,
+    values_of,
+    varying,
+    varying_by_species,
+)
 from gpurobin.model.spec import Spec, one_of, refuse
 
 T = TypeVar("T")
 
 
-def of_species(value: T | dict[str, T], species: str) -> T | float:
-    """A wall's value for one species. A species that a table leaves out has 0."""
-    return value.get(species, 0.0) if isinstance(value, dict) else value
+def of_species(value: T | Mapping[str, T], species: str, default: float = 0.0) -> T | float:
+    """A wall's value for one species, or the default if a table leaves the species out."""
+    return value.get(species, default) if isinstance(value, Mapping) else value
 
 
-def _is_schedule(value: Any) -> bool:
-    if not isinstance(value, Mapping):
-        return isinstance(value, Schedule)
-    # Species may be called "times" too, but their K is never a list.
-    return any(hasattr(v, "__len__") and not isinstance(v, str | Mapping) for v in value.values())
-
-
-def _one_reactivity(value: Any) -> float | Schedule:
-    if callable(value) and not isinstance(value, Schedule):
-        refuse("got a function; use Schedule.from_function(function, times)")
-    return one_of(Schedule)(value) if _is_schedule(value) else reactivity(value)
-
-
-def _reactivities(value: Any) -> float | Schedule | dict[str, float | Schedule]:
-    if isinstance(value, Mapping) and not _is_schedule(value):
-        return named(_one_reactivity)(value)
-    return _one_reactivity(value)
+Reactivities = Annotated[Varying | dict[str, Varying], PlainValidator(varying_by_species(varying))]
 
 
 def _faces(value: Any) -> Faces:
@@ -69,7 +62,7 @@ class Boundary(Spec):
     phase: of an image. The value, or the list of values, of the voxels behind the wall.
     """
 
-    on: Annotated[str | None, PlainValidator(optional(text))] = None
+    on: MaybeName = None
     region: MaybeShape = None
     faces: Annotated[Faces | None, PlainValidator(optional(_faces))] = None
     phase: Annotated[tuple[float, ...] | None, PlainValidator(optional(several(voxel_value)))] = (
@@ -126,7 +119,7 @@ class Robin(Boundary):
     tag = ("kind", "robin")
     positional = ("K",)
 
-    K: Annotated[float | Schedule | dict[str, float | Schedule], PlainValidator(_reactivities)]
+    K: Reactivities
     k_off: Annotated[float | dict[str, float], PlainValidator(per_species(non_negative))] = 0.0
     capacity: MaybePositive = None
     footprint: MaybePositive = None
@@ -134,7 +127,7 @@ class Robin(Boundary):
     @model_validator(mode="after")
     def _check_kinetics(self) -> Self:
         values = self.K.values() if isinstance(self.K, dict) else [self.K]
-        infinite = any(math.inf in (K.values if isinstance(K, Schedule) else [K]) for K in values)
+        infinite = any(math.inf in values_of(K) for K in values)
         if infinite and (self.desorbs or self.footprint):
             refuse(
                 "cannot be infinite with k_off or footprint, since a particle that leaves the wall"
@@ -165,4 +158,65 @@ class PerHit(Boundary):
     probability: Annotated[float | dict[str, float], PlainValidator(per_species(probability))]
 
 
-any_boundary = one_of(Reflecting, Absorbing, Periodic, Robin, PerHit)
+def _constant_reactivity(value: Any) -> float:
+    if isinstance(value, Schedule):
+        refuse(
+            "of a reservoir is constant; put the schedule on its density, or use a robin wall and"
+            ' the reaction "-> A" on it at the rate K × density'
+        )
+    return reactivity(value)
+
+
+class Reservoir(Boundary):
+    """A bath behind the wall. The flux out into it is K (n − density).
+
+    density: particles per volume. A number, a `Schedule`, or a table of either by species. The
+        bath has none of a species that a table leaves out, and so takes it up.
+    K: length/time, or a table by species in which one that is left out reflects. With the
+        default, inf, the density at the wall is the bath's.
+
+    Its count in `adsorbed` is the net number that has left through it, which may be negative.
+    """
+
+    tag = ("kind", "reservoir")
+    positional = ("density", "K")
+
+    density: Annotated[
+        Varying | dict[str, Varying], PlainValidator(varying_by_species(finite_varying))
+    ]
+    K: Annotated[float | dict[str, float], PlainValidator(per_species(_constant_reactivity))] = (
+        math.inf
+    )
+
+
+class Membrane(Boundary):
+    """The wall of an obstacle that particles can enter, or a patch of such a wall.
+
+    The flux in is permeability × (n outside − n inside / partition). Each field may be a table by
+    species, in which one that is left out has the default, or no permeability.
+
+    permeability: length/time, from 0 to inf, or a `Schedule`.
+    partition: n inside / n outside at equilibrium.
+    D_inside: length²/time. By default it is the same as just outside.
+    K: as for `Robin`. It adsorbs on both sides.
+    """
+
+    tag = ("kind", "membrane")
+    positional = ("permeability", "partition", "D_inside", "K")
+
+    permeability: Reactivities
+    partition: Annotated[float | dict[str, float], PlainValidator(per_species(positive))] = 1.0
+    D_inside: Annotated[
+        float | dict[str, float] | None, PlainValidator(optional(per_species(positive)))
+    ] = None
+    K: Reactivities = 0.0
+
+    @model_validator(mode="after")
+    def _check_as_a_patch(self) -> Self:
+        for field, default in (("partition", 1), ("D_inside", None)) if self.on else ():
+            if getattr(self, field) != default:
+                refuse(f"belongs to all of {self.on}; give it to that membrane instead", field)
+        return self
+
+
+any_boundary = one_of(Reflecting, Absorbing, Periodic, Robin, PerHit, Reservoir, Membrane)

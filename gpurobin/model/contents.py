@@ -1,20 +1,28 @@
-"""What is in the domain: species, the particles released at the start, and reactions."""
+"""What is in the domain: species, the particles that are released, and reactions."""
 
+import math
 import re
+import reprlib
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
-from typing import Annotated, Self
+from typing import Annotated, Any, Self
 
+import numpy as np
 from pydantic import PlainValidator, model_validator
 
-from gpurobin.model.fields import Flag, MaybeVector, Name, NonNegative, whole
+from gpurobin.model.fields import Flag, MaybeName, MaybeVector, Name, NonNegative, optional, whole
+from gpurobin.model.frozen_array import FrozenArray
 from gpurobin.model.imported import MaybeShape
+from gpurobin.model.schedule import Varying, values_of, varying
 from gpurobin.model.spec import Spec, refuse, suggest
 
 _ARROW = re.compile("->|→")
 _NOTHING = ("", "0", "∅")
 _MOST_OF_ONE = 100
+
+BULK = "bulk"
+"""What `inside` calls the space that is within no membrane."""
 
 
 class Species(Spec):
@@ -35,27 +43,56 @@ class Species(Spec):
         return self
 
 
+def _positions(value: Any) -> FrozenArray:
+    if isinstance(value, Mapping):
+        value = FrozenArray.from_dict(value)
+    try:
+        points = np.asarray(value.get() if hasattr(value, "__cuda_array_interface__") else value)
+    except ValueError:
+        refuse("has rows of different lengths; give each particle a number for each axis")
+    if points.dtype.kind not in "iuf" or points.ndim not in (1, 2):
+        refuse(f"expected an (n, dimension) array of numbers, got {reprlib.repr(value)}")
+    points = points[:, None] if points.ndim == 1 else points
+    if (bad := np.flatnonzero(~np.isfinite(points).all(axis=1))).size:
+        refuse(f"expected finite numbers, got {points[bad[0]].tolist()}", int(bad[0]))
+    return FrozenArray(points.astype(float, copy=False))
+
+
 class Release(Spec):
-    """`count` particles of a species at time 0.
+    """`count` particles of a species, at time 0 or in a pulse at a later `time`.
 
     They start `at` a point, or uniformly in the open part of a `region`, or with neither uniformly
-    in the domain. `even=True` gives each cell of the `compartments` scheme its exact share in place
-    of a random one.
+    in the domain. `inside` keeps them within one membrane, or with "bulk" within none. `positions`,
+    an (n, dimension) array, places each particle itself and needs no count. `even=True` gives each
+    cell of the `compartments` scheme its exact share in place of a random one.
     """
 
     positional = ("species", "count")
 
     species: Name
-    count: Annotated[int, PlainValidator(whole(0))]
+    count: Annotated[int, PlainValidator(whole(0))] = -1
     at: MaybeVector = None
     region: MaybeShape = None
     even: Flag = False
+    time: NonNegative = 0.0
+    positions: Annotated[FrozenArray | None, PlainValidator(optional(_positions))] = None
+    inside: MaybeName = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if self.at is not None and self.region is not None:
-            refuse("give at or region, not both", "region")
+        _at_most_one(self, "at", "region", "positions")
+        if self.positions is None and self.count < 0:
+            refuse("missing; Release needs it", "count")
+        if self.positions is not None:
+            if self.count not in (-1, given := len(self.positions.values)):
+                refuse(f"is {self.count}, but there are {given} positions; leave it out", "count")
+            vars(self)["count"] = given
         return self
+
+
+def _at_most_one(spec: Spec, *fields: str) -> None:
+    if len(given := [field for field in fields if getattr(spec, field) is not None]) > 1:
+        refuse(f"give {given[0]} or {given[1]}, not both", given[1])
 
 
 @dataclass(frozen=True)
@@ -75,17 +112,35 @@ class Reaction(Spec):
     """A mass-action reaction, such as `"-> A"`, `"A ->"`, `"A -> B + C"` or `"2 A + B -> 3 A"`.
 
     It happens `rate` × (the product of the reactants' densities) times per volume and time,
-    everywhere or only in `region`.
+    everywhere or only in `region`. The rate may be a `Schedule`.
+
+    on: a boundary. It then happens there, so many times per area and time, and has at most one
+        reactant. For `"O -> R"` the rate is a length/time, up to inf. Products start on the wall.
+    at: the point of a source such as `"-> A"`, whose rate is then per time.
+    inside: a membrane that it happens only within, or "bulk" for within none. On a membrane this
+        picks one of the two sides.
     """
 
     positional = ("equation", "rate")
 
     equation: Name
-    rate: NonNegative
+    rate: Annotated[Varying, PlainValidator(varying)]
     region: MaybeShape = None
+    on: MaybeName = None
+    at: MaybeVector = None
+    inside: MaybeName = None
+
+    @property
+    def happens(self) -> bool:
+        return any(values_of(self.rate))
 
     @model_validator(mode="after")
     def _check(self) -> Self:
+        if self.on and self.region:
+            refuse("cannot go with on; make that part of the wall a patch, and name it", "region")
+        _at_most_one(self, "region", "on", "at")
+        if math.inf in values_of(self.rate) and not self.on:
+            refuse("expected a finite number, got inf", "rate")
         if re.search("<-|<=|⇌|↔", self.equation):
             refuse(f"write {self.equation!r} as two reactions, one each way", "equation")
         if len(_ARROW.findall(self.equation)) != 1:

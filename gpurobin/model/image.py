@@ -1,11 +1,8 @@
 """A shape that comes from a segmented or a grey image."""
 
-import base64
 import functools
-import hashlib
 import math
 import os
-import zlib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, Self
@@ -25,6 +22,7 @@ from gpurobin.model.fields import (
     positive,
     several,
 )
+from gpurobin.model.frozen_array import FrozenArray
 from gpurobin.model.image_files import BYTES_PER_VOXEL, ImageFile, read_image
 from gpurobin.model.readers import existing_path
 from gpurobin.model.shapes import BOX_WALLS, Shape
@@ -34,41 +32,15 @@ from gpurobin.model.spec import refuse, suggest
 _MOST_LABELS, _SPECKLED = 16, 0.2
 
 
-class Voxels:
-    """A private, read-only copy of an image that was given as an array."""
+class Voxels(FrozenArray):
+    """An image that was given as an array."""
 
     def __init__(self, values: Any) -> None:
         size = np.size(values) * BYTES_PER_VOXEL + getattr(values, "nbytes", 0)
         require_memory(size, "the image", "crop or bin it")
-        self.values: Array = np.array(values, order="C")
-        if self.values.dtype.kind not in "biuf":
+        if np.asarray(values).dtype.kind not in "biuf":
             refuse(f"expected a path or an array of numbers, got {type(values).__name__}")
-        self.values.flags.writeable = False
-        self._identity = (
-            self.values.shape,
-            hashlib.sha256(self.values.reshape(-1).view(np.uint8).data).digest(),
-        )
-
-    def to_dict(self) -> dict[str, Any]:
-        packed = base64.b64encode(zlib.compress(self.values.data, 1)).decode()
-        return {"dimensions": self.values.shape, "dtype": self.values.dtype.str, "zlib": packed}
-
-    @classmethod
-    def from_dict(cls, data: Mapping[str, Any]) -> Self:
-        try:
-            raw = zlib.decompress(base64.b64decode(data["zlib"]))
-            return cls(np.frombuffer(raw, data["dtype"]).reshape(data["dimensions"]))
-        except (KeyError, TypeError, ValueError, zlib.error):
-            refuse("expected a path or an array, got a table that does not hold an image")
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Voxels) and self._identity == other._identity
-
-    def __hash__(self) -> int:
-        return hash(self._identity)
-
-    def __repr__(self) -> str:
-        return f"<{' × '.join(map(str, self.values.shape))} array>"
+        super().__init__(values)
 
 
 def _file_or_array(value: Any) -> str | Voxels:

@@ -7,8 +7,17 @@ import numpy as np
 from pydantic import PlainValidator, model_validator
 
 from gpurobin.arrays import Array
-from gpurobin.model.boundaries import Boundary, Periodic, Reflecting, Robin, any_boundary
+from gpurobin.model.boundaries import (
+    Boundary,
+    Membrane,
+    Periodic,
+    Reflecting,
+    Reservoir,
+    Robin,
+    any_boundary,
+)
 from gpurobin.model.contents import Reaction, Release, Species, Stoichiometry
+from gpurobin.model.exchange import check_exchange
 from gpurobin.model.fields import named, several, within
 from gpurobin.model.image import Image
 from gpurobin.model.imported import AnyShape, Mesh, any_shape
@@ -25,9 +34,10 @@ class Model(Spec):
     domain: a `Box`, `Ball`, `Cylinder`, `Mesh` or `Image`.
     species: a `Species` for each name.
     boundaries: what each wall, obstacle or patch does, by name. One that is not named reflects.
-    initial: the `Release`s at time 0.
-    reactions: the `Reaction`s in the bulk.
-    obstacles: shapes that particles stay out of, by name. An obstacle's boundary has its name.
+    initial: the `Release`s.
+    reactions: the `Reaction`s, in the bulk and on walls.
+    obstacles: shapes by name. An obstacle's boundary has its name, and unless that is a `Membrane`,
+        particles stay out of it.
     """
 
     domain: AnyShape
@@ -51,10 +61,27 @@ class Model(Spec):
         return {name: b for name, b in self.boundaries.items() if b.on is not None}
 
     @property
+    def membranes(self) -> dict[str, Membrane]:
+        """By the name of the obstacle, and in the order of those."""
+        found = ((name, self.boundaries.get(name)) for name in self.obstacles)
+        return {name: boundary for name, boundary in found if isinstance(boundary, Membrane)}
+
+    @property
+    def reservoirs(self) -> dict[str, Reservoir]:
+        return {name: b for name, b in self.boundaries.items() if isinstance(b, Reservoir)}
+
+    def wall_of(self, boundary: str) -> str:
+        """The whole wall that a boundary is, or is a patch of."""
+        return getattr(self.boundaries.get(boundary), "on", None) or boundary
+
+    @property
     def reactive_walls(self) -> set[str]:
-        """The whole walls of which some part may adsorb."""
+        """The whole walls of which some part may take up, convert or let through a particle."""
         inert = Reflecting | Periodic
-        return {b.on or name for name, b in self.boundaries.items() if not isinstance(b, inert)}
+        names = [name for name, b in self.boundaries.items() if not isinstance(b, inert)]
+        on_walls = [r for r in self.reactions if r.on]
+        names += [str(r.on) for r in on_walls if r.stoichiometry(self.species).order]
+        return set(map(self.wall_of, names))
 
     @property
     def is_plain_box(self) -> bool:
@@ -95,6 +122,9 @@ class Model(Spec):
             within("reactions", lambda r, i=i: within(i, r.stoichiometry, self.species), reaction)  # type: ignore[misc]
             if reaction.region is not None:
                 self._check_overlap(reaction.region, "reactions", i, "region")
+            if reaction.at is not None:
+                self._check_points(np.array([reaction.at]), "reactions", i, "at")
+        check_exchange(self)
         return self
 
     def _check_dimension(self, given: int, *where: str | int) -> None:
@@ -123,18 +153,28 @@ class Model(Spec):
         if np.any(low >= upper) or np.any(high <= lower):
             refuse(f"lies outside {self._extent()}", *where)
 
-    def _check_release(self, release: Release, *where: str | int) -> None:
-        self._check_species(release.species, *where, "species")
+    def _loose_bounds(self) -> Array:
+        """The same, with room for rounding."""
         lower, upper = self.domain.bounds
         slack = 1e-12 * (upper - lower) + 4 * np.spacing(np.maximum(abs(lower), abs(upper)))
-        lower, upper = self._walled_bounds() + np.array([-slack, slack])
+        return np.asarray(self._walled_bounds() + np.array([-slack, slack]))
+
+    def _check_points(self, points: Array, *where: str | int) -> None:
+        if points.size:
+            self._check_dimension(points.shape[1], *where)
+            lower, upper = self._loose_bounds()
+            if (outside := ((points < lower) | (points > upper)).any(axis=1)).any():
+                refuse(f"{points[outside.argmax()].tolist()} is outside {self._extent()}", *where)
+
+    def _check_release(self, release: Release, *where: str | int) -> None:
+        self._check_species(release.species, *where, "species")
         if release.at is not None:
-            self._check_dimension(len(release.at), *where, "at")
-            if np.any(release.at < lower) or np.any(release.at > upper):
-                refuse(f"{list(release.at)} is outside {self._extent()}", *where, "at")
+            self._check_points(np.array([release.at]), *where, "at")
+        elif release.positions is not None:
+            self._check_points(release.positions.values, *where, "positions")
         elif release.region is not None:
             self._check_overlap(release.region, *where, "region")
-            low, high = release.region.bounds
+            (lower, upper), (low, high) = self._loose_bounds(), release.region.bounds
             boxes = isinstance(release.region, Box) and isinstance(self.domain, Box)
             if boxes and (np.any(low < lower) or np.any(high > upper)):
                 refuse(f"reaches outside {self._extent()}", *where, "region")
@@ -154,6 +194,13 @@ class Model(Spec):
                 refuse(f"{boundary.on} is periodic, so it cannot carry a patch", *where, "on")
             self._check_mark(boundary, *where)
         elif name not in walls:
+            if isinstance(boundary, Membrane):
+                others = f"; {suggest(name, self.obstacles)}" * bool(self.obstacles)
+                refuse(
+                    "a membrane is the wall of an obstacle, and there is none of this name; add its"
+                    f" shape to obstacles{others}",
+                    *where,
+                )
             refuse(f"there is no such wall; {suggest(name, walls)}", *where)
         if isinstance(boundary, Periodic):
             if name not in self.domain.box_walls:

@@ -1,28 +1,28 @@
-"""A reactivity that changes in time."""
+"""A reactivity, a rate or a density that changes in time."""
 
 import bisect
 import functools
 import math
-from collections.abc import Callable
-from typing import Annotated, Self
+from collections.abc import Callable, Mapping
+from typing import Annotated, Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 from pydantic import PlainValidator, model_validator
 
 from gpurobin.arrays import Array
-from gpurobin.model.fields import increasing_times, keyword, non_negative, several, within
-from gpurobin.model.spec import Spec, refuse
+from gpurobin.model.fields import increasing_times, keyword, named, non_negative, several, within
+from gpurobin.model.spec import Spec, one_of, refuse
 
 reactivity = functools.partial(non_negative, infinite=True)
 
 
 class Schedule(Spec):
-    """A K that takes `values` (length/time) at `times`, and is constant before and after them.
+    """A K, a rate or a density that takes `values` at `times`, and is constant before and after.
 
     With `interpolation="step"`, the default, each value holds until the next time, and the
-    simulation is exact. With `"linear"` K is joined up by straight lines, which a run follows
-    in stairs that are low enough to keep to the scheme's tolerance at every time.
+    simulation is exact. With `"linear"` the values are joined up by straight lines, which a run
+    follows in stairs that are low enough to keep to the scheme's tolerance at every time.
     """
 
     positional = ("times", "values", "interpolation")
@@ -48,23 +48,28 @@ class Schedule(Spec):
         return cls(times=at, values=[function(t) for t in at], interpolation=interpolation)
 
     def __call__(self, time: float) -> float:
-        """K at one time."""
+        """The value at one time."""
         last = max(bisect.bisect_right(self.times, time) - 1, 0)
         if self.interpolation == "step":
             return self.values[last]
         return float(np.interp(time, self.times[last : last + 2], self.values[last : last + 2]))
 
     def mean(self, start: float, end: float) -> float:
-        """The average of K between two times."""
+        """The average between two times."""
         # A change within rounding of either end belongs to that end.
         slack = 1e-9 * (end - start) + 4 * math.ulp(end)
         first, last = (bisect.bisect_left(self.times, t) for t in (start + slack, end - slack))
         if first >= last:
             return self((start + end) / 2)
         cuts = np.array([start, *self.times[first:last], end])
-        return float(
-            np.average([self(t) for t in (cuts[1:] + cuts[:-1]) / 2], weights=np.diff(cuts))
-        )
+        middles, widths = (cuts[1:] + cuts[:-1]) / 2, np.diff(cuts)
+        near = slice(max(first - 1, 0), last + 1)
+        times, values = np.array(self.times[near]), np.array(self.values[near])
+        if self.interpolation == "step":
+            return float(
+                np.average(values[(times.searchsorted(middles) - 1).clip(0)], weights=widths)
+            )
+        return float(np.average(np.interp(middles, times, values), weights=widths))
 
     def stairs(
         self, share: float = 0.005, lowest: Callable[[Array, Array], Array] | None = None
@@ -90,3 +95,42 @@ class Schedule(Spec):
         K = knee[line] * np.where(level < 1, level, np.exp(level - 1))
         within = times[sloped][line] + lengths[line] * (K - ends[0, line]) / rises[line]
         return list(np.union1d(times, within).tolist())
+
+
+Varying = float | Schedule
+
+
+def values_of(value: Varying) -> tuple[float, ...]:
+    return value.values if isinstance(value, Schedule) else (value,)
+
+
+def mean_of(value: Varying, start: float, end: float) -> float:
+    return value.mean(start, end) if isinstance(value, Schedule) else value
+
+
+def _is_schedule(value: Any) -> bool:
+    if not isinstance(value, Mapping):
+        return isinstance(value, Schedule)
+    # Species may be called "times" too, but their K is never a list.
+    return any(hasattr(v, "__len__") and not isinstance(v, str | Mapping) for v in value.values())
+
+
+def varying(value: Any) -> Varying:
+    """A validator for a number from 0 to inf, or a schedule."""
+    if callable(value) and not isinstance(value, Schedule):
+        refuse("got a function; use Schedule.from_function(function, times)")
+    return one_of(Schedule)(value) if _is_schedule(value) else reactivity(value)
+
+
+def finite_varying(value: Any) -> Varying:
+    if math.inf in values_of(result := varying(value)):
+        refuse("expected a finite number, got inf")
+    return result
+
+
+def varying_by_species(validate: Callable[[Any], Varying]) -> Callable[[Any], Any]:
+    def validate_all(value: Any) -> Varying | dict[str, Varying]:
+        is_table = isinstance(value, Mapping) and not _is_schedule(value)
+        return named(validate)(value) if is_table else validate(value)
+
+    return validate_all

@@ -19,6 +19,13 @@ def check_features(model: Model, options: Options, walls: Walls) -> None:
     if "local_time" in record:
         if not scheme.has_local_time:
             refuse("only the scheme local_time has a local time to record", "record")
+        pulses = any(release.time for release in model.initial)
+        if pulses or model.reservoirs or model.membranes:
+            refuse(
+                "local_time follows each particle from time 0 on one side of the walls, so it"
+                ' cannot go with later pulses, reservoirs or membranes; record "events"',
+                "record",
+            )
         if model.reactions or walls.k_off.any() or walls.filling:
             refuse(
                 "local_time follows each particle from time 0, so it cannot go with reactions,"

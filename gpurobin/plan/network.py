@@ -33,6 +33,6 @@ class Network:
         return self.is_linear and bool(((self.order + self.change).sum(axis=1) <= 1).all())
 
     def totals(self, fired: Array) -> dict[str, Array]:
-        """From firings along the last axis, the net molecules made and used of each species."""
+        """From firings along the last axis, those and the net molecules made and used."""
         made, used = np.maximum(self.change, 0), np.maximum(-self.change, 0)
-        return {"produced": fired @ made, "consumed": fired @ used}
+        return {"fired": fired, "produced": fired @ made, "consumed": fired @ used}

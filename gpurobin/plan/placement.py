@@ -11,7 +11,7 @@ from gpurobin.geometry.boundaries import boundary_names
 from gpurobin.geometry.compiled import CompiledGeometry
 from gpurobin.geometry.distance import nearest_wall
 from gpurobin.geometry.regions import far_from_region
-from gpurobin.model import Box, Release, Shape
+from gpurobin.model import Box, Reaction, Release, Shape
 from gpurobin.model.spec import refuse
 from gpurobin.schemes import Scheme
 
@@ -41,6 +41,10 @@ class Placement:
     """The (dimension, n) lower corners of equal boxes, outside which nothing of it is open."""
     box: Array | None = None
     """Their size."""
+    enclosure: int = -1
+    """The one to keep them in, if any."""
+    given: Array | None = None
+    """The (dimension, n) points of a release that has one for each particle."""
 
     @property
     def extent(self) -> Array:
@@ -66,7 +70,8 @@ def open_points(geometry: CompiledGeometry, where: Placement, trials: int) -> Ar
         points = points[
             :, faceted.in_region(geometry.regions, where.region, points, faceted.EXACTLY)
         ]
-    return np.asarray(points[:, geometry.blocked_by(points) < 0])
+    found = geometry.enclosure_at(points)
+    return np.asarray(points[:, found >= 0 if where.enclosure < 0 else found == where.enclosure])
 
 
 def _refined(geometry: CompiledGeometry, where: Placement) -> Placement:
@@ -77,19 +82,28 @@ def _refined(geometry: CompiledGeometry, where: Placement) -> Placement:
     corners = (where.corners[:, :, None] + offsets[:, None]).reshape(box.size, -1)
     frame, radius = geometry.walls.frame, 0.501 * float(np.linalg.norm(box))
     centers = frame.wrapped(corners + box[:, None] / 2)
-    shut = nearest_wall(geometry.solids, centers).distance <= -radius
+    shut = (clear := nearest_wall(geometry.solids, centers).distance) <= -radius
+    if where.enclosure >= 0:
+        far = np.minimum(clear, faceted.clearance(geometry.faceted, centers)) > radius
+        shut[far] |= geometry.enclosure_at(centers[:, far]) != where.enclosure
     if where.region >= 0:
         shut |= far_from_region(geometry.regions, where.region, frame, centers, radius)
     shut[~shut] = faceted.deep_in_facets(geometry.faceted, centers[:, ~shut], radius)
     return replace(where, cover=corners[:, ~shut], box=box)
 
 
-def in_region(geometry: CompiledGeometry, region: Shape | None, *field: str | int) -> Placement:
-    half = geometry.walls.frame.half
-    where = Placement(-half, half)
+def in_region(
+    geometry: CompiledGeometry, region: Shape | None, inside: str | None, *field: str | int
+) -> Placement:
+    walls, half = geometry.walls, geometry.walls.frame.half
+    where = Placement(-half, half, enclosure=walls.enclosure(inside))
     if region is not None:
         own = geometry.region_of[region]
-        where = Placement(own.lower, own.upper, own.row)
+        where = replace(where, lower=own.lower, upper=own.upper, region=own.row)
+    elif where.enclosure > 0:
+        row = walls.rows[str(inside)]
+        lower, upper = walls.frame.window(row.lower, row.upper)
+        where = replace(where, lower=lower, upper=upper)
     if not geometry.curved and isinstance(region, Box | None):
         return where
     while 0 < where.corners.shape[1] <= _MOST_BOXES // 8 and where.extent.max() > _SLACK:
@@ -98,13 +112,24 @@ def in_region(geometry: CompiledGeometry, region: Shape | None, *field: str | in
         where = _refined(geometry, where)
     trials = (2**10, round(20 / _LEAST_FRACTION)) if where.corners.size else ()
     if not any(open_points(geometry, where, count).shape[1] >= 20 for count in trials):
+        if inside:
+            refuse(
+                f"{inside} has next to no open space{' in this region' * bool(region)};"
+                " choose another, or leave it out",
+                *field,
+                "inside",
+            )
         if region is None:
             refuse("has next to no open space to put particles in", "domain")
-        refuse("has next to no open space to put particles in; choose another region", *field)
+        refuse(
+            "has next to no open space to put particles in; choose another region", *field, "region"
+        )
     return where
 
 
-def start_point(geometry: CompiledGeometry, release: Release) -> tuple[float, ...] | None:
+def start_point(
+    geometry: CompiledGeometry, release: Release | Reaction
+) -> tuple[float, ...] | None:
     """Its `at`, or the middle of a region that is as good as a point."""
     if release.region:
         own = geometry.region_of[release.region]
@@ -116,25 +141,55 @@ def start_point(geometry: CompiledGeometry, release: Release) -> tuple[float, ..
 def of_release(
     geometry: CompiledGeometry, scheme: Scheme, index: int, release: Release, margin: float
 ) -> Placement:
-    if (at := start_point(geometry, release)) is None:
-        placement = in_region(geometry, release.region, "initial", index, "region")
+    if release.positions is None and start_point(geometry, release) is None:
+        placement = in_region(geometry, release.region, release.inside, "initial", index)
         return replace(placement, region=-1) if isinstance(release.region, Box) else placement
-    frame, model = geometry.walls.frame, geometry.walls.model
-    point = frame.wrapped_point(at)
-    # A seam is an edge like any other, and belongs to the bin above it.
-    point = np.where(frame.periodic & (point > frame.half * (1 - 1e-12)), -frame.half, point)
-    point = frame.inside(point[:, None])
-    moved, wall = off_the_walls(geometry, point, margin)
-    if wall[0] >= 0:
-        name = boundary_names(model)[wall[0]]
-        place = "inside the obstacle" if name in model.obstacles else "outside the domain, beyond"
-        refuse(f"{list(at)} is {place} {name}", "initial", index, "at" if release.at else "region")
+    frame, where = geometry.walls.frame, at_points(geometry, release, margin, "initial", index)
     # A seam is no wall to a start, so there the box counts as three periods wide.
     half = np.where(frame.periodic, 3, 1) * frame.half
-    lower, upper = scheme.start_box(moved[:, 0], half, frame.unit)
+    lower, upper = scheme.start_box(where.lower, half, frame.unit)
     middle = (lower + upper)[:, None] / 2
     back = (frame.wrapped(middle) - middle)[:, 0]
-    return Placement(lower + back, upper + back)
+    return replace(where, lower=lower + back, upper=upper + back)
+
+
+def at_points(
+    geometry: CompiledGeometry, part: Release | Reaction, margin: float, *where: str | int
+) -> Placement:
+    """For one that is at a point, or has positions."""
+    frame, model = geometry.walls.frame, geometry.walls.model
+    if at := start_point(geometry, part):
+        asked, points = np.array([at]), frame.wrapped_point(at)[:, None]
+        where = (*where, "at" if part.at else "region")
+    else:
+        assert isinstance(part, Release)
+        assert part.positions
+        asked, where = part.positions.values.reshape(-1, model.dimension), (*where, "positions")
+        points = frame.wrapped(frame.scaled(asked).T)
+    # A seam is an edge like any other, and belongs to the bin above it.
+    half = frame.half[:, None]
+    points = frame.inside(
+        np.where(frame.periodic[:, None] & (points > half * (1 - 1e-12)), -half, points)
+    )
+    moved, walls = off_the_walls(geometry, points, margin)
+    if (blocked := np.flatnonzero(walls >= 0)).size:
+        name = boundary_names(model)[walls[blocked[0]]]
+        place = "inside the obstacle" if name in model.obstacles else "outside the domain, beyond"
+        refuse(f"{asked[blocked[0]].tolist()} is {place} {name}", *where)
+    if part.inside:
+        wanted = geometry.walls.enclosure(part.inside)
+        # A point on the membrane itself may have been moved to either side.
+        moved = np.where(
+            geometry.enclosure_at(moved) == wanted, moved, frame.inside(2 * points - moved)
+        )
+        if (wrong := np.flatnonzero(geometry.enclosure_at(moved) != wanted)).size:
+            refuse(
+                f"{asked[wrong[0]].tolist()} is not inside {part.inside}; move it, or leave out"
+                " inside",
+                *where,
+            )
+    first = moved[:, 0] if moved.size else np.zeros(model.dimension)
+    return Placement(first, first, given=None if at else moved)
 
 
 def off_the_walls(

@@ -12,12 +12,17 @@ from gpurobin.arrays import Array
 from gpurobin.codes import AxisKind
 from gpurobin.errors import ModelError, warn
 from gpurobin.geometry.compiled import CompiledGeometry, compile_geometry
+from gpurobin.geometry.enclosures import nested
 from gpurobin.geometry.frame import Frame
+from gpurobin.geometry.walls import WallShapes
 from gpurobin.model import Model
 from gpurobin.options import Options
 from gpurobin.plan import placement, precision
 from gpurobin.plan.bins import Bins
 from gpurobin.plan.checks import check_features
+from gpurobin.plan.kinetics import Kinetics
+from gpurobin.plan.membranes import Membranes
+from gpurobin.plan.network import Network
 from gpurobin.plan.placement import Placement
 from gpurobin.plan.reactions import Reactions, particle_reactions
 from gpurobin.plan.sites import FillingWall, filling_walls
@@ -34,7 +39,7 @@ class Plan:
 
     model: Model
     options: Options
-    walls: Walls
+    kinetics: Kinetics
     bins: Bins
     geometry: CompiledGeometry
     reactions: Reactions
@@ -54,6 +59,14 @@ class Plan:
         return self.options.scheme
 
     @property
+    def walls(self) -> Walls:
+        return self.kinetics.walls
+
+    @property
+    def membranes(self) -> Membranes:
+        return self.kinetics.membranes
+
+    @property
     def frame(self) -> Frame:
         return self.geometry.walls.frame
 
@@ -67,6 +80,7 @@ class Plan:
 
     @property
     def initial_count(self) -> int:
+        """Of all releases, at any time."""
         return sum(release.count for release in self.model.initial)
 
     @property
@@ -111,25 +125,30 @@ def make_plan(model: Model, options: Options) -> Plan:
     bins = Bins.of(model, options.bins, scheme)
 
     frame = Frame.of(model, scheme.length_unit(widths(model).max() / 2))
-    demands = walls.demands(scheme.error_target, frame.unit, "local_time" in options.record)
-    geometry = compile_geometry(model, frame, demands)
-    reactions = Reactions() if scheme.on_grid else particle_reactions(model, geometry)
+    kinetics = Kinetics.of(nested(WallShapes.of(model, frame)), walls, scheme.error_target)
+    demands = kinetics.demands(scheme.error_target, "local_time" in options.record)
+    geometry = compile_geometry(kinetics.shapes, demands)
     sites, axes = filling_walls(walls, geometry), axis_kinds(model, options)
-    own_clocks = bool(reactions.channels or sites or walls.k_off.any() or not model.is_plain_box)
-    mirror = mirrors(model, options, geometry) * (own_clocks and not sites)
-    steps = step_limits(model, scheme, axes, mirror, geometry, reactions.birth_rate)
-    stairs = walls.stairs(geometry.narrowest * frame.unit)
-    timeline = Timeline(steps.longest, scheme.fixed_step is not None, stairs)
     dtype = np.dtype("float64" if scheme.on_grid else options.precision)
     dtype = precision.for_footprints(dtype, sites)
     dtype = precision.for_details(dtype, geometry)
     if not scheme.cells(model):  # positions on a lattice are exact
         dtype = precision.for_bins(dtype, bins, frame.unit)
+    reactions = Reactions(Network.of(model))
+    if not scheme.on_grid:
+        reactions = particle_reactions(geometry, kinetics, precision.margin(dtype, geometry))
+    own_clocks = bool(reactions.channels or sites or walls.k_off.any() or not model.is_plain_box)
+    own_clocks |= any(release.time for release in model.initial)
+    mirror = mirrors(model, options, geometry) * (own_clocks and not sites)
+    fastest = dict(zip(model.species, kinetics.membranes.D.max(axis=1).tolist(), strict=True))
+    steps = step_limits(model, scheme, axes, mirror, geometry, reactions.birth_rate, fastest)
+    stairs = kinetics.stairs(geometry.narrowest * frame.unit)
+    timeline = Timeline(steps.longest, scheme.fixed_step is not None, stairs)
     placements = _placements(scheme, geometry, dtype)
     plan = Plan(
         model,
         options,
-        walls,
+        kinetics,
         bins,
         geometry,
         reactions,

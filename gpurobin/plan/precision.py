@@ -13,6 +13,7 @@ from gpurobin.geometry.compiled import CompiledGeometry
 from gpurobin.geometry.faceted import EXACTLY, in_region
 from gpurobin.geometry.resolution import USUAL_TOLERANCE
 from gpurobin.geometry.solids import Limit
+from gpurobin.geometry.table import AT_MEMBRANES
 from gpurobin.model import Box, Image, Mesh, Model
 from gpurobin.model.spec import refuse
 from gpurobin.plan.bins import Bins
@@ -46,7 +47,7 @@ def _largest_margin(geometry: CompiledGeometry) -> Limit:
         *((tolerance * wall.size / 12, name) for name, wall in walls.faceted.items()),
     ]
     for i, reaction in enumerate(walls.model.reactions):
-        if reaction.region and reaction.rate:
+        if reaction.region and reaction.happens:
             # A facet keeps a margin from each side. Otherwise only rounding counts, which is less.
             margins = 4 if isinstance(reaction.region, Mesh | Image) else 2 * _ULP / _AT_FORMULAS
             allowed = (
@@ -59,7 +60,8 @@ def _largest_margin(geometry: CompiledGeometry) -> Limit:
 def margin(dtype: np.dtype[Any], geometry: CompiledGeometry) -> float:
     """How far, in scaled lengths, particles keep from a solid so that rounding cannot show."""
     if dtype == np.float32:
-        return _AT_FACETS if geometry.walls.faceted else _AT_FORMULAS
+        least = _AT_FACETS if geometry.walls.faceted else _AT_FORMULAS
+        return least / AT_MEMBRANES if geometry.walls.around[1:] else least
     return float(np.clip(_largest_margin(geometry)[0] / 10, _LEAST_MARGIN, _USUAL_MARGIN))
 
 

@@ -1,61 +1,83 @@
-"""Reactions of order 0 and 1 as particles see them."""
+"""Reactions of order 0 and 1, and the traffic with reservoirs, as particles see them."""
 
+import functools
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from gpurobin.arrays import Array
+from gpurobin.geometry import tiles
+from gpurobin.geometry.areas import open_area
 from gpurobin.geometry.compiled import CompiledGeometry
-from gpurobin.model import Model
+from gpurobin.model import Reaction
 from gpurobin.model.spec import refuse
-from gpurobin.plan.placement import Placement, in_region
+from gpurobin.plan import placement
+from gpurobin.plan.channels import Channel, OnWall
+from gpurobin.plan.kinetics import Kinetics
+from gpurobin.plan.network import Network
+from gpurobin.plan.outcomes import sides_of
+from gpurobin.plan.reservoirs import reservoir_births
 
 _MOST_SOURCES = 2**12
 
 
 @dataclass(frozen=True)
-class Channel:
-    """One reaction."""
-
-    reactant: int
-    """A species, or -1 for order 0."""
-    rate: float
-    """For order 0, events per time in the whole volume of `where`."""
-    products: tuple[int, ...]
-    """The species of each particle that it leaves."""
-    change: Array
-    """By species."""
-    where: Placement
-
-    @property
-    def regional(self) -> bool:
-        return self.where.region >= 0
-
-
-@dataclass(frozen=True)
 class Reactions:
-    first_order: tuple[Channel, ...] = ()
-    """By reactant; of each, those that happen everywhere come first."""
+    network: Network
+    anywhere: tuple[Channel, ...] = ()
+    """Of order 1, by reactant. Of each, those without a region come first."""
+    confined: tuple[Channel, ...] = ()
+    """Those that happen in one enclosure, by reactant and enclosure."""
+    on_walls: tuple[Channel, ...] = ()
+    """One for each of the walls' outcomes."""
     births: tuple[Channel, ...] = ()
 
     @property
+    def first_order(self) -> tuple[Channel, ...]:
+        """In the bulk."""
+        return self.anywhere + self.confined
+
+    @functools.cached_property
     def channels(self) -> tuple[Channel, ...]:
         """In the order in which kernels number them."""
-        return self.first_order + self.births
+        return self.first_order + self.on_walls + self.births
 
-    @property
+    @functools.cached_property
     def birth_rate(self) -> float:
-        """A bound on the particles born per time."""
-        return sum(channel.rate * len(channel.products) for channel in self.births)
+        """About a bound on the particles born per time, but for sources with a schedule."""
+        lasting = (channel for channel in self.births if channel.is_steady or channel.bath)
+        return sum(channel.rate * max(len(channel.products), 1) for channel in lasting)
+
+    def born(self, start: float, end: float, legs: int = 1) -> float:
+        """About how many particles are born in so many equal legs."""
+        total, span = 0.0, np.array((end - start) / legs)
+        for channel in self.births if end > start else ():
+            share = float(channel.excursions.share(span)) if channel.excursions else 1
+            total += channel.mean_rate(start, end) * share * max(len(channel.products), 1)
+        return total * (end - start)
 
     @property
     def most_products(self) -> int:
         return max((len(channel.products) for channel in self.channels), default=0)
 
+    def totals(self, events: Array, adsorbed: Array) -> dict[str, Array]:
+        """From counts by channel, and by species and boundary, the variables of a result."""
+        fired = np.zeros((*events.shape[:-1], len(self.network.change)), np.int64)
+        adsorbed = adsorbed.copy()
+        for index, channel in enumerate(self.channels):
+            if channel.reaction >= 0:
+                fired[..., channel.reaction] += events[..., index]
+            if channel.bath:
+                species, boundary, sign = channel.bath
+                adsorbed[..., species, boundary] += sign * events[..., index]
+        return self.network.totals(fired) | {"adsorbed": adsorbed}
 
-def particle_reactions(model: Model, geometry: CompiledGeometry) -> Reactions:
+
+def particle_reactions(geometry: CompiledGeometry, kinetics: Kinetics, margin: float) -> Reactions:
+    model = geometry.walls.model
     index = {name: s for s, name in enumerate(model.species)}
-    births, first_order = [], []
+    births, first_order, products_of = [], [], []
     for i, (reaction, parts) in enumerate(
         zip(model.reactions, model.stoichiometries(), strict=True)
     ):
@@ -67,19 +89,57 @@ def particle_reactions(model: Model, geometry: CompiledGeometry) -> Reactions:
                 i,
                 "equation",
             )
-        where = in_region(geometry, reaction.region, "reactions", i, "region")
-        change = np.array([parts.change(name) for name in index])
         # A reactant that survives comes first, since the first product keeps its identity.
         names = sorted(parts.products.elements(), key=lambda name: name not in parts.reactants)
-        products = tuple(index[name] for name in names)
-        if reaction.rate > 0 and parts.order == 0:
-            volume = where.volume * geometry.walls.frame.unit**model.dimension
-            births.append(Channel(-1, reaction.rate * volume, products, change, where))
-        elif reaction.rate > 0:
+        products_of.append(products := tuple(index[name] for name in names))
+        if not parts.order:
+            births += [
+                Channel(-1, (reaction.rate, size), products, where, i)
+                for where, size in _source(geometry, kinetics, reaction, i, margin)
+                if reaction.happens
+            ]
+        elif not reaction.on:
+            where = placement.in_region(geometry, reaction.region, reaction.inside, "reactions", i)
             reactant = index[next(iter(parts.reactants))]
-            first_order.append(Channel(reactant, reaction.rate, products, change, where))
+            first_order += [
+                Channel(reactant, (reaction.rate,), products, where, i)
+            ] * reaction.happens
     if len(births) > _MOST_SOURCES:
         refuse(f"at most {_MOST_SOURCES} may be of order 0; use compartments", "reactions")
     # The uniform that picks a reaction is finest near 0, so the slowest come first.
-    first_order.sort(key=lambda channel: (channel.reactant, channel.regional, channel.rate))
-    return Reactions(tuple(first_order), tuple(births))
+    first_order.sort(key=lambda own: (own.reactant, own.enclosure, own.region >= 0, own.rate))
+    on_walls = (
+        Channel(own.species, (own.rate,), products_of[own.reaction], reaction=own.reaction)
+        if own.reaction >= 0
+        else Channel(own.species, (own.rate,), (), bath=(own.species, own.boundary, 1))
+        for own in kinetics.outcomes.all
+    )
+    from_baths = (c for c in reservoir_births(geometry, kinetics, first_order) if c.rate)
+    return Reactions(
+        Network.of(model),
+        tuple(channel for channel in first_order if channel.enclosure < 0),
+        tuple(channel for channel in first_order if channel.enclosure >= 0),
+        tuple(on_walls),
+        (*births, *from_baths),
+    )
+
+
+def _source(
+    geometry: CompiledGeometry, kinetics: Kinetics, reaction: Reaction, index: int, margin: float
+) -> Iterator[tuple[placement.Placement | OnWall, float]]:
+    """Where its births are drawn, and the volume or the area of that."""
+    shapes, names = geometry.walls, kinetics.walls.names
+    unit, dimension = shapes.frame.unit, shapes.model.dimension
+    if reaction.at:
+        yield placement.at_points(geometry, reaction, margin, "reactions", index), 1.0
+    elif reaction.on:
+        if not open_area(geometry, reaction.on)[0]:
+            refuse(f"no part of {reaction.on} is open; choose another", "reactions", index, "on")
+        own, wall = tiles.of_boundary(shapes, reaction.on), shapes.model.wall_of(reaction.on)
+        sides = sides_of(shapes, kinetics.membranes, index)
+        own = tiles.Tiles.join([own.turned() if side else own for side in sides])
+        area = float(own.areas.sum()) * unit ** (dimension - 1)
+        yield OnWall(own, names.index(wall), names.index(reaction.on)), area
+    else:
+        where = placement.in_region(geometry, reaction.region, reaction.inside, "reactions", index)
+        yield where, where.volume * unit**dimension

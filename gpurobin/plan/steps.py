@@ -71,7 +71,9 @@ def step_limits(
     mirror: Array,
     geometry: CompiledGeometry,
     birth_rate: float,
+    fastest: dict[str, float],
 ) -> StepLimits:
+    """`fastest` has the largest D of each species in any enclosure."""
     common = [(scheme.longest_step, "dt")]
     own: dict[str, tuple[float, str]] = {}
     shortest = math.inf
@@ -79,7 +81,8 @@ def step_limits(
         if birth_rate:
             common.append((BIRTHS_AT_ONCE / birth_rate, "the rate of births"))
         unit, largest = geometry.walls.frame.unit, geometry.largest_sigma()
-        for name, D, drift in mobile(model):
+        for name, _, drift in mobile(model):
+            D = fastest[name]
             own[name] = min(
                 (
                     _within_box(

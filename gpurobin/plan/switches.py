@@ -4,7 +4,9 @@ import numpy as np
 
 from gpurobin.codes import ShapeKind
 from gpurobin.geometry.distance import near, probe_wall
-from gpurobin.geometry.table import LEAST_SIGMA, REACTIVE
+from gpurobin.geometry.table import ENCLOSURE, LEAST_SIGMA, REACTIVE
+from gpurobin.plan.channels import OnWall
+from gpurobin.plan.placement import Placement
 from gpurobin.plan.plan import Plan
 from gpurobin.schemes.base import mobile
 
@@ -31,6 +33,7 @@ def kernel_switches(plan: Plan) -> tuple[str, dict[str, int | str]]:
         "FACETED_LISTED": geometry.faceted.listed,
         "PATCH_KINDS": geometry.patches.kinds,
         "PATCHES_LISTED": geometry.patches.listed,
+        "MEMBRANES": bool(plan.membranes),
         # Boxes cost next to nothing, and adding one as a region then needs no compiling.
         "REGION_KINDS": geometry.regions.kinds | ShapeKind.BOX,
     }
@@ -43,32 +46,48 @@ def kernel_switches(plan: Plan) -> tuple[str, dict[str, int | str]]:
         "PUSHED": geometry.curved and (drifts or keeps_local_time or _mirroring_errs(plan)),
         "THROATS": geometry.throats,
         "REACTS": bool(reactions.channels),
-        "REGIONAL": any(channel.regional for channel in reactions.first_order),
+        "REGIONAL": any(channel.region >= 0 for channel in reactions.first_order),
+        "CONVERTS": bool(reactions.on_walls),
+        "LEAVES_PRODUCTS": any(channel.products for channel in reactions.on_walls),
+        "WALL_SOURCES": any(isinstance(channel.where, OnWall) for channel in reactions.births),
+        "STRONG_BOXES": not drifts and _skewed_boxes(plan),
         "SPLITS": reactions.most_products > 1,
         "DESORBS": bool(plan.walls.k_off.any()),
         "FILLS": bool(plan.sites),
     }
 
 
+def _skewed_boxes(plan: Plan) -> bool:
+    """Whether a membrane round a box may let more through than its hits can carry."""
+    crossings, rows = plan.geometry.demands.crossings, plan.geometry.walls.rows.values()
+    boxes = [row.enclosure for row in rows if row.enclosure and row.kind == ShapeKind.BOX]
+    return bool(crossings and crossings.rates[np.isin(plan.membranes.within, boxes)].any())
+
+
 def _mirroring_errs(plan: Plan) -> bool:
-    """Whether particles start on a curved wall with a formula that may adsorb them.
+    """Whether particles start on a solid with a formula that may capture them.
 
     A ray that starts on a concave wall skims along it in hit after hit, which would make a
     desorbed particle some 2% too likely to bind again.
     """
-    geometry, walls = plan.geometry, plan.walls
-    flat = {*plan.model.domain.box_walls, *geometry.walls.faceted}
-    restarting = {*np.flatnonzero(walls.k_off.any(axis=0)), *walls.filling}
-    for name in (str(walls.names[index]) for index in restarting):
-        if (plan.model.boundaries[name].on or name) not in flat:
-            return True
-    points = [where.lower for where in plan.placements if np.all(where.lower == where.upper)]
-    solids, starts = geometry.solids, np.reshape(points, (-1, plan.model.dimension)).T
+    geometry, model, births = plan.geometry, plan.model, plan.reactions.births
+    unpushed = {*model.domain.box_walls, *geometry.walls.faceted, *model.membranes}
+    restarting = {*np.flatnonzero(plan.kinetics.restarts())}
+    restarting |= {channel.bath[1] for channel in births if channel.bath and not channel.excursions}
+    if any(model.wall_of(str(plan.walls.names[index])) not in unpushed for index in restarting):
+        return True
+    places = [*plan.placements, *(c.where for c in births if isinstance(c.where, Placement))]
+    points = [
+        p.lower[:, None] if p.given is None else p.given for p in places if not p.extent.any()
+    ]
+    solids, starts = geometry.solids, np.hstack([np.zeros((model.dimension, 0)), *points])
     for near_it, rows in near(solids, starts):
         close = (
             probe_wall(solids, rows, starts[:, near_it]).distance
             < solids.numbers[rows, LEAST_SIGMA] / 2
         )
-        if (close & (solids.codes[rows, REACTIVE] > 0)).any():
+        if (
+            close & (solids.codes[rows, REACTIVE] > 0) & (solids.codes[rows, ENCLOSURE] == 0)
+        ).any():
             return True
     return False

@@ -4,6 +4,7 @@ Times are in the unit `time_unit`, and lengths in that of the plan's frame.
 """
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -12,8 +13,10 @@ from numpy.typing import ArrayLike, DTypeLike
 from gpurobin.arrays import Array
 from gpurobin.codes import AxisKind
 from gpurobin.geometry.table import FAR
+from gpurobin.plan.placement import Placement
 from gpurobin.plan.plan import Plan
 from gpurobin.plan.steps import DRIFT_FRACTION
+from gpurobin.plan.timeline import Segment
 from gpurobin.schemes.base import Motion
 
 # A small table is read as one whole vector, which has at most this many lanes.
@@ -50,12 +53,11 @@ def safe_box(plan: Plan, species: int, dt: float) -> Array:
 
 
 def species_tables(plan: Plan) -> dict[str, Any]:
-    unit, count, channels = time_unit(plan), len(plan.model.species), plan.reactions.first_order
+    unit, count, channels = time_unit(plan), len(plan.model.species), plan.reactions.anywhere
     motions = [motion_of(plan, species, unit) for species in range(count)]
     sigma, drift = (np.array([getattr(m, name) for m in motions]) for name in ("sigma", "drift"))
     # Channels are sorted by this key.
-    keys = np.array([2 * channel.reactant + channel.regional for channel in channels], int)
-    rates = np.bincount(keys, [channel.rate * unit for channel in channels], 2 * count)
+    keys = np.array([2 * channel.reactant + (channel.region >= 0) for channel in channels], int)
     firsts = np.searchsorted(keys, np.arange(2 * count + 1))
     reals = {
         "sigma": sigma,
@@ -63,10 +65,9 @@ def species_tables(plan: Plan) -> dict[str, Any]:
         "drift": drift.T,
         "safe": np.transpose([safe_box(plan, species, unit) for species in range(count)]),
         "longest": plan.steps.by_species / unit,
-        "time_per_area": 1 / np.maximum(sigma**2, 1 / FAR),
+        # Steps that cross a membrane keep its equilibrium only if they last alike on both sides.
+        "time_per_area": 1 / np.maximum((sigma * plan.membranes.pace.max(axis=1)) ** 2, 1 / FAR),
         "time_per_length": DRIFT_FRACTION / np.maximum(np.linalg.norm(drift, axis=1), 1 / FAR),
-        "rate": rates[0::2],
-        "regional_rate": rates[1::2],
     }
     whole = {
         "first_reaction": firsts[:-1:2],
@@ -86,26 +87,74 @@ def species_tables(plan: Plan) -> dict[str, Any]:
 
 
 def reaction_tables(plan: Plan) -> dict[str, Any]:
-    channels, unit = plan.reactions.channels, time_unit(plan)
-    cumulative, bounds = np.zeros(len(channels)), np.zeros((len(channels), 2, 3))
-    for r, channel in enumerate(channels):
-        same = r > 0 and channels[r - 1].reactant == channel.reactant
-        cumulative[r] = channel.rate * unit + (cumulative[r - 1] if same else 0)
+    reactions, enclosures = plan.reactions, plan.membranes.around.size
+    channels, bounds = reactions.channels, np.zeros((len(reactions.channels), 2, 3))
+    for r, channel in enumerate(reactions.anywhere):
+        assert isinstance(channel.where, Placement)
         lower, upper = channel.where.lower, channel.where.upper
         bounds[r, :, : lower.size] = (lower + upper) / 2, (upper - lower) / 2 + plan.margin
     counts = np.array([len(channel.products) for channel in channels], int)
+    keys = [channel.reactant * enclosures + channel.enclosure for channel in reactions.confined]
+    confined = np.searchsorted(keys, np.arange(len(plan.model.species) * enclosures + 1))
     whole = {
-        "region": [channel.where.region for channel in channels],
+        "region": [channel.region for channel in channels],
         "reactant": [channel.reactant for channel in channels],
         "first_product": np.cumsum(counts) - counts,
         "product_count": counts,
         "products": [species for channel in channels for species in channel.products],
+        "first_confined": len(reactions.anywhere) + confined,
+        "first_outcome": plan.kinetics.outcomes.firsts(),
     }
     return {name: padded(values, np.int32) for name, values in whole.items()} | {
-        "cumulative": padded(cumulative, plan.dtype),
         "bounds": padded(bounds, plan.dtype),
         "product_total": int(counts.sum()),
+        "first_on_wall": len(reactions.first_order),
         "count": len(channels),
+    }
+
+
+def enclosure_tables(plan: Plan) -> dict[str, Any]:
+    membranes = plan.membranes
+    return {
+        "within": padded(membranes.within, np.int32),
+        "around": padded(membranes.around, np.int32),
+        "pace": padded(membranes.pace, plan.dtype),
+        "count": membranes.around.size,
+    }
+
+
+def rate_tables(plan: Plan, stairs: Sequence[Segment]) -> dict[str, Any]:
+    """`struct Rates`, with the means over these stretches of time."""
+    each = [_rates(plan, stair.start, stair.end) for stair in stairs]
+    tables = {name: np.array([own[name] for own in each]) for name in each[0]}
+    capturing = tables["adsorbing"] + tables["converting"]
+    capturing = np.minimum(capturing / plan.membranes.pace.min(axis=1)[:, None] ** 2, FAR)
+    return {name: padded(values, plan.dtype) for name, values in tables.items()} | {
+        "strongest": capturing.max(),
+        "strongest_curved": capturing[..., 2 * plan.model.dimension :].max(initial=0),
+        "stairs": len(stairs),
+    }
+
+
+def _rates(plan: Plan, start: float, end: float) -> dict[str, Array]:
+    walls, reactions, outcomes = plan.walls, plan.reactions, plan.kinetics.outcomes
+    K, unit = walls.reactivity(start, end), time_unit(plan)
+    converting, on_walls = outcomes.summed(outcomes.hazards(start, end, K))
+    # By species, the sums of those without and with a region; and then of those in each enclosure.
+    sums, running = np.zeros((len(K), 2 + plan.membranes.around.size)), []
+    for channel in reactions.first_order:
+        own, confined = sums[channel.reactant], channel.enclosure >= 0
+        column = 2 + channel.enclosure if confined else int(channel.region >= 0)
+        own[column] += channel.mean_rate(start, end) * unit
+        running.append(own[column] if confined else own[:2].sum())
+    return {
+        "adsorbing": np.broadcast_to(walls.hazards(K, plan.frame.unit), converting.shape),
+        "converting": converting,
+        "crossing": plan.membranes.hazards(start, end) if plan.membranes else np.zeros(1),
+        "everywhere": sums[:, 0],
+        "regional": sums[:, 1],
+        "confined": sums[:, 2:].max(axis=1),
+        "cumulative": np.concatenate([running, on_walls, np.zeros(len(reactions.births))]),
     }
 
 

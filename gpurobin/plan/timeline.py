@@ -12,6 +12,9 @@ from gpurobin.model.spec import refuse
 MOST_STEPS = 2**32
 """The random counter has this much room for steps."""
 
+SAME_TIME = 1 - 1e-13
+"""A change that comes no earlier than this share of a time belongs to that time."""
+
 # A time or a step that has been through float32 is off by up to a few of its units of 6e-8.
 _FLOAT32_ROUNDING = 4e-7
 
@@ -73,8 +76,8 @@ class Timeline:
 
     def next_stair(self, start: float, target: float) -> float:
         """The first change of K after `start`, or else `target`."""
-        later = self.stairs[self.stairs.searchsorted(start * (1 + 1e-13), side="right") :]
-        return float(later[0]) if later.size and later[0] < target * (1 - 1e-13) else target
+        later = self.stairs[self.stairs.searchsorted(start / SAME_TIME, side="right") :]
+        return float(later[0]) if later.size and later[0] < target * SAME_TIME else target
 
     @functools.cached_property
     def _cuts(self) -> Array:

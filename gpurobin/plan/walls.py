@@ -1,14 +1,15 @@
-"""What each wall does to each species, as numbers."""
+"""How each wall adsorbs each species, as numbers."""
 
 import functools
 import math
+from collections.abc import Iterable
 
 import numpy as np
 
 from gpurobin.arrays import Array
 from gpurobin.geometry.boundaries import boundary_names
-from gpurobin.geometry.resolution import USUAL_TOLERANCE, Demands
-from gpurobin.model import Absorbing, Boundary, Model, PerHit, Robin, Schedule
+from gpurobin.geometry.resolution import USUAL_TOLERANCE
+from gpurobin.model import Absorbing, Boundary, Membrane, Model, PerHit, Robin, Schedule
 from gpurobin.model.boundaries import of_species
 from gpurobin.model.spec import InvalidField, refuse
 from gpurobin.schemes import PaperScheme, Scheme
@@ -35,7 +36,7 @@ def _lowest_stairs(
 
 
 def reactivity_of(boundary: Boundary | None, species: str) -> float | Schedule:
-    if isinstance(boundary, Robin):
+    if isinstance(boundary, Robin | Membrane):
         return of_species(boundary.K, species)
     return math.inf if isinstance(boundary, Absorbing) else 0.0
 
@@ -73,16 +74,22 @@ class Walls:
     def __len__(self) -> int:
         return len(self.names)
 
-    def stairs(self, narrowest: float) -> Array:
-        """The times at which a simulation changes some K.
-
-        `narrowest` is the least volume in front of a unit area of wall.
-        """
+    @property
+    def stair_share(self) -> float:
+        """The most that a line of a schedule may change in a stair, as a share of its value."""
         target = self.scheme.error_target if self.scheme else math.inf
         tolerance = target if math.isfinite(target) else USUAL_TOLERANCE
-        share = min(_STAIR_SHARE * tolerance, _COARSEST_STAIRS)
+        return min(_STAIR_SHARE * tolerance, _COARSEST_STAIRS)
+
+    def stairs(self, narrowest: float, others: Iterable[tuple[int, int, Schedule]] = ()) -> Array:
+        """The times at which a simulation changes some K, or that of some `others`.
+
+        Those have a species and a boundary. `narrowest` is the least volume in front of a unit
+        area of wall.
+        """
+        share = self.stair_share
         users: dict[Schedule, list[tuple[int, int]]] = {}
-        for species, index, schedule in self._scheduled:
+        for species, index, schedule in (*self._scheduled, *others):
             users.setdefault(schedule, []).append((species, index))
         times = []
         for schedule, pairs in users.items():
@@ -113,12 +120,12 @@ class Walls:
             K[s, index] = max(filter(math.isfinite, schedule.values), default=math.inf)
         return K
 
-    def demands(self, tolerance: float, unit: float, keeps_local_time: bool) -> Demands:
+    def peak_reactivity(self) -> Array:
+        """The largest K that is ever reached, even if that is inf."""
         K = self._constant.copy()
         for s, index, schedule in self._scheduled:
             K[s, index] = max(schedule.values)
-        restarts = self.k_off.any(axis=0) | np.isin(np.arange(len(self)), self.filling)
-        return Demands(tolerance, self._over_D(K, unit).max(axis=0), restarts, keeps_local_time)
+        return K
 
     def probability(self, K: Array) -> Array:
         """The scheme's probability per hit for these reactivities, by species and boundary."""
@@ -141,9 +148,9 @@ class Walls:
         if self.scheme and self.scheme.has_hits:
             chance = self.probability(K)
             return np.where(chance < 1, -np.log1p(-np.where(chance < 1, chance, 0)), CERTAIN)
-        return self._over_D(K, unit)
+        return self.over_D(K, unit)
 
-    def _over_D(self, K: Array, unit: float) -> Array:
+    def over_D(self, K: Array, unit: float) -> Array:
         D = np.array([[species.D or 1] for species in self.model.species.values()])
         return np.asarray(np.minimum(K, CERTAIN * D / unit) * unit / D)
 

@@ -1,6 +1,7 @@
 """Laying counts out as an xarray Dataset."""
 
 import json
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
@@ -18,13 +19,25 @@ _MEANINGS = {
     "counts": "free particles in each bin",
     "free": "free particles",
     "adsorbed": "particles that each boundary holds or has removed",
-    "produced": "particles made by reactions so far",
+    "produced": "particles made by reactions, or released after time 0, so far",
     "consumed": "particles used by reactions so far",
 }
 
 
 def name_array(names: Sequence[str | None]) -> Array:
     return np.array([name or "" for name in names], dtype=str)
+
+
+def reaction_names(model: Model) -> list[str]:
+    """Their equations. Where those agree they get their place, and then their number."""
+    names = [reaction.equation for reaction in model.reactions]
+    places = [
+        f" on {r.on}" * bool(r.on) + f" inside {r.inside}" * bool(r.inside) for r in model.reactions
+    ]
+    for endings in (places, [f" [{i}]" for i in range(len(names))]):
+        times = Counter(names)
+        names = [name + end * (times[name] > 1) for name, end in zip(names, endings, strict=True)]
+    return names
 
 
 def tallies_dataset(
@@ -47,6 +60,14 @@ def tallies_dataset(
         "species": name_array(list(model.species)),
         "boundary": name_array(list(model.boundaries)),
     }
+    if model.membranes:
+        coords["obstacle"] = name_array(list(model.membranes))
+        meaning = {"long_name": "free particles within each membrane, and in none inside it"}
+        variables["enclosed"] = (*lead, "obstacle"), tallies["enclosed"], meaning
+    if model.reactions and "fired" in tallies:
+        coords["reaction"] = name_array(reaction_names(model))
+        meaning = {"long_name": "how often each reaction has happened so far"}
+        variables["fired"] = (*lead[:-1], "reaction"), tallies["fired"], meaning
     coords |= {dim: bins.centers(axis) for axis, dim in enumerate(bins.dims)}
     if "replicate" in lead:
         coords["replicate"] = np.arange(len(free))

@@ -20,7 +20,7 @@ from gpurobin.options import Options
 from gpurobin.results.files import PathLike, replacing
 from gpurobin.version import __version__
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _FORMAT = "gpurobin checkpoint"
 _ARRAY = "\0array"  # no name in a model can hold this character
 

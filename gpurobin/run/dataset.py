@@ -18,6 +18,8 @@ def result_dataset(plan: Plan, times: Sequence[float], outputs: Outputs) -> xr.D
     tallies = {
         k: values[: len(times)].swapaxes(0, 1).copy() for k, values in outputs.tallies.items()
     }
+    if outputs.lacks_firings:
+        tallies.pop("fired", None)
     if plan.options.replicates is None:
         tallies = {name: values[0] for name, values in tallies.items()}
     result = tallies_dataset(plan.model, plan.bins, times, tallies)

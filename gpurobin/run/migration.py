@@ -1,5 +1,7 @@
 """Checkpoints of earlier formats in the form of the present one.
 
+Until format 4 outputs had no count of each reaction, so the result of such a run lacks `fired`.
+
 Until format 3 the outputs of the batch under way were not kept apart from those of finished ones.
 
 Format 1 kept an engine for each replicate, pools of particles for each species, and the times of
@@ -37,6 +39,8 @@ def upgraded(saved: dict[str, Any], plan: Plan) -> dict[str, Any]:
         saved = _from_format_1(saved, plan)
     if saved["format_version"] < 3:
         saved = saved | {"under_way": None, "mixed": bool(saved["resident"])}
+    if saved["format_version"] < 4:
+        saved = saved | {"outputs": saved["outputs"] | {"lacks_firings": True}}
     return saved
 
 

@@ -8,7 +8,7 @@ from gpurobin.backends import Backend
 from gpurobin.codes import Constant
 from gpurobin.engines import own_clocks, sites
 from gpurobin.engines.engine import Batch
-from gpurobin.engines.growth import growth
+from gpurobin.engines.growth import growth, held_births
 from gpurobin.engines.particles import RECORD_ROWS, bytes_per_particle, event_types, row_bytes
 from gpurobin.engines.population import MOST_CELLS
 from gpurobin.engines.sweep import ledger_width
@@ -66,14 +66,15 @@ def _births(plan: Plan, batch: Batch) -> float:
     """In one replicate. A part takes whole windows of each source."""
     window, total = Constant.SLICE_BIRTHS * Constant.WINDOW_SLICES, 0.0
     for source in plan.reactions.births:
-        mean = source.rate * (plan.options.times or [0])[-1]
-        total += min(mean, math.ceil(mean / window / batch.parts) * window) * len(source.products)
+        mean, each = held_births(plan, source), window * max(len(source.products), 1)
+        total += min(mean, math.ceil(mean / each / batch.parts) * each)
     return total
 
 
 def tally_bytes(plan: Plan, times: int) -> float:
     """On the host. The counts have room for a quarter more times, and the result copies them."""
     each = len(plan.model.species) * (plan.bins.size + len(plan.model.boundaries) + 3)
+    each += len(plan.model.species) * len(plan.membranes.numbers) + len(plan.model.reactions)
     return 8.0 * each * (2.25 * times * plan.replicates + 3)
 
 
@@ -93,14 +94,15 @@ def record_bytes(plan: Plan, times: int) -> int:
 def _table_bytes(plan: Plan, backend: Backend | None, rows: float, times: int) -> float:
     dimension, real = plan.model.dimension, plan.dtype.itemsize
     each = bytes_per_particle(plan) + sites.BYTES_PER_ROW * bool(plan.sites)
-    if plan.reactions.births or plan.reactions.most_products > 1:
+    pulses = any(release.time for release in plan.model.initial)
+    if plan.reactions.births or plan.reactions.most_products > 1 or pulses:
         # The table has spare rows, and as it grows its widest column is held twice.
         rows = rows * (1 + own_clocks.SPARE_FRACTION) + own_clocks.SPARE_ROWS
         each += max(dimension, 2) * real
     else:
         each += 2  # compacting lists the holes, which are at most half of the rows
     frames = min(rows * (times - 1), (backend or Backend).frame_rows)
-    size = rows * each + frames * (dimension * real + 4)
+    size = rows * each + frames * (dimension * real + 4 + 4 * bool(plan.membranes))
     if "events" in plan.options.record:
         block = backend.block_size if backend else _LARGEST_BLOCK
         events = own_clocks.EVENT_ROWS if plan.own_clocks else min(rows, block)

@@ -4,14 +4,14 @@ import math
 from abc import abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Annotated, ClassVar
+from typing import Annotated, Any, ClassVar
 
 import numpy as np
 from pydantic import PlainValidator
 
 from gpurobin.arrays import Array
 from gpurobin.errors import warn
-from gpurobin.model import Model, Robin
+from gpurobin.model import Model, Robin, Schedule
 from gpurobin.model.fields import keyword, positive, probability, within
 from gpurobin.model.schedule import reactivity
 from gpurobin.model.shapes import BOX_WALLS
@@ -185,6 +185,8 @@ class PaperScheme(Scheme):
         return self._constant(self.probability(K=K, D=D))
 
     def check(self, model: Model) -> None:
+        for what, *where in _only_for_local_time(model):
+            refuse(f"{self.kind} has no {what}; use local_time", *where)
         if not model.is_plain_box:
             refuse(
                 f"{self.kind} runs in boxes without obstacles or patches; use local_time", "scheme"
@@ -225,6 +227,24 @@ class PaperScheme(Scheme):
                 f"{self.kind} is far from the diffusion limit for {name!r}: {what} ="
                 f" {rate * dt:.3g} should be well below 1; use dt ≤ {rounded(0.05 / rate)}"
             )
+
+
+def _only_for_local_time(model: Model) -> Iterator[tuple[Any, ...]]:
+    """What the model has of those things, and where."""
+    yield from (("membranes", "boundaries", name) for name in model.membranes)
+    yield from (("reservoirs", "boundaries", name) for name in model.reservoirs)
+    for i, reaction in enumerate(model.reactions):
+        if reaction.on:
+            yield "reactions on walls", "reactions", i, "on"
+        if reaction.at:
+            yield "point sources", "reactions", i, "at"
+        if isinstance(reaction.rate, Schedule):
+            yield "schedules for reactions", "reactions", i, "rate"
+    for i, release in enumerate(model.initial):
+        if release.time:
+            yield "later pulses", "initial", i, "time"
+        if release.positions is not None:
+            yield "releases at given positions", "initial", i, "positions"
 
 
 def _checked_probability(value: float) -> float:

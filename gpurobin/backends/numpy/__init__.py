@@ -9,7 +9,7 @@ import numpy as np
 from gpurobin.arrays import Array
 from gpurobin.backends.base import Backend
 from gpurobin.backends.numpy import common_step, compartments, maps
-from gpurobin.backends.numpy.own_clocks import admission, advance, births
+from gpurobin.backends.numpy.own_clocks import admission, advance, births, emerge
 from gpurobin.backends.program import Program
 from gpurobin.backends.structs import dtype_of, members
 from gpurobin.geometry.table import Table, make_table
@@ -18,6 +18,7 @@ _KERNELS: dict[tuple[str, str], Callable[[Program, Any, Array, range], None]] = 
     ("advance", "CommonStep"): common_step.advance,
     ("advance", "OwnClocks"): advance.advance,
     ("births", "Births"): births.give_birth,
+    ("emerge", "Emerge"): emerge.emerge,
     ("admit", "Admit"): admission.admit,
     ("enlist", "Admit"): admission.enlist,
     ("tally", "Tally"): maps.tally,

@@ -22,6 +22,8 @@ def take_frame(a: Any, frame: Any, rows: Array, species: Any, x: Array) -> None:
     group = (replicates_of(a.particles, rows) + frame * a.sizes.replicates) * a.sizes.species
     a.frames.group[frame, rows] = group + species + 1
     a.frames.x[:, frame, rows] = x
+    if a.frames.enclosure is not None:
+        a.frames.enclosure[frame, rows] = a.particles.enclosure[rows]
 
 
 def record(a: Any, rows: Array, **columns: Any) -> Array:

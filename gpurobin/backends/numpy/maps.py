@@ -9,8 +9,7 @@ from gpurobin.backends.numpy.box import Box
 from gpurobin.backends.numpy.schemes import Motion
 from gpurobin.backends.program import Program
 from gpurobin.codes import Counter, State
-from gpurobin.geometry.distance import nearest_wall
-from gpurobin.geometry.faceted import blocking_wall, in_region
+from gpurobin.geometry.faceted import enclosure_at, in_region
 from gpurobin.philox import Purpose, random_bits, replicate_bits
 
 _CHUNK = 2**15
@@ -25,7 +24,10 @@ def place(program: Program, a: Any, state: Array, items: range) -> None:
         if a.ids:
             _release(a, np.arange(first, last), rows)
         streams = table.stream[rows]
-        x, removed = _scatter(box, streams)
+        x, enclosure = _find_start(box, streams, np.arange(first, last))
+        removed = np.flatnonzero(enclosure < 0)
+        if table.enclosure is not None:
+            table.enclosure[rows] = enclosure
         table.x[:, rows] = box.scheme.snap(motion, x, a.half[:, None])
         state[rows] = State.FREE if a.ids else State.REACTING
         if removed.size:
@@ -40,7 +42,7 @@ def place(program: Program, a: Any, state: Array, items: range) -> None:
 
 
 def _release(a: Any, items: Array, rows: slice) -> None:
-    """Number the particles, and set their clocks to time 0."""
+    """Number the particles, and set their clocks to the start of a leg."""
     table, replicate = a.particles, np.zeros(1, int)
     if table.replicate is not None:
         replicate, items = np.divmod(items, a.ids)
@@ -50,7 +52,7 @@ def _release(a: Any, items: Array, rows: slice) -> None:
         "local_time": 0,
         "species": a.species,
         "subject": 0,
-        "leg": 0,
+        "leg": a.leg,
         "draws": 0,
         "time_left": -1,
     }
@@ -59,12 +61,27 @@ def _release(a: Any, items: Array, rows: slice) -> None:
             column[..., rows] = value
 
 
+def _find_start(box: Box, streams: Array, items: Array) -> tuple[Array, Array]:
+    """Points and their enclosures, which are -1 for particles that found no place."""
+    a = box.a
+    if a.extent.any():
+        return _scatter(box, streams)
+    x = (
+        np.repeat(a.lower[:, None], items.size, axis=1)
+        if a.given is None
+        else a.given[:, items % a.ids]
+    )
+    if not box.switches["MEMBRANES"]:
+        return x, np.zeros(items.size, np.int32)
+    return x, enclosure_at(a.solids, a.faceted, x, a.margin)
+
+
 def _scatter(box: Box, streams: Array) -> tuple[Array, Array]:
-    """Uniform open points of the region, by rejection, and the particles that found none."""
+    """Uniform open points of the region and the enclosure, by rejection."""
     a, random = box.a, box.random
     lower, extent, half = a.lower[:, None], a.extent[:, None], a.half[:, None]
     x = np.repeat(lower, streams.size, axis=1)
-    pending = np.arange(streams.size if extent.any() else 0)
+    pending, enclosure = np.arange(streams.size), np.full(streams.size, -1, np.int32)
     for attempt in range(a.attempts):
         if not pending.size:
             break
@@ -73,12 +90,12 @@ def _scatter(box: Box, streams: Array) -> tuple[Array, Array]:
             lower = a.cover[:, words[3].astype(np.int64) * a.boxes >> 32]
         trial = box.wrapped(lower + random.uniform(words)[: len(x)] * extent)
         x[:, pending] = trial = np.clip(trial, -half, half)
-        good = nearest_wall(a.solids, trial).distance >= a.margin
+        found = enclosure_at(a.solids, a.faceted, trial, a.margin)
+        good = found >= 0 if a.enclosure < 0 else found == a.enclosure
         if a.region >= 0:
             good &= in_region(a.regions, a.region, trial, a.margin)
-        good[good] = blocking_wall(a.faceted, trial[:, good], a.margin) < 0
-        pending = pending[~good]
-    return x, pending
+        enclosure[pending[good]], pending = found[good], pending[~good]
+    return x, enclosure
 
 
 def draw(program: Program, a: Any, bits: Array, items: range) -> None:
@@ -106,6 +123,10 @@ def tally(program: Program, a: Any, out: Array, items: range) -> None:
     cell = group.take(counted) - 1
     for offset, density, count in zip(offsets, a.bins_per_length, a.bins, strict=False):
         cell = cell * count + (offset * density + 1e-9).clip(0, count - 1).astype(np.int32)
+    if a.enclosures:
+        cell = (group.take(counted) - 1) * a.enclosures + (a.frames or table).enclosure.take(
+            counted
+        )
     if out.size <= cell.size:
         out[1:] += np.bincount(cell, minlength=out.size - 1)
     else:

@@ -66,7 +66,7 @@ class Method(ABC):
         rates = np.zeros((len(self.plan.model.reactions), self.cells))
         orders = self.network.order.sum(axis=1).tolist()
         for rate, reaction, order in zip(rates, self.plan.model.reactions, orders, strict=True):
-            if reaction.rate:
+            if isinstance(reaction.rate, float) and reaction.rate:
                 logarithm = math.log(reaction.rate) + (1 - order) * math.log(volume)
                 if logarithm + 37 * order > 700:
                     raise ModelError(f"the propensity of {reaction.equation!r} would overflow")

@@ -11,7 +11,7 @@ from gpurobin.backends.numpy.own_clocks import events
 from gpurobin.backends.numpy.own_clocks.box_step import step_in_box
 from gpurobin.backends.numpy.own_clocks.fixed_steps import MOST_MOVES, moves_left, take_fixed_steps
 from gpurobin.backends.numpy.own_clocks.step import Launch, less_time
-from gpurobin.backends.numpy.own_clocks.step_length import choose_duration, reaction_rate
+from gpurobin.backends.numpy.own_clocks.step_length import choose_duration, reaction_clocks
 from gpurobin.backends.numpy.own_clocks.traced_step import traced_step
 from gpurobin.backends.program import Program
 from gpurobin.codes import Constant, Counter, State
@@ -82,13 +82,16 @@ def _move(launch: Launch, step: Lanes) -> None:
     """Up to the next reaction at most."""
     table, left = launch.table, launch.table.time_left[0, step.row]
     step.motion = launch.motion_of(step.species)
+    step.pace = launch.pace_in(step, step.enclosure)
+    step.motion.sigma = step.motion.sigma * step.pace
     if launch.scheme.local_time:
         choose_duration(launch, step, left)
     else:
         step.duration = left - np.maximum(moves_left(left) - MOST_MOVES, 0)
     rang = np.zeros(left.size, bool)
     if launch.switches["REACTS"]:
-        rate, lifetime = reaction_rate(launch, step), launch.exponential(step, "lifetime")
+        clocks, lifetime = reaction_clocks(launch, step), launch.exponential(step, "lifetime")
+        rate = clocks.total
         rang = lifetime < rate * step.duration
         step.duration[rang] = np.minimum(lifetime[rang] / rate[rang], step.duration[rang])
     step.variance = step.duration * step.motion.sigma**2
@@ -102,4 +105,4 @@ def _move(launch: Launch, step: Lanes) -> None:
     if capture.caught.any():
         events.arrive(launch, step[capture.caught], capture.boundary[capture.caught])
     if (rang := rang & ~capture.caught).any():
-        events.choose_reaction(launch, step[rang], rate[rang])
+        events.choose_reaction(launch, step[rang], clocks[rang])

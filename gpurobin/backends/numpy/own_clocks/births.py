@@ -1,4 +1,4 @@
-"""Reactions of order 0: a Poisson process in slices of time."""
+"""A source's births: a Poisson process in slices."""
 
 import itertools
 from typing import Any
@@ -16,25 +16,25 @@ def give_birth(program: Program, a: Any, out: Array, items: range) -> None:
     window, within_window = np.divmod(a.first_slice + own, int(Constant.WINDOW_SLICES))
     slices = (a.part + window * a.parts) * int(Constant.WINDOW_SLICES) + within_window
     streams = slices ^ replicate_bits(a.first_replicate + replicate)
-    ends, within, going, born = a.legs["end"], np.zeros(slices.size), np.arange(slices.size), []
+    ends, within, going, born = a.slices_before, np.zeros(slices.size), np.arange(slices.size), []
     for serial in itertools.count():
         words = philox(streams[going], serial, Purpose.BIRTH + 256 * a.source, a.key)
         bits = words[1].astype(np.int64) << 32 | words[0]
         within[going] -= np.log(fine_uniform(bits)) / Constant.SLICE_BIRTHS
-        time = (slices + within)[going] * a.slice_time
-        more = (within[going] < 1) & (time < ends[-1])
-        due = more & (time >= a.start)
-        born.append((time[due], hashed_streams(words[2], words[3])[due], replicate[going[due]]))
+        at = (slices + within)[going]
+        more = (within[going] < 1) & (at < ends[-1])
+        due = more & (at >= ends[0])
+        born.append((at[due], hashed_streams(words[2], words[3])[due], replicate[going[due]]))
         if not (going := going[more]).size:
             break
 
-    time, streams, replicate = map(np.concatenate, zip(*born, strict=True))
-    table, rows = a.particles, slice(a.used, a.used + time.size)
-    a.counters[Counter.APPENDED] = time.size
+    at, streams, replicate = map(np.concatenate, zip(*born, strict=True))
+    table, rows = a.particles, slice(a.used, a.used + at.size)
+    a.counters[Counter.APPENDED] = at.size
     if rows.stop > table.rows:  # the host makes room, and asks again
         return
-    leg = np.searchsorted(ends, time, side="right")
-    left = (ends[leg] - time) / a.time_unit
+    leg = np.searchsorted(ends[1:], at, side="right")
+    left = (ends[leg + 1] - at) / np.diff(ends)[leg] * a.legs["span"][leg].sum(axis=1, dtype=float)
     table.time_left[0, rows] = left
     table.time_left[1, rows] = left - table.time_left[0, rows]
     table.stream[rows], table.leg[rows], table.draws[rows] = streams, a.first_leg + leg, 0

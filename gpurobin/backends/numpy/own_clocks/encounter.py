@@ -34,13 +34,16 @@ def hit_probability(s: Any, m: Array) -> Array:
 
 def nothing_yet(step: Lanes) -> Lanes:
     """The earliest adsorption within each step: a capture, and where it was met."""
-    earliest, rows = no_capture(step), np.zeros((2, step.row.size), np.int32)
+    earliest, rows = no_capture(step), np.zeros((3, step.row.size), np.int32)
     earliest.point, earliest.normal, earliest.offset = np.zeros((3, *step.x.shape), step.x.dtype)
-    earliest.wall, earliest.row = rows
+    earliest.wall, earliest.row, earliest.enclosure = rows
     return earliest
 
 
-def offer(earliest: Lanes, who: Array, at: Lanes, boundary: Array, fraction: Array) -> None:
+def offer(
+    earliest: Lanes, who: Array, at: Lanes, boundary: Array, enclosure: Array, fraction: Array
+) -> None:
+    at.enclosure = enclosure
     at.caught, at.boundary, at.fraction = True, boundary, np.minimum(fraction, 1)
     at.offset = at.path * (fraction - at.passes)
     earlier = ~earliest.caught[who] | (fraction < earliest.fraction[who])
@@ -82,10 +85,23 @@ def _depth_at_capture(launch: Launch, step: Lanes, m: Array, serial: int) -> Arr
     return depth
 
 
+def happens(step: Lanes, who: Array, P: Array) -> Array:
+    """Whether the uniform `step.chance` is below P. It is left uniform again."""
+    chance = step.chance[who]
+    below = (P > 0) & (chance <= P)
+    step.chance[who] = (chance - ~below * P) / np.maximum(np.where(below, P, 1 - P), TINY)
+    return np.asarray(below)
+
+
+def fraction_at_capture(launch: Launch, step: Lanes, at: Lanes, m: Array, serial: int) -> Array:
+    near = at.start + _depth_at_capture(launch, step, m, serial) * np.sqrt(step.variance)
+    return drawn_fraction(launch, step, serial, near, at.end)
+
+
 def try_adsorbing(
     launch: Launch, step: Lanes, who: Array, at: Lanes, missed: bool, serial: int, earliest: Lanes
 ) -> None:
-    """Try hits, or misses whose bridge touched, against `step.chance`, which stays uniform."""
+    """Try hits, or misses whose bridge touched."""
     own, boundary = step[who], launch.boundary_at(at.point, at.wall)
     sigma = np.maximum(np.sqrt(own.variance), TINY)
     weight = 1
@@ -93,26 +109,15 @@ def try_adsorbing(
         boundary, weight = acting(at.wall, boundary, at.label), at.weight
     s = np.minimum(launch.wall_rate(own, boundary) * weight * sigma, 1e15)
     m = s + (at.start + at.end) / sigma
-    chance = np.clip(hit_probability(s, m) - missed, 0, 1)
-    caught = (chance > 0) & (own.chance <= chance)
-    left = np.where(caught, own.chance, own.chance - chance)
-    step.chance[who] = left / np.maximum(np.where(caught, chance, 1 - chance), TINY)
-
-    kept = np.flatnonzero(caught)
+    kept = np.flatnonzero(happens(step, who, np.clip(hit_probability(s, m) - missed, 0, 1)))
     if missed:  # the point may be hidden
         seen = at[kept]
         above = seen.point + np.minimum(seen.start, seen.end) * seen.normal
         kept = kept[reachable(launch, above, seen.point, seen.row)]
     if kept.size:
         own, at = own[kept], at[kept]
-        near = at.start + _depth_at_capture(launch, own, m[kept], serial) * sigma[kept]
-        offer(
-            earliest,
-            who[kept],
-            at,
-            boundary[kept],
-            drawn_fraction(launch, own, serial, near, at.end),
-        )
+        fraction = fraction_at_capture(launch, own, at, m[kept], serial)
+        offer(earliest, who[kept], at, boundary[kept], own.enclosure, fraction)
 
 
 def _settle_on_wall(launch: Launch, rows: Array, points: Array) -> tuple[Array, Probe]:
@@ -125,13 +130,14 @@ def _settle_on_wall(launch: Launch, rows: Array, points: Array) -> tuple[Array, 
 def capture_place(launch: Launch, step: Lanes, at: Lanes, end: Array) -> Array:
     """Along the wall a particle follows the bridge between the step's ends, if it can.
 
-    On a facet it stays at the point of the hit.
+    On a facet or a membrane it stays at the point of the hit.
     """
     a, words = launch.a, launch.random.words(step.stream, step.draws, Purpose.REST)
     sigma = np.sqrt(step.variance * at.fraction * (1 - at.fraction))
     offset = at.offset + sigma * launch.random.normals(words)[: len(end)]
     place, fallback = launch.mirrored_in(at.point + across(offset, at.normal)), at.point.copy()
-    good = at.row != FACET
+    moves = (at.row != FACET) & (a.enclosures.within[at.wall] == 0)
+    good = moves.copy()
     if (curved := np.flatnonzero(good & (at.row >= 0))).size:
         own = at[curved]
         place[:, curved], wall = _settle_on_wall(launch, own.row, place[:, curved])
@@ -139,9 +145,7 @@ def capture_place(launch: Launch, step: Lanes, at: Lanes, end: Array) -> Array:
         good[curved] = same_face & (wall.distance >= a.margin / 2)
     good[good] = reachable(launch, at.point[:, good], place[:, good], at.row[good])
     good &= launch.boundary_at(launch.wrapped(place), at.wall) == at.boundary
-    hidden = np.flatnonzero(
-        ~good & (at.row != FACET) & (launch.pushed and bool(a.solids.codes.size))
-    )
+    hidden = np.flatnonzero(~good & moves & (launch.pushed and bool(a.solids.codes.size)))
     for _ in range(2):
         if not hidden.size:
             break

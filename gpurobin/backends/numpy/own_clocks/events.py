@@ -39,8 +39,40 @@ def desorb(launch: Launch, step: Lanes) -> None:
     table.state[leaving.row] = np.where(waits, State.LEAVING, State.FREE)
 
 
+def _first_reaching(launch: Launch, step: Lanes, chosen: Array, last: Array, level: Array) -> Array:
+    """Of the reactions from `chosen` to `last`, the first whose running sum reaches the level."""
+    while (more := (chosen < last) & (_running_sum(launch, step, chosen) < level)).any():
+        chosen = chosen + more
+    return chosen
+
+
+def _running_sum(launch: Launch, step: Lanes, reaction: Array) -> Array:
+    return launch.on_stair(launch.a.rates.cumulative, step, reaction, launch.a.reactions.count)
+
+
+def _choose_outcome(launch: Launch, step: Lanes, boundary: Array) -> Array:
+    """A capture is a reaction or an adsorption, in proportion. Returns the particles that react."""
+    a, index = launch.a, launch.side_index(step, step.enclosure, boundary)
+    converting = launch.by_side(a.rates.converting, step, index)
+    adsorbing = launch.by_side(a.rates.adsorbing, step, index) * launch.vacancy(step, boundary)
+    level = launch.uniform(step, "channel") * (converting + adsorbing)
+    reacts = (converting > 0) & (level <= converting)
+    first, end = (
+        a.reactions.first_outcome[index[reacts] + k] + a.reactions.first_on_wall for k in (0, 1)
+    )
+    rows, chosen = (
+        step.row[reacts],
+        _first_reaching(launch, step[reacts], first, end - 1, level[reacts]),
+    )
+    launch.table.subject[rows], launch.table.state[rows] = chosen, State.REACTING
+    return np.asarray(reacts)
+
+
 def arrive(launch: Launch, step: Lanes, boundary: Array) -> None:
     """At a wall that fills, an arrival draws its chance and waits for admission."""
+    if launch.switches["CONVERTS"]:
+        adsorbed = ~_choose_outcome(launch, step, boundary)
+        step, boundary = step[adsorbed], boundary[adsorbed]
     table, waits = launch.table, _fills(launch, boundary)
     table.subject[step.row] = boundary
     table.state[step.row] = np.where(waits, State.ARRIVING, State.BINDING)
@@ -64,15 +96,20 @@ def bind(launch: Launch, p: Lanes) -> None:
     table.state[p.row] = np.where(a.keeps[cell], State.BOUND, State.GONE)
 
 
-def choose_reaction(launch: Launch, step: Lanes, rate: Array) -> None:
-    """Pick, in proportion to their rates, among the reactions that make up `rate`."""
-    tables, reactions, table = launch.a.species, launch.a.reactions, launch.table
-    chosen, last = tables.first_reaction[0, step.species], tables.last_reaction[0, step.species]
-    far = rate <= tables.rate[0, step.species]
-    last = np.where(far, tables.first_regional[0, step.species] - 1, last)
-    level = launch.uniform(step, "channel") * rate
-    while (more := (chosen < last) & (reactions.cumulative[chosen] < level)).any():
-        chosen = chosen + more
+def choose_reaction(launch: Launch, step: Lanes, clocks: Lanes) -> None:
+    """Pick, in proportion to their rates, among the reactions whose clocks ran."""
+    a, tables, reactions, table = launch.a, launch.a.species, launch.a.reactions, launch.table
+    first, last = tables.first_reaction[0, step.species], tables.last_reaction[0, step.species]
+    last = np.where(clocks.regional, last, tables.first_regional[0, step.species] - 1)
+    level = launch.uniform(step, "channel") * clocks.total
+    if (confined := level > clocks.anywhere).any():
+        index = step.species * a.enclosures.count + step.enclosure
+        first = np.where(confined, reactions.first_confined[index], first)
+        last = np.where(confined, reactions.first_confined[index + 1] - 1, last)
+        level = level - confined * clocks.anywhere
+        here = ~confined | (first <= last) & (level <= _running_sum(launch, step, last.clip(0)))
+        step, first, last, level = step[here], first[here], last[here], level[here]
+    chosen = _first_reaching(launch, step, first, last, level)
     region, happens = reactions.region[chosen], np.ones(chosen.size, bool)
     for row in np.unique(region[region >= 0]):
         x = table.x[:, step.row[region == row]]

@@ -7,9 +7,9 @@ import numpy as np
 from gpurobin.arrays import Array
 from gpurobin.backends.numpy.box import Lanes
 from gpurobin.codes import ShapeKind
-from gpurobin.geometry.distance import distance_to_others, near, probe_wall, safe_inverse
+from gpurobin.geometry.distance import distance_to_others, near, open_side, probe_wall, safe_inverse
 from gpurobin.geometry.faceted import FACET, first_facet
-from gpurobin.geometry.table import FAR, KIND, OPEN_SIDE, TINY, Table
+from gpurobin.geometry.table import FAR, KIND, TINY, Table
 
 
 def dot(a: Array, b: Array) -> Array:
@@ -85,17 +85,19 @@ def _first_solid(
 ) -> Lanes:
     skipped = np.broadcast_to(skipped, hit.row.shape)
     for points, listed in near(solids, p):
-        side = solids.codes[listed, OPEN_SIDE].astype(p.dtype)
-        enters, exits = chords(solids, listed, p[:, points], direction[:, points], side * margin)
+        side = open_side(solids, listed, p[:, points])
+        swell = side * solids.margins(listed, margin)
+        enters, exits = chords(solids, listed, p[:, points], direction[:, points], swell)
         distance = np.maximum(np.where(side > 0, enters, exits), 0)
         met = (skipped[points] != listed) & (distance < hit.distance[points])
         met &= (side < 0) | (exits > distance)
         if not met.any():
             continue
         points, rows, distance = points[met], np.broadcast_to(listed, met.shape)[met], distance[met]
+        side = side[met]
         wall = probe_wall(solids, rows, p[:, points] + distance * direction[:, points])
         # A ray that does not lead into a convex obstacle here never will.
-        met = (solids.codes[rows, OPEN_SIDE] < 0) | (dot(direction[:, points], wall.normal) < 0)
+        met = (side < 0) | (dot(direction[:, points], wall.normal) < 0)
         hit[points[met]] = Lanes(
             distance=distance, normal=wall.normal, boundary=wall.face, row=rows, label=-1, weight=1
         )[met]

@@ -2,7 +2,8 @@
 
 A step is a `Lanes` with, for each particle, its `row`, `stream`, `draws`, `species`, `replicate`
 and `leg`, the position `x` at its start, the random `words`, and its `motion`, `duration`,
-`variance` and `clearance`, and whether it ends `before_horizon`.
+`variance` and `clearance`, and whether it ends `before_horizon`. Its `enclosure`, its `pace` there
+and its variance change where it crosses a membrane.
 """
 
 from typing import Any
@@ -14,6 +15,7 @@ from gpurobin.backends.numpy.box import Box, Lanes
 from gpurobin.backends.numpy.ledger import replicates_of
 from gpurobin.backends.program import Program
 from gpurobin.geometry.distance import boundary_at
+from gpurobin.geometry.table import FAR
 from gpurobin.philox import Purpose
 
 _ANGLE = 1
@@ -39,6 +41,7 @@ class Launch(Box):
             "residence": int(on["DESORBS"]),
             "lifetime": int(on["REACTS"]),
             "channel": int(on["REACTS"]),
+            "membrane_bridge": int(on["STRONG_BOXES"]),
         }
         starts = np.cumsum([0, *sizes.values()]).tolist()
         self._first_word, self._blocks = dict(zip(sizes, starts, strict=False)), -(-starts[-1] // 4)
@@ -53,6 +56,9 @@ class Launch(Box):
             replicate=replicates_of(table, rows),
             leg=table.leg[rows] - self.a.first_leg,
             x=table.x[:, rows],
+            enclosure=np.zeros(rows.size, np.int32)
+            if table.enclosure is None
+            else table.enclosure[rows],
         )
 
     def begin_step(self, rows: Array) -> Lanes:
@@ -96,14 +102,39 @@ class Launch(Box):
         at = 2 * (step.replicate * sites.count + wall) + np.logical_not(step.before_horizon)
         return np.where(wall >= 0, sites.vacancy[at], 1)
 
+    def on_stair(self, table: Array, step: Lanes, at: Array, entries: int) -> Array:
+        """A table of `struct Rates`, which has so many entries for each stair."""
+        return np.asarray(table[self.a.legs["stair"][step.leg] * entries + at])
+
+    def pace_in(self, step: Lanes, enclosure: Array) -> Array:
+        enclosures = self.a.enclosures
+        return np.asarray(enclosures.pace[step.species * enclosures.count + enclosure])
+
+    def side_index(self, step: Lanes, enclosure: Array, boundary: Array) -> Array:
+        """The place in a table by side, species and boundary, for particles in these enclosures."""
+        sizes, inner = (
+            self.a.sizes,
+            (enclosure > 0) & (enclosure == self.a.enclosures.within[boundary]),
+        )
+        return np.asarray((inner * sizes.species + step.species) * sizes.boundaries + boundary)
+
+    def by_side(self, table: Array, step: Lanes, index: Array) -> Array:
+        sides = 1 + int(self.switches["MEMBRANES"])
+        return self.on_stair(
+            table, step, index, sides * self.a.sizes.species * self.a.sizes.boundaries
+        )
+
     def empty_wall_rate(self, step: Lanes, boundary: Array) -> Array:
-        a = self.a
-        of_species = a.legs["stair"][step.leg] * a.sizes.species + step.species
-        return np.asarray(a.rate[of_species * a.sizes.boundaries + boundary])
+        return self.by_side(
+            self.a.rates.adsorbing, step, self.side_index(step, step.enclosure, boundary)
+        )
 
     def wall_rate(self, step: Lanes, boundary: Array) -> Array:
-        """The hazard per unit of local time, or per hit."""
-        return np.asarray(self.empty_wall_rate(step, boundary) * self.vacancy(step, boundary))
+        """The hazard of all the outcomes of a wall together, per unit of local time or per hit."""
+        rates, index = self.a.rates, self.side_index(step, step.enclosure, boundary)
+        rate = self.by_side(rates.adsorbing, step, index) * self.vacancy(step, boundary)
+        rate = rate + self.by_side(rates.converting, step, index)
+        return np.asarray(np.minimum(rate / step.pace**2, FAR))
 
     def boundary_at(self, points: Array, wall: Array) -> Array:
         return boundary_at(self.a.patches, 3 * self.a.margin, points, wall.astype(np.int32))

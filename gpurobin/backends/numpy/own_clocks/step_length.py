@@ -44,7 +44,7 @@ def choose_duration(launch: Launch, step: Lanes, left: Array) -> None:
 def _distance_to_regions(launch: Launch, step: Lanes) -> Array:
     """A lower bound, from the boxes round the regions in which the particles can react."""
     reactions, least = launch.a.reactions, np.full_like(step.x[0], FAR)
-    for r in np.flatnonzero(reactions.region[: reactions.count] >= 0):
+    for r in np.flatnonzero(reactions.region[: launch.a.species.last_reaction.max() + 1] >= 0):
         center, half = reactions.bounds[6 * r : 6 * r + 6].reshape(2, 3, 1)[:, : len(step.x)]
         gap = np.maximum(np.abs(launch.wrapped(step.x - center)) - half, 0)
         own = step.species == reactions.reactant[r]
@@ -52,13 +52,20 @@ def _distance_to_regions(launch: Launch, step: Lanes) -> Array:
     return np.asarray(np.sqrt(least))
 
 
-def reaction_rate(launch: Launch, step: Lanes) -> Array:
-    """The rate at which reaction clocks run. Far from a region it shortens the step instead."""
-    tables = launch.a.species
-    rate, regional = tables.rate[0, step.species], tables.regional_rate[0, step.species]
-    if not launch.switches["REGIONAL"] or not launch.scheme.local_time:
-        return np.asarray(rate + regional)
-    clear = _time_for(launch, step, _distance_to_regions(launch, step) / launch.a.edge_sigmas)
-    near = (clear < step.duration) & (np.minimum(clear, step.duration) * regional < 1)
-    step.duration = np.where(near, step.duration, np.minimum(step.duration, clear))
-    return np.asarray(np.where(near, rate + regional, rate))
+def reaction_clocks(launch: Launch, step: Lanes) -> Lanes:
+    """The `total` rate at which they run, that of those that run `anywhere`, and if `regional` do.
+
+    Far from a region its clock stands, and the step is shortened instead.
+    """
+    a = launch.a
+    anywhere, regional, confined = (
+        launch.on_stair(table, step, step.species, a.sizes.species)
+        for table in (a.rates.everywhere, a.rates.regional, a.rates.confined)
+    )
+    near = np.full(anywhere.size, bool(launch.switches["REGIONAL"]))
+    if launch.switches["REGIONAL"] and launch.scheme.local_time:
+        clear = _time_for(launch, step, _distance_to_regions(launch, step) / a.edge_sigmas)
+        near = (clear < step.duration) & (np.minimum(clear, step.duration) * regional < 1)
+        step.duration = np.where(near, step.duration, np.minimum(step.duration, clear))
+    anywhere = anywhere + near * regional
+    return Lanes(anywhere=anywhere, total=anywhere + confined, regional=near)

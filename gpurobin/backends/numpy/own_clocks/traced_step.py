@@ -11,14 +11,14 @@ import numpy as np
 from gpurobin.arrays import Array
 from gpurobin.backends.numpy.box import Lanes
 from gpurobin.backends.numpy.capture import drawn_fraction, levels
-from gpurobin.backends.numpy.own_clocks import encounter
+from gpurobin.backends.numpy.own_clocks import encounter, membrane
 from gpurobin.backends.numpy.own_clocks.rays import dot, first_hit, no_hit
 from gpurobin.backends.numpy.own_clocks.step import Launch
 from gpurobin.codes import AxisKind
 from gpurobin.geometry.distance import near, normalised, probe_wall, safe_inverse
 from gpurobin.geometry.faceted import FACET
 from gpurobin.geometry.step_length import FLAT_UP_TO
-from gpurobin.geometry.table import FAR, LEAST_SIGMA, REACTIVE, TINY
+from gpurobin.geometry.table import ENCLOSURE, FAR, LEAST_SIGMA, REACTIVE, TINY
 
 _MOST_BOUNCES = 1024
 _FIRST_HIT = 4
@@ -41,6 +41,9 @@ def traced_step(launch: Launch, step: Lanes) -> Lanes:
     if (who := np.flatnonzero(earliest.caught)).size:
         end[:, who] = encounter.capture_place(launch, step[who], earliest[who], end[:, who])
     launch.table.x[:, step.row] = end
+    if launch.table.enclosure is not None:
+        step.enclosure = np.where(earliest.caught, earliest.enclosure, step.enclosure)
+        launch.table.enclosure[step.row] = step.enclosure
     return earliest
 
 
@@ -66,6 +69,7 @@ def _likeliest_solid(launch: Launch, step: Lanes, end: Array, path: Array, skipp
         first, last = (probe_wall(solids, rows, p[:, points]) for p in (start, end))
         found = Lanes(start=np.maximum(first.distance, margin), end=last.distance, row=rows)
         better = (skipped[points] != rows) & (launch.pushed | (solids.codes[rows, REACTIVE] > 0))
+        better &= solids.codes[rows, ENCLOSURE] == 0
         longest = 1.001 * FLAT_UP_TO * solids.numbers[rows, LEAST_SIGMA]
         better &= step.variance[points] <= longest * longest
         better &= found.start * found.end < (at.start * at.end)[points]
@@ -94,7 +98,7 @@ def _accumulate_hazard(
     if (caught := np.flatnonzero(at.rate * at.local_time > at.threshold)).size:
         who, at = who[caught], at[caught]
         fraction = drawn_fraction(launch, step[who], serial, *levels(at))
-        encounter.offer(earliest, who, at, boundary[caught], fraction)
+        encounter.offer(earliest, who, at, boundary[caught], step.enclosure[who], fraction)
 
 
 def _push_from_solid(
@@ -155,8 +159,11 @@ def _first_face(launch: Launch, x: Array, direction: Array, hit: Lanes) -> Lanes
 
 
 def _trace(launch: Launch, step: Lanes, shift: Array, met: Lanes, earliest: Lanes) -> Array:
-    """Follow each step through its reflections, and return where it ends."""
+    """Follow each step through its reflections and crossings, and return where it ends."""
     a, end, everyone = launch.a, step.x.copy(), np.arange(step.row.size)
+    bound_to_cross, began_in = np.full(everyone.size, -1), step.enclosure.copy()
+    if launch.switches["STRONG_BOXES"]:
+        bound_to_cross = membrane.turn_misses_into_hits(launch, step, shift)
     length, direction = normalised(shift)
     ray = Lanes(
         who=everyone,
@@ -165,6 +172,7 @@ def _trace(launch: Launch, step: Lanes, shift: Array, met: Lanes, earliest: Lane
         length=length,
         rest=length,
         pushed=met[everyone],
+        bound_to_cross=bound_to_cross,
     )
     ray.near = length + a.margin > step.clearance
     ray = ray[length > 0]
@@ -179,8 +187,9 @@ def _trace(launch: Launch, step: Lanes, shift: Array, met: Lanes, earliest: Lane
 
         hits = flying & (hit.boundary >= 0)
         tried = hits & (hit.row >= 0)
-        facets = hits & (hit.row == FACET)
-        met.row[ray.who[tried & ~facets]] = hit.row[tried & ~facets]
+        at_membrane = hits & (a.enclosures.within[hit.boundary] > 0)
+        unpushed = at_membrane | hits & (hit.row == FACET)
+        met.row[ray.who[tried & ~unpushed]] = hit.row[tried & ~unpushed]
         tried &= hit.row != ray.pushed.row
         for axis in launch.of_kind(*_FACED):
             here, half = hits & (hit.boundary >> 1 == axis), launch.half[axis]
@@ -192,13 +201,18 @@ def _trace(launch: Launch, step: Lanes, shift: Array, met: Lanes, earliest: Lane
             met.axis[axis, ray.who[here]] = True
 
         hit.inwards = np.maximum(-dot(ray.direction, hit.normal), 0) * hits
+        if (which := np.flatnonzero(at_membrane)).size:
+            crossing = _try_membranes(launch, step, ray, hit, which, _FIRST_HIT + bounce, earliest)
+            crossed = which[crossing.crossed]
+            tried[which[crossing.tried]] = unpushed[crossed] = hit.inwards[crossed] = False
         if tried.any():
             _try_hits(launch, step, ray[tried], hit[tried], _FIRST_HIT + bounce, earliest)
         ray.direction = ray.direction + 2 * hit.inwards * hit.normal
-        if launch.switches["DRIFTS"] and facets.any():
-            _bend(step, ray, hit.normal, np.flatnonzero(facets))
+        if launch.switches["DRIFTS"] and unpushed.any():
+            _bend(step, ray, hit.normal, np.flatnonzero(unpushed))
         end[:, ray.who[~flying]] = ray.x[:, ~flying]
         ray = ray[flying]
+    step.enclosure[ray.who] = began_in[ray.who]
     return np.asarray(end)
 
 
@@ -213,13 +227,29 @@ def _bend(step: Lanes, ray: Lanes, normal: Array, which: Array) -> None:
     ray.length[which] = ray.rest[which] / np.maximum(left, TINY)
 
 
-def _try_hits(
-    launch: Launch, step: Lanes, ray: Lanes, hit: Lanes, serial: int, earliest: Lanes
-) -> None:
+def _encounter(ray: Lanes, hit: Lanes) -> Lanes:
     at = Lanes(point=ray.x, normal=hit.normal, wall=hit.boundary, row=hit.row)
     at.label, at.weight = hit.label, hit.weight
     at.path, at.passes = ray.direction * ray.length, 1 - ray.rest / ray.length
     at.start, at.end = hit.inwards * (ray.length - ray.rest), hit.inwards * ray.rest
+    return at
+
+
+def _try_membranes(
+    launch: Launch, step: Lanes, ray: Lanes, hit: Lanes, which: Array, serial: int, earliest: Lanes
+) -> Lanes:
+    forced = (hit.row == ray.bound_to_cross)[which]
+    ray.bound_to_cross[which[forced]] = -1
+    at = _encounter(ray[which], hit[which])
+    crossing = membrane.try_crossing(launch, step, ray.who[which], at, forced, serial, earliest)
+    membrane.cross(launch, step, ray, which[crossing.crossed], crossing[crossing.crossed])
+    return crossing
+
+
+def _try_hits(
+    launch: Launch, step: Lanes, ray: Lanes, hit: Lanes, serial: int, earliest: Lanes
+) -> None:
+    at = _encounter(ray, hit)
     if launch.table.local_time is not None:
         sigma = np.maximum(np.sqrt(step.variance[ray.who]), TINY)
         mean = encounter.hit_probability(sigma, hit.inwards * ray.length / sigma)
@@ -229,7 +259,7 @@ def _try_hits(
 
 def _try_misses(launch: Launch, step: Lanes, end: Array, met: Lanes, earliest: Lanes) -> None:
     """Strong walls also adsorb steps that missed them."""
-    strong = launch.a.strongest * np.sqrt(step.variance) > _WEAK_WALL
+    strong = launch.a.rates.strongest * np.sqrt(step.variance) > _WEAK_WALL
     if not strong.any():
         return
     path, misses = launch.wrapped(end - step.x), {}

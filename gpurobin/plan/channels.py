@@ -1,0 +1,90 @@
+"""One way in which a particle reacts or is born."""
+
+import functools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpurobin.arrays import Array
+from gpurobin.geometry.tiles import Tiles
+from gpurobin.model.schedule import Varying, mean_of, values_of
+from gpurobin.plan.placement import Placement
+
+
+@dataclass(frozen=True)
+class Excursions:
+    """The paths that set out from a strong reservoir; see cuda_kernels/own_clocks/emerge.cuh.
+
+    In the model's own units.
+    """
+
+    age: float
+    D: float
+    drift: tuple[float, ...]
+    K: float
+    decays: tuple[Varying, ...]
+    most_weight: float
+    alike: tuple[bool, ...]
+    reacting: bool = False
+
+    def share(self, duration: Array) -> Array:
+        """The births in legs of this duration, over those that their steady rate would give."""
+        age = np.minimum(duration, self.age)
+        shorter = np.sqrt(age / self.age)
+        return np.asarray(shorter if self.reacting else (1 + age / duration) / shorter)
+
+
+@dataclass(frozen=True, eq=False)
+class OnWall:
+    """Where births on a boundary are drawn."""
+
+    tiles: Tiles
+    wall: int
+    boundary: int
+    excursions: Excursions | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Channel:
+    reactant: int
+    """A species, or -1 for a source."""
+    factors: tuple[Varying, ...]
+    """Their product is the rate; for a source, of the events in all of `where`."""
+    products: tuple[int, ...]
+    """The species of each particle that it leaves."""
+    where: Placement | OnWall | None = None
+    reaction: int = -1
+    """The model's reaction that it counts as, if any."""
+    bath: tuple[int, int, int] | None = None
+    """A species, a reservoir's boundary, and 1 if it takes one of those or -1 if it gives one."""
+
+    @functools.cached_property
+    def rate(self) -> float:
+        """A bound at all times."""
+        return math.prod(max(values_of(factor)) for factor in self.factors)
+
+    def mean_rate(self, start: float, end: float) -> float:
+        return math.prod(mean_of(factor, start, end) for factor in self.factors)
+
+    @property
+    def is_steady(self) -> bool:
+        return all(isinstance(factor, float | int) for factor in self.factors)
+
+    @property
+    def excursions(self) -> Excursions | None:
+        return self.where.excursions if isinstance(self.where, OnWall) else None
+
+    @property
+    def region(self) -> int:
+        return self.where.region if isinstance(self.where, Placement) else -1
+
+    @property
+    def enclosure(self) -> int:
+        return self.where.enclosure if isinstance(self.where, Placement) else -1
+
+    def births(self, starts: Array, ends: Array) -> Array:
+        """Of a source, the mean number in each of some legs."""
+        rates = self.rate if self.is_steady else np.array([*map(self.mean_rate, starts, ends)])
+        share = self.excursions.share(ends - starts) if self.excursions else 1
+        return np.asarray(rates * share * (ends - starts))

@@ -1,0 +1,71 @@
+"""All that the walls do, taken together."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from gpurobin.arrays import Array
+from gpurobin.geometry.resolution import USUAL_TOLERANCE, Demands
+from gpurobin.geometry.walls import WallShapes
+from gpurobin.model import Schedule
+from gpurobin.plan.membranes import Membranes
+from gpurobin.plan.outcomes import Outcomes
+from gpurobin.plan.walls import Walls
+
+
+@dataclass(frozen=True, eq=False)
+class Kinetics:
+    shapes: WallShapes
+    walls: Walls
+    membranes: Membranes
+    outcomes: Outcomes
+    tolerance: float
+    """For what is approximated on purpose. No looser one would leave a result worth having."""
+
+    @classmethod
+    def of(cls, shapes: WallShapes, walls: Walls, tolerance: float) -> Self:
+        membranes, tolerance = Membranes(shapes), min(tolerance, 50 * USUAL_TOLERANCE)
+        return cls(
+            shapes, walls, membranes, Outcomes(shapes, walls, membranes, tolerance), tolerance
+        )
+
+    def capturing(self) -> Array:
+        """By species and boundary, a bound on the sum of K."""
+        return np.asarray(self.walls.peak_reactivity() + self.outcomes.largest()[0])
+
+    def restarts(self) -> Array:
+        """By boundary, whether particles set out from it that it may capture."""
+        walls, model, capturing = self.walls, self.shapes.model, self.capturing() > 0
+        found = walls.k_off.any(axis=0) | np.isin(np.arange(len(walls)), walls.filling)
+        names = list(model.species)
+        for reaction in (r for r in model.reactions if r.on and r.happens):
+            products = [names.index(name) for name in reaction.stoichiometry(names).products]
+            boundary = walls.names.index(reaction.on)
+            found[boundary] |= capturing[products, boundary].any()
+        return np.asarray(found)
+
+    def demands(self, tolerance: float, keeps_local_time: bool) -> Demands:
+        pace = self.membranes.pace
+        # Steps have one duration in all enclosures, and σ is that in the fastest.
+        slowness = 1 / (pace.min(axis=1) * pace.max(axis=1))[:, None]
+        rates, exchanges = (
+            (self.walls.over_D(K, self.shapes.frame.unit) * slowness).max(axis=0)
+            for K in (self.capturing(), self.outcomes.largest()[1])
+        )
+        reservoirs = self.shapes.model.reservoirs
+        restarts = self.restarts() | [name in reservoirs for name in self.walls.names]
+        crossings = self.membranes.crossings()
+        return Demands(tolerance, rates, restarts, keeps_local_time, exchanges, crossings)
+
+    def stairs(self, narrowest: float) -> Array:
+        """The times at which a simulation changes a rate, or releases a pulse."""
+        model, share = self.shapes.model, self.walls.stair_share
+        others = [(o.species, o.boundary, o.rate) for o in self.outcomes.all]
+        scheduled = [(s, b, rate) for s, b, rate in others if isinstance(rate, Schedule)]
+        times = [*self.walls.stairs(narrowest, [*scheduled, *self.membranes.scheduled])]
+        rates = {r.rate for r in model.reactions} - {rate for _, _, rate in others}
+        for density in (reservoir.density for reservoir in model.reservoirs.values()):
+            rates |= set(density.values()) if isinstance(density, dict) else {density}
+        times += [t for rate in rates if isinstance(rate, Schedule) for t in rate.stairs(share)]
+        return np.unique([*times, *(release.time for release in model.initial if release.time)])

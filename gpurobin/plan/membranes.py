@@ -1,0 +1,97 @@
+"""What membranes do to each species, as numbers."""
+
+import math
+
+import numpy as np
+
+from gpurobin.arrays import Array
+from gpurobin.geometry.boundaries import boundary_indices, boundary_names
+from gpurobin.geometry.resolution import Crossings
+from gpurobin.geometry.walls import WallShapes
+from gpurobin.model import Membrane, Schedule
+from gpurobin.model.boundaries import of_species
+from gpurobin.model.schedule import Varying, values_of
+
+# Stands for an infinite hazard of crossing. Kernels square it, and need the ratio of the two ways.
+_OPEN = 1e12
+# σ at a membrane over D / speed. Crossing errs with the square of this.
+_UNDER_DRIFT = 0.1
+
+
+class Membranes:
+    def __init__(self, shapes: WallShapes) -> None:
+        model, self._unit = shapes.model, shapes.frame.unit
+        self.around = np.array(shapes.around)
+        """By enclosure, the one outside its membrane."""
+        self.numbers = {name: shapes.rows[name].enclosure for name in model.membranes}
+        self.within = np.array(
+            [self.numbers.get(model.wall_of(name or ""), 0) for name in boundary_names(model)]
+        )
+        """By boundary, the enclosure on its inner side, or 0."""
+
+        self.D = np.array([[species.D] * self.around.size for species in model.species.values()])
+        """By species and enclosure."""
+        self._own_D = np.where(self.D[:, :1] > 0, self.D[:, :1], 1)
+        self._partition = np.ones_like(self.D)
+        membranes = model.membranes
+        for name, number in sorted(self.numbers.items(), key=lambda item: item[1]):
+            for s, species in enumerate(model.species):
+                outside, own = self.D[s, self.around[number]], membranes[name]
+                self.D[s, number] = outside and of_species(
+                    own.D_inside or outside, species, outside
+                )
+                self._partition[s, number] = of_species(own.partition, species, 1.0)
+
+        self._speeds = np.array([[math.hypot(*model.drift(name))] for name in model.species])
+        self._constant = np.zeros((len(model.species), self.within.size))
+        self.scheduled: list[tuple[int, int, Schedule]] = []
+        indices = boundary_indices(model)
+        for name, boundary in model.boundaries.items():
+            if not isinstance(boundary, Membrane):
+                continue
+            for s, species in enumerate(model.species):
+                value: Varying = of_species(boundary.permeability, species)
+                value = value if self.D[s, 0] else 0.0
+                self._constant[s, indices[name]] = max(values_of(value))
+                if isinstance(value, Schedule):
+                    self.scheduled.append((s, indices[name], value))
+
+    def __bool__(self) -> bool:
+        return bool(self.numbers)
+
+    @property
+    def pace(self) -> Array:
+        """By species and enclosure, the root of D there over the species' own."""
+        return np.asarray(np.sqrt(np.where(self.D > 0, self.D / self._own_D, 1)))
+
+    def hazards(self, start: float, end: float) -> Array:
+        """By side, species and boundary, per scaled local time at the species' own D."""
+        permeability = self._constant.copy()
+        for s, index, schedule in self.scheduled:
+            permeability[s, index] = schedule.mean(start, end)
+        return self._hazards(permeability)
+
+    def _hazards(self, permeability: Array) -> Array:
+        partition = self._partition[:, self.within]
+        inwards = permeability * self._unit / self._own_D
+        inwards = np.minimum(inwards, _OPEN * np.minimum(partition, 1))
+        return np.array([inwards, inwards / partition])
+
+    def crossings(self) -> Crossings | None:
+        """σ is that of the enclosure in which a species is fastest."""
+        if not self:
+            return None
+        pace = self.pace
+        beside = np.array([pace[:, self.around[self.within]], pace[:, self.within]])
+        strengths = self._hazards(self._constant) / (beside * pace.max(axis=1, keepdims=True))
+        total = strengths.sum(axis=0)
+        skews = np.abs(strengths[0] - strengths[1]) / np.maximum(total, 1e-300)
+        # Over a step, drift moves a particle by this share of the σ on the slower side.
+        tilts = self._speeds * self._unit / self._own_D
+        tilts = (total > 0) * tilts / (beside.min(axis=0) * pace.max(axis=1, keepdims=True))
+        return Crossings(
+            rates=(total * np.sqrt(skews)).max(axis=0),
+            skews=skews.max(axis=0),
+            longest=_UNDER_DRIFT / np.maximum(tilts.max(axis=0), 1e-30),
+            drifts=bool(self._speeds.any()),
+        )
