@@ -206,6 +206,7 @@ struct OwnClocks {
   real half[3];
   real mirror[3];    // see step_axis
   real margin;       // the least distance that a particle keeps from a solid
+  real at_rims[7];   // by box wall, then for all solids: the least sigma where a mesh meets it
   real edge_sigmas;  // a step keeps this many sigma from an edge
   u32 key[20];
   i32 first_leg;

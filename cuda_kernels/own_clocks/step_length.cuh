@@ -116,6 +116,17 @@ GR_FN Real sigma_at_patches(const OwnClocks& a, const Point& x, const Step& step
   return min(sigma, others * per_sigma);
 }
 
+// Where facets meet a reservoir, it lowers their least sigma to this.
+GR_FN Real sigma_at_rims(const OwnClocks& a, const Point& x, const Step& step) {
+  Real per_sigma = 1 / a.edge_sigmas, sigma = max(a.at_rims[2 * DIM], step.clearance * per_sigma);
+  GR_UNROLL
+  for (int k = 0; k < DIM; ++k) {
+    sigma = min(sigma, max(a.at_rims[2 * k], (a.half[k] + x.x[k]) * per_sigma));
+    sigma = min(sigma, max(a.at_rims[2 * k + 1], (a.half[k] - x.x[k]) * per_sigma));
+  }
+  return sigma;
+}
+
 // Sets the step's duration to what the geometry and the clock allow.
 GR_FN void choose_duration(const OwnClocks& a, const Particle& p, Step& step) {
   Real longest = by_species(a, a.species.longest, p.species), sigma = 1e15_r;
@@ -123,6 +134,7 @@ GR_FN void choose_duration(const OwnClocks& a, const Particle& p, Step& step) {
   step.clearance = FACETED ? FAR : 0;
   if (ANALYTIC) sigma = min(sigma, sigma_at_walls(a, p.x, step));
   if (PATCHED) sigma = min(sigma, sigma_at_patches(a, p.x, step, cap));
+  if (GR_RIMS_ON_FACETS) cap = min(cap, sigma_at_rims(a, p.x, step));
   if (FACETED) {
     sigma_at_facets(a.faceted, p.x, cap, 1 / a.edge_sigmas, step.moving, sigma, step.clearance);
   }

@@ -12,10 +12,11 @@ from gpurobin.plan.bins import Bins
 from gpurobin.plan.network import Network
 from gpurobin.reference import bins_like
 from gpurobin.reference.cut_cells import USUAL_TOLERANCE
-from gpurobin.reference.expected import Expected
+from gpurobin.reference.expected import Expected, released_at_first
 from gpurobin.reference.laws import scheme_law
 from gpurobin.reference.laws.process import Process
-from gpurobin.reference.pde import is_simple, pde
+from gpurobin.reference.pde import is_round, is_simple, pde
+from gpurobin.reference.reactions import Reactions
 from gpurobin.reference.work import stages
 from gpurobin.results.storage import origin_of
 
@@ -42,7 +43,8 @@ class Case:
         self.replicates = result.sizes.get("replicate", 1)
         self.observed: Columns = {
             name: result[name].values[... if "replicate" in result.dims else None]
-            for name in ("counts", "free", "adsorbed", "produced", "consumed")
+            for name in ("counts", "free", "adsorbed", "produced", "consumed", "enclosed", "fired")
+            if name in result
         }
         self.fills = any(isinstance(b, Robin) and b.fills for b in self.model.boundaries.values())
 
@@ -63,20 +65,32 @@ class Case:
     @property
     def tolerance(self) -> float:
         """For the reference: about the noise of the run, as far as that is quick."""
-        present = self.observed["free"] + self.observed["adsorbed"].sum(axis=-1)
-        particles = (present + self.observed["consumed"])[:, -1].sum()
+        seen, initial = self.observed, released_at_first(self.model)[self.species]
+        present = seen["free"] + seen["adsorbed"].clip(0).sum(axis=-1)
+        # What two reactions on a wall have passed back and forth counts once.
+        used = (initial - present).clip(0) if Reactions(self.model).pairs else seen["consumed"]
+        particles = (present + used).sum(axis=(0, 2)).max()
         least = USUAL_TOLERANCE.get(self.model.dimension, 0) / 4
         # Powers of two, so that runs which differ only by chance have the same reference.
         return float(np.clip(2 ** -np.ceil(np.log2(4 * particles + 1) / 2), least, _LOOSEST))
 
+    @property
+    def has_births(self) -> bool:
+        return bool(self.model.reservoirs) or not self.network.order.any(axis=1).all()
+
+    @property
+    def baths(self) -> Array:
+        """Whether each boundary is a reservoir, whose net count is no count of particles."""
+        return np.array([name in self.model.reservoirs for name in self.model.boundaries], bool)
+
     def cells(self, arrays: Columns) -> Array:
-        """Bins and then boundaries along the last axis."""
+        """Bins and then the other boundaries along the last axis."""
         counts = arrays["counts"].reshape(*arrays["adsorbed"].shape[:-1], -1)
-        return np.concatenate([counts, arrays["adsorbed"]], axis=-1)
+        return np.concatenate([counts, arrays["adsorbed"][..., ~self.baths]], axis=-1)
 
     @property
     def released(self) -> Array:
-        """By species."""
+        """By species, at any time."""
         initial, names = self.model.initial, self.model.species
         return np.array([sum(r.count for r in initial if r.species == name) for name in names])
 
@@ -86,19 +100,21 @@ class Case:
         releases = [release for release in model.initial if release.count]
         present = np.flatnonzero(self.released)
         groups: list[list[Release]] = [[release] for release in releases]
-        quick = is_simple(model) and (model.is_plain_box or self.bins.center is not None)
+        quick = is_simple(model) and (not is_round(model) or self.bins.center is not None)
         # Releases cannot be solved apart at a wall that fills, since they compete for it.
         if not quick or len(releases) > _MOST_PARTS or self.fills or len(releases) == present.size:
-            if not model.reactions:
+            if not model.reactions and not model.reservoirs:
                 return None
             names = [] if self.fills else [list(model.species)[s] for s in present]
             groups = [[r for r in releases if r.species == name] for name in names]
         fates = [
             r for r, order in zip(model.reactions, self.network.order, strict=True) if order.any()
         ]
-        if len(groups) == 1 and len(fates) == len(model.reactions):
+        if len(groups) == 1 and len(fates) == len(model.reactions) and not model.reservoirs:
             return [model]
-        return [model.replace(initial=group, reactions=fates) for group in groups]
+        empty = {name: bath.replace(density=0) for name, bath in model.reservoirs.items()}
+        rest = {"reactions": fates, "boundaries": model.boundaries | empty}
+        return [model.replace(initial=group, **rest) for group in groups]
 
     def expect(self, against: str, in_groups: bool) -> tuple[Expected, Array, Array]:
         """The solution, and if asked, each group's part of each cell and each group's size.
@@ -118,13 +134,16 @@ class Case:
         if parts and any("free" in solution.errors for solution in solved):
             # Each has a tree of cells of its own, and so errors of its own.
             ratio = whole / np.maximum(each.sum(axis=0), 1e-300)
-            each *= ratio if self.network.order.any(axis=1).all() else np.minimum(ratio, 1)
+            each *= np.minimum(ratio, 1) if self.has_births else ratio
         return solved[0], each, sizes
 
     def balances(self) -> bool:
         seen = self.observed
-        present = self.cells(seen).sum(axis=-1)
+        initial, free = released_at_first(self.model)[self.species], seen["free"]
         return bool(
-            (present + seen["consumed"] == self.released[self.species] + seen["produced"]).all()
-            and (present - seen["adsorbed"].sum(axis=-1) == seen["free"]).all()
+            (
+                free + seen["adsorbed"].sum(axis=-1) + seen["consumed"]
+                == initial + seen["produced"]
+            ).all()
+            and (seen["counts"].reshape(*free.shape, -1).sum(axis=-1) == free).all()
         )

@@ -15,7 +15,8 @@ from gpurobin.model.fields import keyword, probability, within
 from gpurobin.model.spec import refuse
 from gpurobin.progress import Setting
 from gpurobin.reference import as_dataset, bins_like
-from gpurobin.reference.expected import USUAL_CAUSES, NoReference
+from gpurobin.reference.expected import USUAL_CAUSES, NoReference, exchanges
+from gpurobin.reference.reactions import Reactions
 from gpurobin.reference.work import stages, watched
 from gpurobin.results.files import PathLike
 from gpurobin.results.storage import as_result
@@ -72,7 +73,7 @@ class _Judge:
         values = self.expected.named(case.model)
         self._seen, self._wanted = case.cells(case.observed), case.cells(values)
         self._slack = case.cells(self.expected.named(case.model, errors=True))
-        self._existed = np.maximum(values["produced"] + case.released, 1)
+        self._existed = np.maximum(self.expected.existed(case.model), 1)
         in_bins, on_walls = np.split(self._slack, [case.bins.size], axis=-1)
         # Errors in bins mostly cancel.
         guess = np.minimum(in_bins.sum(-1), np.maximum(self._slack.max(-1), on_walls.sum(-1)))
@@ -87,8 +88,8 @@ class _Judge:
         case, s, runs = self.case, self.case.species[own], self.case.replicates
         name, kind = list(case.model.species.items())[s]
         # A point that has not moved is in one bin or the next by convention, not by chance.
-        points = any(release.at for release in case.model.initial if release.species == name)
-        merged = points and not (case.times[t] and kind.D)
+        points = [r for r in case.model.initial if r.species == name and (r.at or r.positions)]
+        merged = any(math.isclose(r.time, case.times[t]) or not kind.D for r in points)
         merged |= self._unresolved[t, s]
         caution = _CAUTION if self._unresolved[t, s] else 1.0
         bins = 1 if merged else case.bins.size
@@ -113,6 +114,7 @@ class _Judge:
                 test.rare.append(statistics.side_p_value(found, due, error, each, sizes))
         elif runs > 1:
             test = statistics.spread_tests(seen, wanted, slack, bins, free_error)
+        test.rare += self._further_p_values(t, own, caution)
         mean, scale = seen.mean(axis=0), float(self._existed[t, s])
         return test, Row(
             time=case.times[t],
@@ -124,6 +126,32 @@ class _Judge:
             chi_square=test.chi_square,
             degrees=test.degrees,
         )
+
+    def _further_p_values(self, t: int, own: int, caution: float) -> list[float]:
+        """For the counts within membranes, through reservoirs, and of reactions."""
+        case, s, found = self.case, self.case.species[own], []
+        values, errors = (self.expected.named(case.model, errors=e) for e in (False, True))
+        for name, index, chosen in (
+            ("enclosed", (own, s), ...),
+            ("adsorbed", (own, s), case.baths),
+            ("fired", (..., ...), ...),
+        ):
+            if name not in case.observed or name not in values or (name == "fired" and own):
+                continue
+            seen = case.observed[name][:, t, index[0]][..., chosen]
+            due, error = (table[name][t, index[1]][chosen] for table in (values, errors))
+            # Those have no more variance than their mean, if particles are independent.
+            counted = name == "enclosed" or (name == "fired" and case.network.fires_once)
+            if name == "fired":
+                reactions = Reactions(case.model)
+                seen, due = (fired - reactions.undone(1.0 * fired) for fired in (seen, due))
+            if self._counting and counted and exchanges(case.model):
+                found += statistics.bounded_p_values(
+                    seen.sum(0), len(seen) * due, len(seen) * caution * error
+                )
+            elif case.replicates > 1 and self.against == "pde" and exchanges(case.model):
+                found += statistics.student_p_values(seen, due, caution * error)
+        return found
 
     def _sides(self, cells: Array) -> Array:
         bins = bins_like(self.case.model, self.case.bins)
@@ -137,7 +165,7 @@ class _Judge:
                 if case.replicates > 1
                 else "unknown"
             )
-        births = not case.network.order.any(axis=1).all()
+        births = case.has_births
         kinds = ["multinomial"] * bool(self._sizes.size or not births) + ["Poisson"] * births
         return " and ".join(kinds) + ", an upper bound at a wall that fills" * case.fills
 
@@ -155,8 +183,12 @@ class _Judge:
             )
         filled = self._wanted > 25
         doubt, unresolved = self._doubt[:, case.species], self._unresolved[:, case.species]
-        caught = case.result.adsorbed.sum([d for d in case.result.adsorbed.dims if d != "boundary"])
-        unseen = [name for name in self.expected.unseen if caught.sel(boundary=name) > 0]
+        caught = np.abs(case.observed["adsorbed"]).sum(axis=(0, 1, 2))
+        unseen = [
+            k
+            for k, own in zip(case.model.boundaries, caught, strict=True)
+            if own and k in self.expected.unseen
+        ]
         caveats = self.expected.caveats + [
             f"the run has caught particles on {name}, of which the grid finds no part"
             for name in unseen[:1]

@@ -147,6 +147,25 @@ def side_p_value(
     return min(1.0, misses.size * min(found, default=1.0))
 
 
+def bounded_p_values(observed: Array, expected: Array, error: Array) -> list[float]:
+    """One for some counts of independent particles, which may overlap."""
+    misses = np.abs(_beyond(observed - expected, error + _ROUNDING * expected))
+    found = map(_bennett_p_value, misses[misses >= 0.5], (expected + error)[misses >= 0.5])
+    return [min(1.0, misses.size * min(found, default=1.0))] * bool(misses.size)
+
+
+def student_p_values(observed: Array, expected: Array, error: Array) -> list[float]:
+    """One for some counts of any kind, with replicates along the first axis.
+
+    Those that vary too little to be near normal are left out.
+    """
+    runs, spread = len(observed), observed.std(axis=0, ddof=1)
+    own = runs * spread**2 >= _POOLED_FOR_SPREAD / 8
+    t = _beyond(observed.mean(axis=0) - expected, error)[own] / spread[own] * np.sqrt(runs)
+    p = 2 * special.stdtr(runs - 1, -np.abs(t))
+    return [min(1.0, p.size * float(p.min(initial=1)))] * bool(p.size)
+
+
 def spread_tests(
     observed: Array, expected: Array, error: Array, bins: int, free_error: float
 ) -> Tests:

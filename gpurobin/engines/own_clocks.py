@@ -65,6 +65,7 @@ class OwnClocks(Loop):
             "enclosures": context.uploaded(tables.enclosure_tables(plan)),
             "mirror": plan.mirror,
             "margin": plan.margin,
+            "at_rims": plan.geometry.at_rims,
             "edge_sigmas": plan.geometry.edge_sigmas,
         }
         self._branching = branching_rate(plan)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpurobin.arrays import Array
+from gpurobin.geometry.boundaries import boundary_names
 from gpurobin.geometry.distance import nearest_wall
 from gpurobin.geometry.facet_table import tabulate_facets
 from gpurobin.geometry.faceted import EXACTLY, blocking_wall, enclosure_at
@@ -14,7 +15,7 @@ from gpurobin.geometry.regions import Region, tabulate_regions
 from gpurobin.geometry.resolution import USUAL_TOLERANCE, Demands
 from gpurobin.geometry.solids import Limit, tabulate_solids
 from gpurobin.geometry.step_length import allowed_sigma
-from gpurobin.geometry.table import LEAST_SIGMA, Table
+from gpurobin.geometry.table import FAR, LEAST_SIGMA, Table
 from gpurobin.geometry.walls import WallShapes
 from gpurobin.model import Shape
 
@@ -64,6 +65,16 @@ class CompiledGeometry:
     def curved(self) -> bool:
         return bool(self.walls.rows)
 
+    @property
+    def at_rims(self) -> Array:
+        """By wall of the box, and then for all solids, the least σ where facets meet it."""
+        model, sigmas = self.walls.model, np.full(2 * self.walls.model.dimension + 1, FAR)
+        names = boundary_names(model)
+        for boundary, sigma in self.demands.at_rims.items():
+            wall = min(names.index(model.wall_of(str(names[boundary]))), sigmas.size - 1)
+            sigmas[wall] = min(sigmas[wall], sigma)
+        return sigmas
+
     def blocked_by(self, points: Array, margin: float = EXACTLY) -> Array:
         """The curved wall that shuts each point out, or is within the margin of it; or -1."""
         distance, _, wall = nearest_wall(self.solids, points)
@@ -78,7 +89,7 @@ class CompiledGeometry:
     def sigma_at(self, points: Array) -> Array:
         """What walls and patches allow, but for corners and throats."""
         tables, half = (self.solids, self.faceted, self.edges), self.walls.frame.half
-        return allowed_sigma(*tables, half, self.edge_sigmas, points)[0]
+        return allowed_sigma(*tables, half, self.edge_sigmas, self.at_rims, points)[0]
 
     def largest_sigma(self) -> float:
         """About the longest step that any point allows."""

@@ -73,7 +73,8 @@ def tabulate_patches(walls: WallShapes, demands: Demands) -> Patches:
         strips = narrowest_strips(walls, table, rows, lookouts, radii, demands.rates)
         radii = np.minimum(radii, strips / math.sqrt(3))  # the radius of a disk that is as narrow
     starts = _FROM_STARTS * np.array([nearest_start(walls, edge) for edge in edges])
-    sigmas = share * np.minimum(radii, starts)
+    at_rims = [min(demands.at_rims.get(b, FAR) for b in (row.boundary, row.link)) for row in rows]
+    sigmas = np.minimum(share * np.minimum(radii, starts), at_rims)
     own = np.searchsorted([row.boundary for row in rows], [row.boundary for row in copied])
     numbers = numbers_of(copied)
     numbers[:, LEAST_SIGMA] = sigmas[own]

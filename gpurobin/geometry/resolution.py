@@ -5,7 +5,8 @@ constants hold at the usual tolerance, and docs/validation.md has the errors tha
 """
 
 import math
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -31,7 +32,7 @@ _FOR_LOCAL_TIME = 2.5
 _COARSEST = 7.0
 # A membrane whose hits cannot carry all of its flux acts as if it had a thickness of about 0.6 σ
 # times its skew. As σ times the skew, over that at an absorber:
-_AT_SKEWED = 4.0
+_AT_SKEWED = 2.5
 
 
 @dataclass(frozen=True)
@@ -60,6 +61,8 @@ class Demands:
     exchanges: Array | None = None
     """By boundary, the part of its rate that must be exact, since it sets an equilibrium."""
     crossings: Crossings | None = None
+    at_rims: Mapping[int, float] = field(default_factory=dict)
+    """For reservoirs with rims, the longest σ there at which births balance captures."""
 
     @property
     def looseness(self) -> float:

@@ -96,7 +96,7 @@ def tabulate_solids(walls: WallShapes, demands: Demands) -> Solids:
 
     def rows_with_limits() -> list[Row]:
         sigmas = {name: looseness * sigma for name, (sigma, _) in limits.items()}
-        return [part for k, row in own.items() for part in _parts(row, sigmas[k], looseness)]
+        return [part for k, row in own.items() for part in _parts(row, sigmas[k], demands)]
 
     # The lists are made before the gaps are known, which can only shorten steps.
     reach = walls.reach(rows := rows_with_limits())
@@ -144,9 +144,10 @@ def _sizes(shape: Shape) -> tuple[float, float]:
     return float(sides[min(1, sides.size - 1)] / 2), float(sides[0])
 
 
-def _parts(row: Row, sigma: float, looseness: float) -> list[Row]:
+def _parts(row: Row, sigma: float, demands: Demands) -> list[Row]:
     """The rows of one wall, in each of which a step can touch only one face."""
-    at_edges = max(_AT_EDGES * looseness * sigma, min(_LEAST_AT_EDGES, 2 * _AT_EDGES * sigma))
+    at_edges = min([_AT_EDGES * demands.looseness * sigma, *demands.at_rims.values()])
+    at_edges = max(at_edges, min(_LEAST_AT_EDGES, 2 * _AT_EDGES * sigma))
     row = replace(row, least_sigma=sigma, least_edge_sigma=at_edges)
     if row.open_side > 0 or row.kind != ShapeKind.CYLINDER:
         return [row]

@@ -26,7 +26,13 @@ FLAT_UP_TO = 6
 
 
 def allowed_sigma(
-    solids: Table, faceted: Table, edges: Table, half: Array, edge_sigmas: float, x: Array
+    solids: Table,
+    faceted: Table,
+    edges: Table,
+    half: Array,
+    edge_sigmas: float,
+    at_rims: Array,
+    x: Array,
 ) -> tuple[Array, Array]:
     """The largest σ at each point, and a lower bound on its distance to the curved walls."""
     clearance = distance_to_others(solids, x)
@@ -44,7 +50,8 @@ def allowed_sigma(
 
     # The edge of a patch lies both on its wall and on the surface of its region.
     to_walls = [half[axis] + side * x[axis] for axis in range(len(x)) for side in (1, -1)]
-    cap = np.full_like(sigma, FAR)
+    # Where facets meet a reservoir, it lowers their least σ.
+    cap = np.maximum(at_rims[:, None], np.array([*to_walls, clearance]) / edge_sigmas).min(axis=0)
     for points, rows in near(edges, x):
         wall = np.minimum(edges.codes[rows, LINK], len(to_walls))
         to_wall = np.array([*to_walls, clearance])[wall, points]

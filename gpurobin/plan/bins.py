@@ -47,13 +47,17 @@ class Bins:
         obstacles = [shape for shape in model.obstacles.values() if isinstance(shape, Ball)]
         if isinstance(model.domain, Ball):
             center, outer = model.domain.center, model.domain.radius
-        elif len(obstacles) == 1:
+        elif len({ball.center for ball in obstacles}) == 1:
             center = obstacles[0].center
             corners = model.domain.bounds + np.array(Frame.of(model).centred_on(center).shift)
             outer = math.hypot(*np.abs(corners - center).max(axis=0))
         else:
-            refuse("radial bins need a ball, as the domain or as the one ball obstacle", "bins")
-        inner = max((ball.radius for ball in obstacles if ball.center == center), default=0.0)
+            refuse(
+                "radial bins need a ball, as the domain, or as obstacles with one centre", "bins"
+            )
+        solids = [model.obstacles[name] for name in model.obstacles.keys() - model.membranes.keys()]
+        cores = [shape for shape in solids if isinstance(shape, Ball) and shape.center == center]
+        inner = max((ball.radius for ball in cores), default=0.0)
         return cls((count,), np.array([inner]), np.array([outer]), np.array(center))
 
     @property

@@ -13,6 +13,9 @@ from gpurobin.plan.membranes import Membranes
 from gpurobin.plan.outcomes import Outcomes
 from gpurobin.plan.walls import Walls
 
+# K σ / D at the rim of a reservoir. The density that it keeps up errs with the square of this.
+_AT_RIMS = 0.25
+
 
 @dataclass(frozen=True, eq=False)
 class Kinetics:
@@ -56,7 +59,9 @@ class Kinetics:
         reservoirs = self.shapes.model.reservoirs
         restarts = self.restarts() | [name in reservoirs for name in self.walls.names]
         crossings = self.membranes.crossings()
-        return Demands(tolerance, rates, restarts, keeps_local_time, exchanges, crossings)
+        unit, rimmed = self.shapes.frame.unit, self.outcomes.rimmed
+        at_rims = {boundary: _AT_RIMS / (rate * unit) for boundary, rate in rimmed.items()}
+        return Demands(tolerance, rates, restarts, keeps_local_time, exchanges, crossings, at_rims)
 
     def stairs(self, narrowest: float) -> Array:
         """The times at which a simulation changes a rate, or releases a pulse."""

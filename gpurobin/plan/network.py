@@ -32,6 +32,14 @@ class Network:
         """Whether no reaction takes or leaves more than one particle."""
         return self.is_linear and bool(((self.order + self.change).sum(axis=1) <= 1).all())
 
+    @property
+    def fires_once(self) -> bool:
+        """Whether no particle can come back to a species that it has left."""
+        steps = reach = self.order.T @ (self.order + self.change) > 0
+        for _ in range(len(steps)):
+            reach = reach @ steps
+        return not reach.any()
+
     def totals(self, fired: Array) -> dict[str, Array]:
         """From firings along the last axis, those and the net molecules made and used."""
         made, used = np.maximum(self.change, 0), np.maximum(-self.change, 0)

@@ -18,6 +18,7 @@ from gpurobin.arrays import Array
 from gpurobin.errors import warn
 from gpurobin.geometry import tiles
 from gpurobin.geometry.boundaries import boundary_indices, boundary_names
+from gpurobin.geometry.rims import has_rims
 from gpurobin.geometry.walls import WallShapes
 from gpurobin.model import Schedule
 from gpurobin.model.boundaries import of_species
@@ -67,6 +68,8 @@ class Outcomes:
         self._shape = (1 + bool(membranes), len(self._D), len(self._names))
         self._sizes: dict[int, float] = {}
         self._hits_only = {*shapes.faceted, *membranes.numbers}
+        self.rimmed: dict[int, float] = {}
+        """The largest K / D of each reservoir that gives particles and has rims."""
         found = [*self._of_reactions(membranes), *self._of_reservoirs()]
         self.all = sorted(found, key=lambda own: (own.place, max(values_of(own.rate))))
         self._cells = np.array([np.ravel_multi_index(o.place, self._shape) for o in self.all], int)
@@ -93,14 +96,17 @@ class Outcomes:
         model, indices, found = self._model, boundary_indices(self._model), []
         for name, reservoir in model.reservoirs.items():
             boundary, sides = indices[name], 1 + (model.wall_of(name) in model.membranes)
+            rims = not self.only_hits(boundary) and has_rims(self._shapes, name)
             for s, species in enumerate(model.species):
                 if not self._D[s] or not (K := of_species(reservoir.K, species)):
                     continue
-                # Where only hits count, births are in balance with them only if they are exact.
-                if self.only_hits(boundary) and any(
-                    values_of(of_species(reservoir.density, species))
-                ):
+                # The density that births keep up is right only as far as captures are exact. At a
+                # rim, and where only hits count, that needs steps shorter than D / K.
+                gives = any(values_of(of_species(reservoir.density, species)))
+                if gives and (rims or self.only_hits(boundary)):
                     K = min(K, self._slowest[s] / self._layer(boundary))
+                if gives and rims:
+                    self.rimmed[boundary] = max(self.rimmed.get(boundary, 0), K / self._slowest[s])
                 found += [Outcome(side, s, boundary, K, -1) for side in range(sides)]
         return found
 

@@ -80,7 +80,7 @@ class _Bath:
         points, normals = own.settled(own.points())
         beside = self.frame.inside(points + sigmas * normals)
         enclosures = self.geometry.enclosure_at(beside).clip(0)
-        if (weak := self.K * sigmas * self.frame.unit < self.D[enclosures]).any():
+        if (weak := self.K * sigmas * self.frame.unit < 1.001 * self.D[enclosures]).any():
             yield self._channel(own[weak], self.K)
         for sigma, enclosure in sorted({*zip(sigmas[~weak], enclosures[~weak], strict=True)}):
             chosen = ~weak & (sigmas == sigma) & (enclosures == enclosure)

@@ -1,5 +1,7 @@
 """Which kernel source a plan needs, and its compile-time switches."""
 
+import math
+
 import numpy as np
 
 from gpurobin.codes import ShapeKind
@@ -44,6 +46,7 @@ def kernel_switches(plan: Plan) -> tuple[str, dict[str, int | str]]:
     return "own_clocks", switches | {
         "DRIFTS": drifts,
         "PUSHED": geometry.curved and (drifts or keeps_local_time or _mirroring_errs(plan)),
+        "RIMS_ON_FACETS": bool(geometry.demands.at_rims and geometry.walls.faceted),
         "THROATS": geometry.throats,
         "REACTS": bool(reactions.channels),
         "REGIONAL": any(channel.region >= 0 for channel in reactions.first_order),
@@ -73,7 +76,11 @@ def _mirroring_errs(plan: Plan) -> bool:
     geometry, model, births = plan.geometry, plan.model, plan.reactions.births
     unpushed = {*model.domain.box_walls, *geometry.walls.faceted, *model.membranes}
     restarting = {*np.flatnonzero(plan.kinetics.restarts())}
-    restarting |= {channel.bath[1] for channel in births if channel.bath and not channel.excursions}
+    # Births from a bath balance captures at a finite K only if those are pushed.
+    baths = (c for c in births if c.bath and not (c.excursions and math.inf == c.excursions.K))
+    restarting |= {channel.bath[1] for channel in baths if channel.bath}
+    if geometry.demands.at_rims and geometry.solids.codes.size:
+        return True  # steps are then short in corners
     if any(model.wall_of(str(plan.walls.names[index])) not in unpushed for index in restarting):
         return True
     places = [*plan.placements, *(c.where for c in births if isinstance(c.where, Placement))]

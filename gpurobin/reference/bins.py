@@ -35,7 +35,9 @@ class Bins:
             center, periodic = balls[0].center, [*map(model.is_periodic, range(model.dimension))]
             farthest = np.maximum(upper - center, center - lower)
             outer = math.hypot(*np.where(periodic, (upper - lower) / 2, farthest))
-        inner = max((ball.radius for ball in balls if ball.center == center), default=0.0)
+        solids = (model.obstacles[name] for name in model.obstacles.keys() - model.membranes.keys())
+        cores = (s for s in solids if isinstance(s, Ball) and s.center == center)
+        inner = max((ball.radius for ball in cores), default=0.0)
         return cls(shape, np.array([inner]), np.array([outer]), np.array(center))
 
     @property

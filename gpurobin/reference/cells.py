@@ -25,9 +25,9 @@ class Faces:
     outward_sign: int
 
 
-def conductance(D: float, speed: Array | float, distance: Array | float) -> Array:
+def conductance(D: Array | float, speed: Array | float, distance: Array | float) -> Array:
     """The flux per density towards a point, for which steady drift and diffusion are exact."""
-    if not D:
+    if not np.any(D):
         return np.zeros_like(distance)
     return np.asarray(D / distance / special.exprel(np.minimum(-speed * distance / D, 700)))
 

@@ -10,6 +10,7 @@ from gpurobin.errors import ModelError
 from gpurobin.memory import require_memory
 from gpurobin.model import Model
 from gpurobin.reference.bins import Bins
+from gpurobin.reference.reactions import Reactions
 
 USUAL_CAUSES = (
     "the usual causes are an early time, a brief change in K, a strong drift and fine geometry"
@@ -25,12 +26,25 @@ def boundary_names(model: Model) -> tuple[str, ...]:
     return (*model.walls, *model.patches)
 
 
+def released_at_first(model: Model) -> Array:
+    """By species. Later pulses count as produced."""
+    first = [release for release in model.initial if not release.time]
+    return np.array([sum(r.count for r in first if r.species == name) for name in model.species])
+
+
+def exchanges(model: Model) -> bool:
+    """Whether it has anything that only the solvers in `balances` know."""
+    timed = any(r.on or r.at or r.inside or not isinstance(r.rate, float) for r in model.reactions)
+    timed |= any(r.time or r.inside or r.positions is not None for r in model.initial)
+    return bool(timed or model.membranes or model.reservoirs)
+
+
 @dataclass
 class Expected:
     method: str
     values: dict[str, Array]
     """counts, adsorbed (for each of `boundary_names`), produced and consumed, each by time and
-    species."""
+    species; so is enclosed, if there are membranes. It may have fired, by time and reaction."""
     errors: dict[str, Array] = field(default_factory=dict)
     """Estimates of the solver's own error, where it has any to speak of. By time and species, it
     may add that of the `free` total, and the largest on the `sides` of any plane between bins."""
@@ -44,7 +58,14 @@ class Expected:
         shape = (times, len(model.species))
         require_memory(32.0 * times * shape[1] * bins.size, "the solution", "ask for fewer bins")
         extra = {"counts": bins.shape, "adsorbed": (len(boundary_names(model)),)}
-        names = ("counts", "adsorbed", "produced", "consumed")
+        extra["enclosed"] = (len(model.membranes),)
+        names = [
+            "counts",
+            "adsorbed",
+            "produced",
+            "consumed",
+            *["enclosed"] * bool(model.membranes),
+        ]
         return cls(method, {name: np.zeros(shape + extra.get(name, ())) for name in names})
 
     def named(self, model: Model, *, errors: bool = False) -> dict[str, Array]:
@@ -55,9 +76,19 @@ class Expected:
         indices = [boundary_names(model).index(name) for name in model.boundaries]
         return arrays | {"adsorbed": arrays["adsorbed"][:, :, indices]}
 
+    def existed(self, model: Model) -> Array:
+        """By time and species, without those that came from a wall and have gone back into it."""
+        values, reactions = self.values, Reactions(model)
+        found = (
+            released_at_first(model) + values["produced"] - values["adsorbed"].clip(max=0).sum(2)
+        )
+        if reactions.pairs:
+            found = found - reactions.totals(reactions.undone(values["fired"]))["produced"]
+        return np.asarray(found.clip(0))
+
     def particles(self, model: Model) -> float:
-        """How many have existed by the end."""
-        return sum(r.count for r in model.initial) + float(self.values["produced"][-1].sum())
+        """How many have existed by the end, or at any time before."""
+        return float(self.existed(model).sum(axis=1).max())
 
     @property
     def error(self) -> float:

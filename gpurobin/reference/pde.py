@@ -8,7 +8,8 @@ import numpy as np
 from gpurobin.model import Ball, Model, Robin
 from gpurobin.reference.bins import Bins
 from gpurobin.reference.cut_cells import USUAL_TOLERANCE, cut_cells
-from gpurobin.reference.expected import Expected, NoReference
+from gpurobin.reference.expected import Expected, NoReference, exchanges
+from gpurobin.reference.line import along_a_line
 from gpurobin.reference.reactions import Reactions
 from gpurobin.reference.resolution import choose_grid
 from gpurobin.reference.separable import separable, separates
@@ -21,7 +22,6 @@ def is_round(model: Model) -> bool:
     domain, obstacles = model.domain, list(model.obstacles.values())
     return (
         isinstance(domain, Ball)
-        and len(obstacles) <= 1
         and not model.patches
         and not any(any(model.drift(name)) for name in model.species)
         and Reactions(model).is_linear
@@ -34,7 +34,7 @@ def is_round(model: Model) -> bool:
 
 def is_simple(model: Model) -> bool:
     """Whether totals come from a series or a plain grid, to many digits and in a moment."""
-    return model.is_plain_box or is_round(model)
+    return model.dimension == 1 or (model.is_plain_box and not exchanges(model)) or is_round(model)
 
 
 def pde(
@@ -56,13 +56,15 @@ def pde(
     if model.dimension == 1:
         if method == "cut_cells":
             raise NoReference('cut cells need two or three dimensions; use method="volumes"')
-        return finite_volumes(model, times, bins)
+        plain = model.is_plain_box and not exchanges(model)
+        return (finite_volumes if plain else along_a_line)(model, times, bins)
     tolerance = tolerance or USUAL_TOLERANCE[model.dimension]
-    if method != "cut_cells" and model.is_plain_box:
+    if method != "cut_cells" and model.is_plain_box and not exchanges(model):
         return _in_a_box(model, times, bins, tolerance)
     if method != "cut_cells" and is_round(model) and (bins.center is not None or bins.size == 1):
         shells = Bins.of(model, (bins.size,), radial=True)
-        expected = finite_volumes(model, times, shells)
+        plain = len(model.obstacles) <= 1 and not exchanges(model)
+        expected = (finite_volumes if plain else along_a_line)(model, times, shells)
         for arrays in (expected.values, expected.errors):
             arrays["counts"] = arrays["counts"].reshape(len(times), -1, *bins.shape)
         return expected

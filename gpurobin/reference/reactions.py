@@ -4,6 +4,7 @@ import numpy as np
 
 from gpurobin.arrays import Array
 from gpurobin.model import Model
+from gpurobin.model.schedule import values_of
 
 
 class Reactions:
@@ -15,21 +16,62 @@ class Reactions:
             self.order[r] = [sides.reactants[name] for name in model.species]
             made[r] = [sides.products[name] for name in model.species]
         self.change: Array = made - self.order
-        self._rates = np.array([reaction.rate for reaction in model.reactions])
-        self._placed = np.array([reaction.region is not None for reaction in model.reactions], bool)
+        self._rates = np.array([max(values_of(reaction.rate)) for reaction in model.reactions])
+        self._on_walls = np.array([bool(reaction.on) for reaction in model.reactions], bool)
+        everywhere = (
+            isinstance(r.rate, float) and not (r.region or r.inside) for r in model.reactions
+        )
+        self._placed = ~np.array([*everywhere], bool)
+        ways: dict[tuple[object, int, int], list[int]] = {}
+        for r in np.flatnonzero(
+            self._on_walls & (self.order.sum(axis=1) * made.sum(axis=1) == 1)
+        ).tolist():
+            ways.setdefault(
+                (model.reactions[r].on, self.order[r].argmax(), made[r].argmax()), []
+            ).append(r)
+        self.pairs = [
+            (np.array(forth), np.array(ways[on, second, first]))
+            for (on, first, second), forth in ways.items()
+            if first < second and (on, second, first) in ways
+        ]
+        """The reactions on a wall that turn one species into another, and those that undo that."""
         self.is_linear = bool((self.order.sum(axis=1) <= 1).all())
 
     def totals(self, fired: Array) -> dict[str, Array]:
-        """From firings along the last axis, the net molecules made and used of each species."""
+        """From firings along the last axis, those and the net molecules made and used."""
         return {
+            "fired": fired,
             "produced": fired @ self.change.clip(min=0),
             "consumed": fired @ -self.change.clip(max=0),
         }
 
+    def undone(self, fired: Array) -> Array:
+        """Of firings along the last axis, those that their reverse on the same wall has undone."""
+        found = np.zeros_like(fired)
+        for pair in self.pairs:
+            sums = [fired[..., way].sum(axis=-1, keepdims=True) for way in pair]
+            for way, total in zip(pair, sums, strict=True):
+                found[..., way] = np.minimum(*sums) * (fired[..., way] / np.maximum(total, 1e-300))
+        return found
+
+    def growth_at_walls(self, D: float, width: float) -> float:
+        """About a bound on the rate at which reactions on walls multiply particles."""
+        gains = self.change.sum(axis=1).clip(0) * self.order.sum(axis=1) * self._on_walls
+        # Products that are all of other species feed back only through further reactions.
+        gains *= (self.change + self.order) @ self.order.any(axis=0) > 1
+        K = float(gains @ np.where(np.isfinite(self._rates), self._rates, 0))
+        return K and K * (K / D + 6 / width)
+
+    @property
+    def first_order(self) -> Array:
+        """By reaction and species, the largest rate of those in the bulk that have one reactant."""
+        rates = np.where((self.order.sum(axis=1) == 1) & ~self._on_walls, self._rates, 0)
+        return np.asarray(rates[:, None] * self.order)
+
     @property
     def growth(self) -> float:
         """A bound on the rate at which reactions of first order multiply particles anywhere."""
-        gains = self.change * self._rates[:, None] * (self.order.sum(axis=1) == 1)[:, None]
-        # Where a reaction has a region, another place may lack its losses.
+        gains = self.change * self.first_order.sum(axis=1, keepdims=True)
+        # Where a reaction has a place or a schedule, its losses may be lacking.
         gains = np.where(self._placed[:, None], gains.clip(min=0), gains)
         return float(np.linalg.eigvals(gains.T @ self.order).real.max(initial=0))

@@ -23,13 +23,18 @@ def _extent(model: Model, axis: int) -> tuple[float, float]:
     return float(lower[axis]), float(upper[axis])
 
 
-def start_point(model: Model, at: Sequence[float]) -> Array:
-    point = np.array(at, float)
-    for axis, x in enumerate(at):
+def start_points(model: Model, given: Array) -> Array:
+    """(n, dimension) points, brought into the domain's box."""
+    points = np.array(given, float)
+    for axis, x in enumerate(points.T):
         lower, upper = _extent(model, axis)
-        if model.is_periodic(axis) and not lower <= x < upper:
-            point[axis] = lower + (x - lower) % (upper - lower)
-    return np.asarray(np.clip(point, *model.domain.bounds))
+        if model.is_periodic(axis):
+            x[:] = np.where((lower <= x) & (x < upper), x, lower + (x - lower) % (upper - lower))
+    return np.asarray(np.clip(points, *model.domain.bounds))
+
+
+def start_point(model: Model, at: Sequence[float]) -> Array:
+    return np.asarray(start_points(model, np.array([at]))[0])
 
 
 def shifts(model: Model, region: Shape, axis: int, reach: float = 0.0) -> list[float]:

@@ -10,6 +10,7 @@ from gpurobin.arrays import Array
 from gpurobin.model import Box, Model, Reaction, Release
 from gpurobin.reference.bins import Bins
 from gpurobin.reference.expected import NoReference
+from gpurobin.reference.reactions import Reactions
 from gpurobin.reference.regions import intervals
 from gpurobin.reference.walls import changes, reactivity
 
@@ -78,8 +79,7 @@ def choose_grid(model: Model, times: Array, bins: Bins) -> Grid:
     implicit = sum(varies) < 3 or crossings > _LONGEST_EXPLICIT
     if implicit and sum(varies) == 3:
         least = most = 4
-    parts = zip(model.reactions, model.stoichiometries(), strict=True)
-    decay = max((reaction.rate for reaction, sides in parts if sides.order == 1), default=0.0)
+    decay = Reactions(model).first_order.max(initial=0.0)
     # By time, how far the slowest species has spread, or can before it reacts.
     rates = np.maximum(np.divide(1, times, out=0 * times, where=times > 0), decay)
     spread = np.sqrt(min(moving.values(), default=math.inf) / (rates + 1e-300))

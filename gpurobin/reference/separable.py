@@ -10,8 +10,9 @@ from gpurobin.arrays import Array
 from gpurobin.model import Box, Model, Release, Robin, Schedule
 from gpurobin.reference import series
 from gpurobin.reference.bins import Bins, outer, start_shares
-from gpurobin.reference.expected import Expected, NoReference
+from gpurobin.reference.expected import Expected, NoReference, exchanges
 from gpurobin.reference.layers import between_walls
+from gpurobin.reference.reactions import Reactions
 from gpurobin.reference.regions import starts
 from gpurobin.reference.spreading import Cloud
 from gpurobin.reference.walls import reactivity
@@ -31,7 +32,7 @@ def separates(model: Model) -> bool:
     )
     boxes = all(isinstance(release.region, Box | None) for release in model.initial)
     holds = any(isinstance(b, Robin) and (b.desorbs or b.fills) for b in model.boundaries.values())
-    return model.is_plain_box and decays and boxes and not holds
+    return model.is_plain_box and decays and boxes and not holds and not exchanges(model)
 
 
 @dataclass
@@ -50,10 +51,11 @@ class _Axis:
 def separable(model: Model, times: Sequence[float], bins: Bins, only_series: bool) -> Expected:
     expected, errors = (Expected.zeros("series", model, len(times), bins) for _ in range(2))
     at, names = np.array(times), list(model.species)
-    parts = list(zip(model.reactions, model.stoichiometries(), strict=True))
+    decays = Reactions(model).first_order
+    expected.values["fired"] = np.zeros((at.size, len(decays)))
     for release in stages(model.initial):
         s = names.index(release.species)
-        decay = sum(reaction.rate for reaction, part in parts if release.species in part.reactants)
+        decay = float(decays[:, s].sum())
         K = [reactivity(model, wall, release.species) for wall in model.walls]
         competing = sum(any(pair) for pair in zip(K[::2], K[1::2], strict=True)) + bool(decay) > 1
         grid = _time_grid(model, release.species, at) if competing else np.union1d([0], at)
@@ -68,6 +70,7 @@ def separable(model: Model, times: Sequence[float], bins: Bins, only_series: boo
         taken = _compete([*losses, -np.expm1(-decay * grid)[None]])[:, np.searchsorted(grid, at)]
         expected.values["adsorbed"][:, s] += release.count * taken[:-1].T
         expected.values["consumed"][:, s] += release.count * taken[-1]
+        expected.values["fired"] += np.outer(release.count * taken[-1], decays[:, s] / (decay or 1))
         if error := sum(axis.error for axis in axes):
             expected.method, expected.errors = "spectral elements along each axis", errors.values
             errors.values["adsorbed"][:, s] += (

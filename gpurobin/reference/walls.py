@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 
 from gpurobin.arrays import Array
-from gpurobin.model import Absorbing, Model, Robin, Schedule
+from gpurobin.model import Absorbing, Membrane, Model, Reservoir, Robin, Schedule
 from gpurobin.model.spec import refuse
 from gpurobin.reference.expected import boundary_names
 
@@ -21,7 +21,7 @@ def reactivity(model: Model, wall: str, species: str) -> float | Schedule:
     boundary = model.boundaries.get(wall)
     if model.species[species].D == 0:
         return 0.0
-    if isinstance(boundary, Robin):
+    if isinstance(boundary, Robin | Membrane | Reservoir):
         return boundary.K.get(species, 0.0) if isinstance(boundary.K, dict) else boundary.K
     return math.inf if isinstance(boundary, Absorbing) else 0.0
 

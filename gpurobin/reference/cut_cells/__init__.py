@@ -3,8 +3,7 @@
 space      the open chords of lines, from `bodies` and `voxels`
 cover      the cells of a `tree` that are not solid, refined by `features`, `necks` and `refinement`
 grid       their `pieces`, with links and walls; `placing` and `binning` go in and out
-equations  what moves particles between pieces, solved by `evolution` and `implicit`
-solution   three grids within a `budget`, and their `extrapolation`
+solution   the balances on three grids within a `budget`
 """
 
 from collections.abc import Sequence

@@ -5,13 +5,14 @@ Points are rows. A line is given by any point on it.
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, fields
+from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 
 from gpurobin.arrays import Array, runs
+from gpurobin.reference.balances.layout import Table
 
 NO_PATCH = 2**30
 
@@ -19,18 +20,6 @@ NO_PATCH = 2**30
 _PAIRS = 2**21
 # Walls whose normals have a cosine below this face each other across a gap.
 _FACING = -0.3
-
-
-class Table:
-    """A dataclass of arrays with one row each for the same things."""
-
-    @classmethod
-    def join(cls, parts: Sequence[Self]) -> Self:
-        names = (field.name for field in fields(cls))  # type: ignore[arg-type]
-        return cls(*(np.concatenate([getattr(part, name) for part in parts]) for name in names))
-
-    def __getitem__(self, chosen: Array) -> Self:
-        return type(self)(*(values[chosen] for values in vars(self).values()))
 
 
 @dataclass(frozen=True)
@@ -48,6 +37,8 @@ class Crossings(Table):
     """The first patch there, or NO_PATCH."""
     weight: Array
     """The share of its area that the wall counts with."""
+    enclosure: Array
+    """Of the chord that it is an end of: the number of the innermost membrane round it, or 0."""
 
     @classmethod
     def of(
@@ -61,7 +52,7 @@ class Crossings(Table):
         weight: Array | float = 1.0,
     ) -> Self:
         wall, patch = (np.broadcast_to(v, at.shape).astype(np.int32) for v in (wall, patch))
-        return cls(line, at, step.astype(np.int8), normal, wall, patch, weight + 0 * at)
+        return cls(line, at, step.astype(np.int8), normal, wall, patch, weight + 0 * at, 0 * wall)
 
     def gaps(self, axis: int) -> Array:
         """For each pair in turn, how far apart the walls are if they face each other."""

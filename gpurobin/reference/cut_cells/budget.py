@@ -8,9 +8,9 @@ from gpurobin.arrays import Array, slabs
 from gpurobin.errors import ModelError
 from gpurobin.memory import require_memory
 from gpurobin.model import Image, Model, Robin
+from gpurobin.reference.balances.rates import Rates
 from gpurobin.reference.expected import NoReference
 from gpurobin.reference.reactions import Reactions
-from gpurobin.reference.walls import Reactivities
 
 USUAL_TOLERANCE = {2: 1e-4, 3: 1e-3}
 """By dimension, as a share of the particles."""
@@ -32,7 +32,7 @@ _BYTES = 900, 700
 
 class Budget:
     def __init__(self, model: Model, times: Array, tolerance: float) -> None:
-        dimension, species, K = model.dimension, len(model.species), Reactivities.of(model)
+        dimension, species, K = model.dimension, len(model.species), Rates(model)
         fills = any(isinstance(wall, Robin) and wall.fills for wall in model.boundaries.values())
         stepped = fills or K.ramps or not Reactions(model).is_linear
         stops = max(K.cuts(times[-1]).size - 1, 1)

@@ -66,7 +66,7 @@ class Cover:
         tree = Tree.of(space.model)
         walls, marks = (
             [Contacts.at_roots(bodies, tree, space.slack) for bodies in group]
-            for group in (space.rooms + space.solids, space.marks)
+            for group in (space.walls, space.marks)
         )
         return cls(space, tree, walls, marks)._pruned(np.ones(len(tree), bool))
 

@@ -7,9 +7,9 @@ import numpy as np
 
 from gpurobin.arrays import Array, components, equal_rows
 from gpurobin.model.mesh_files import place_text
+from gpurobin.reference.balances.rates import largest_rates
 from gpurobin.reference.cut_cells.bodies import Balls, Bodies, Boxes, Cylinders, Triangles
 from gpurobin.reference.cut_cells.cover import Cover
-from gpurobin.reference.cut_cells.equations import reacts
 from gpurobin.reference.cut_cells.grid import Grid
 from gpurobin.reference.cut_cells.necks import gaps_at, necks
 from gpurobin.reference.cut_cells.space import Space
@@ -31,13 +31,13 @@ def resolved(cover: Cover, most: int, spare: int) -> tuple[Cover, str]:
     A narrow way between places that also connect otherwise gets only `spare` cells.
     """
     space = cover.space
-    active = np.asarray(reacts(space.model).any(axis=0))
-    for bodies in space.rooms + space.solids + space.marks:
-        _set_largest_cells(bodies, active, bodies in space.rooms)
+    active = largest_rates(space.model) > 0
+    for bodies in space.walls + space.marks:
+        _set_largest_cells(bodies, active | (space.within > 0), bodies in space.rooms)
     while (coarse := _too_large(cover)).any():
         cover = _split(cover, coarse, most, "what lies")
     cover = _with_patches(cover, active, most)
-    probes = {bodies: gaps_at(space, bodies) for bodies in space.rooms + space.solids}
+    probes = {bodies: gaps_at(space, bodies) for bodies in space.walls}
     while True:
         gaps, between, ways = necks(Grid(cover), probes)
         between, ways, before = between & can_split(cover), ways & can_split(cover), len(cover)

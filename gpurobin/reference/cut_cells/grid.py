@@ -11,9 +11,10 @@ from scipy import sparse
 
 from gpurobin.arrays import Array, runs
 from gpurobin.model.spec import refuse
-from gpurobin.reference.cut_cells.bodies import Table
+from gpurobin.reference.balances.layout import Facets, Table
+from gpurobin.reference.cut_cells.bodies import facing
 from gpurobin.reference.cut_cells.cover import Cover
-from gpurobin.reference.cut_cells.pieces import Blocks, Facets, Pieces, cut, lattice
+from gpurobin.reference.cut_cells.pieces import Blocks, Pieces, cut, lattice
 from gpurobin.reference.work import stages
 
 LINES = {2: 16, 3: 4}
@@ -54,6 +55,7 @@ class Grid:
         self.widths = (self.tree.upper - self.tree.lower)[self.cell]
         self.links = [self._links(axis) for axis in range(dimension)]
         self._round_edges()
+        self._pair_across_faces()
         del self._ends, self._faces, self._slot, self._volumes
 
     def _gather(self, is_cut: Array) -> None:
@@ -74,6 +76,7 @@ class Grid:
             pieces.ends[pieces.ends >= 0] += total
             pieces.blocks.piece += total
             pieces.facets.piece += total
+            pieces.facets.other[pieces.facets.other >= 0] += total
             least, most = pieces.ends.min(axis=-1), pieces.ends.max(axis=-1)
             self._faces[cells] = np.where(least == most, most, _MIXED)
             self.gaps[cells] = pieces.gaps
@@ -84,6 +87,7 @@ class Grid:
             refuse("the obstacles leave no open space")
         self._ends = np.concatenate(ends)
         self.cell: Array = np.concatenate([p.cell for p in found])
+        self.enclosure: Array = np.concatenate([p.enclosure for p in found])
         self.volume: Array = np.concatenate([p.volume for p in found])
         self._volumes = np.concatenate([p.volumes for p in found])
         self.blocks = Blocks.join([p.blocks for p in found])
@@ -95,8 +99,33 @@ class Grid:
 
     @property
     def areas(self) -> Array:
-        """By boundary."""
-        return np.bincount(self.facets.boundary, self.facets.area, self.space.wall_of.size)
+        """By boundary. A membrane's is that of one side."""
+        areas = np.bincount(self.facets.boundary, self.facets.area, self.space.wall_of.size)
+        return np.asarray(areas / (1 + (self.space.within > 0)))
+
+    def _pair_across_faces(self) -> None:
+        """Where a membrane lies in the face of a cell, the smaller cell's facet stands for both."""
+        facets, tree, within = self.facets, self.tree, self.space.within[self.facets.boundary]
+        outer = (within > 0) & (self.enclosure[facets.piece] != within)
+        self.around = np.zeros(self.space.within.max() + 1, int)
+        self.around[within[outer]] = self.enclosure[facets.piece[outer]]
+        self._stands_for_both = outer & (facets.other >= 0)
+        alone = np.flatnonzero((within > 0) & (facets.other < 0))
+        if not alone.size:
+            return
+        keys = self.cell * self.around.size + self.enclosure
+        order = np.lexsort((-self.volume, keys))
+        for axis, side in np.ndindex(self.dimension, 2):
+            own = alone[facing(facets.normal[alone]) == 2 * axis + side]
+            cell = self.cell[facets.piece[own]]
+            other = tree.beside(cell, axis, side)
+            wanted = other * self.around.size + np.where(outer, within, self.around[within])[own]
+            piece = order[keys[order].searchsorted(wanted).clip(max=self.size - 1)]
+            good = (keys[piece] == wanted) & (outer[own] | (tree.level[other] < tree.level[cell]))
+            own, piece = own[good], piece[good]
+            facets.other[own], self._stands_for_both[own] = piece, True
+            between = (self.widths[piece, axis] + self.widths[facets.piece[own], axis]) / 2
+            facets.other_depth[own] = between * abs(facets.normal[own, axis]) - facets.depth[own]
 
     def _links(self, axis: int) -> Links:
         tree, cells, parts = self.tree, np.arange(len(self.tree)), []
@@ -115,6 +144,8 @@ class Grid:
             )
             some = self._partial(found[partly], own[partly], other[partly], axis, side)
             found = Links.join([found[(near >= 0) & (far >= 0)], some])
+            if self.space.membranes:
+                found = found[self.enclosure[found.low] == self.enclosure[found.high]]
             parts.append(found if side else replace(found, low=found.high, high=found.low))
         return Links.join(parts)
 
@@ -206,15 +237,29 @@ class Grid:
     def walls(self, rates: Array) -> Facets:
         """The facets that react, each with a positive depth. `rates` is K / D by boundary.
 
-        A centre that lies behind its wall is taken to lie just in front. Its links then carry too
-        little, and the neighbours get so much of the area that they take the rest themselves.
-        For any K, that is exact for a density that rises linearly from a flat wall.
+        Each part of a membrane comes once, as a facet of its outer side.
         """
-        in_all = np.bincount(self.facets.piece, self.facets.area / self.facets.weight, self.size)
-        reacting = rates[self.facets.boundary] > 0
-        facets = self.facets[reacting]
+        reacting, within = rates[self.facets.boundary] > 0, self.space.within[self.facets.boundary]
+        facets, edges = self.facets[reacting & (within == 0)], self._edges[reacting & (within == 0)]
         strength = rates[facets.boundary].clip(max=1e100) * np.abs(facets.depth) * facets.weight
-        facets.depth /= 1 + _AT_EDGES * self._edges[reacting] * strength / (strength + _SINGULAR)
+        facets.depth /= 1 + _AT_EDGES * edges * strength / (strength + _SINGULAR)
+        pairs = self.facets[reacting & self._stands_for_both]
+        inner = self.enclosure[pairs.piece] == self.space.within[pairs.boundary]
+        pairs = Facets.join([pairs[inner], pairs[~inner].from_beyond()])
+        return Facets.join(
+            [self._in_front(facets), self._in_front(self._in_front(pairs).from_beyond())]
+        )
+
+    def _in_front(self, facets: Facets) -> Facets:
+        """A centre that lies behind its wall is taken to lie just in front.
+
+        Its links then carry too little, and the neighbours get so much of the area that they take
+        the rest themselves. For any K, that is exact for a density that rises linearly from a flat
+        wall.
+        """
+        if not facets.piece.size:
+            return facets
+        in_all = np.bincount(self.facets.piece, self.facets.area / self.facets.weight, self.size)
         least = _NEAREST * (np.abs(facets.normal) * self.widths[facets.piece]).max(axis=1)
         behind = np.flatnonzero(facets.depth < least)
         old, piece, offset, conductance = self._neighbours(facets.piece[behind])

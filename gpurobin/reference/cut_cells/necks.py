@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 from scipy import spatial
 
-from gpurobin.arrays import Array, components
+from gpurobin.arrays import Array, components, equal_rows, runs
 from gpurobin.reference.cut_cells.bodies import Bodies, Boxes, Triangles, facing
 from gpurobin.reference.cut_cells.grid import LINES, Grid
 from gpurobin.reference.cut_cells.space import Space
@@ -85,13 +85,20 @@ def necks(grid: Grid, probes: dict[Bodies, tuple[Array, Array]]) -> tuple[Array,
     def joins(pieces: Array, least: Array | float) -> Array:
         """Whether a cluster touches two connected sets of these pieces with so much volume."""
         part = components(grid.size, *(end[pieces[low] & pieces[high]] for end in (low, high)))
-        large, found = pieces & (np.bincount(part, grid.volume)[part] > least), []
-        for extreme, empty in ((np.minimum, grid.size), (np.maximum, -1)):
-            in_cell, beside = np.full((2, len(tree)), empty)
-            extreme.at(in_cell, grid.cell[large], part[large])
-            extreme.at(beside, cluster[first], in_cell[second])
-            found.append(beside)
-        return np.asarray(narrow & (found[0] < found[1])[cluster])
+        large = np.flatnonzero(pieces & (np.bincount(part, grid.volume)[part] > least))
+        large, counts = (
+            large[np.argsort(grid.cell[large])],
+            np.bincount(grid.cell[large], None, len(tree)),
+        )
+        near, beside = first[narrow[first]], second[narrow[first]]
+        edge, piece = runs((counts.cumsum() - counts)[beside], counts[beside])
+        # The two sides of a membrane are apart anyway.
+        touched = np.column_stack(
+            [cluster[near[edge]], grid.enclosure[large[piece]], part[large[piece]]]
+        )
+        touched = touched[equal_rows(touched)[0], :2]
+        first_of, kind = equal_rows(touched)
+        return np.asarray(narrow & np.isin(cluster, touched[first_of[np.bincount(kind) > 1], 0]))
 
     around = narrow.copy()
     for _ in range(grid.dimension):

@@ -5,13 +5,14 @@ volume, their ends in a face of the cell its aperture, and their ends in a wall 
 """
 
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
 from gpurobin.arrays import Array, components, runs
-from gpurobin.reference.cut_cells.bodies import Crossings, Table, facing
+from gpurobin.reference.balances.layout import Facets, Table
+from gpurobin.reference.cut_cells.bodies import Crossings, facing
 from gpurobin.reference.cut_cells.space import Space
 from gpurobin.reference.cut_cells.tree import Tree
 
@@ -31,25 +32,10 @@ class Blocks(Table):
 
 
 @dataclass
-class Facets(Table):
-    """The parts of one boundary that face one way in one piece."""
-
-    piece: Array
-    boundary: Array
-    area: Array
-    """With the weight of voxel faces."""
-    weight: Array
-    normal: Array
-    depth: Array
-    """From the centre of the cell along the normal, so negative if the centre is in the solid."""
-    hits: Array
-    """By how many lines."""
-
-
-@dataclass
 class Pieces:
     cell: Array
     """Of each piece, among those that were cut."""
+    enclosure: Array
     volumes: Array
     """By piece, as the lines along each axis measure it."""
     volume: Array
@@ -81,6 +67,7 @@ class _Stretches:
     """One for each such end, in order."""
     gaps: Array
     """For each hit, the distance to a wall that faces it along the line, or infinity."""
+    enclosure: Array
 
     @classmethod
     def of(
@@ -105,12 +92,21 @@ class _Stretches:
         walled = (ends - faces) * [1, -1] > -slack
         hit = (2 * chord[:, None] + [0, 1])[walled]
         gaps = chords.gaps(axis)[hit // 2]
-        return cls(cell, line, ends.clip(faces[:, :1], faces[:, 1:]), walled, chords[hit], gaps)
+        ends = ends.clip(faces[:, :1], faces[:, 1:])
+        return cls(cell, line, ends, walled, chords[hit], gaps, chords.enclosure[2 * chord])
 
     @property
     def hit_by(self) -> Array:
         """The stretch that each hit ends."""
         return np.nonzero(self.walled)[0]
+
+    def beyond(self) -> Array:
+        """For each hit, the stretch that goes on from it in the same cell, or -1."""
+        goes_on = (self.ends[:-1, 1] == self.ends[1:, 0]) & (np.diff(self.enclosure) != 0)
+        own = np.flatnonzero(goes_on & (np.diff(self.cell) == 0) & (np.diff(self.line) == 0))
+        found = np.full(self.ends.shape, -1)
+        found[own, 1], found[own + 1, 0] = own + 1, own
+        return np.asarray(found[self.walled])
 
 
 def boundaries_near(space: Space, tree: Tree, cells: Array, count: int) -> tuple[Array, Array]:
@@ -173,17 +169,24 @@ def cut(space: Space, tree: Tree, cells: Array, count: int) -> Pieces:
     dimension, lower = tree.dimension, tree.lower[cells]
     size = tree.upper[cells] - lower
     families = [_Stretches.of(space, tree, cells, axis, count) for axis in range(dimension)]
-    labels = _connected(families, lower, size, count)
+    # Each side of a membrane has the cell to itself, as if the other were solid.
+    enclosures = int(space.within.max()) + 1
+    keys = [s.cell * enclosures + s.enclosure for s in families]
+    sides = np.unique(np.concatenate(keys)) if enclosures > 1 else np.arange(cells.size)
+    apart = [
+        replace(s, cell=sides.searchsorted(key)) for s, key in zip(families, keys, strict=True)
+    ]
+    labels = _connected(apart, lower[sides // enclosures], size[sides // enclosures], count)
     used = np.bincount(np.concatenate(labels)) > 0
     total, labels = int(used.sum()), [(used.cumsum() - 1)[label] for label in labels]
 
-    cell, gaps = np.zeros(total, int), np.full(cells.size, np.inf)
+    (cell, enclosure), gaps = np.zeros((2, total), int), np.full(cells.size, np.inf)
     volumes, hits = np.zeros((2, total, dimension))
     ends = np.full((cells.size, dimension, 2, count ** (dimension - 1)), -1, np.int32)
     facets = []
     for axis, (s, piece) in enumerate(zip(families, labels, strict=True)):
         section, length = size.prod(axis=1) / size[:, axis] / ends.shape[-1], np.diff(s.ends)[:, 0]
-        cell[piece] = s.cell
+        cell[piece], enclosure[piece] = s.cell, s.enclosure
         volumes[:, axis] = np.bincount(piece, section[s.cell] * length, total)
         for side, walled in enumerate(s.walled.T):
             ends[s.cell[~walled], axis, side, s.line[~walled]] = piece[~walled]
@@ -197,8 +200,9 @@ def cut(space: Space, tree: Tree, cells: Array, count: int) -> Pieces:
         depth = (offset * normal).sum(axis=1)
         weight = s.hits.weight
         once = np.ones(by.size, int)
+        beyond = np.append(piece, -1)[s.beyond()], -depth
         facets.append(
-            Facets(piece[by], s.hits.boundary, area * weight, weight, normal, depth, once)
+            Facets(piece[by], s.hits.boundary, area * weight, weight, normal, depth, once, *beyond)
         )
 
         if count > 1:
@@ -223,13 +227,15 @@ def cut(space: Space, tree: Tree, cells: Array, count: int) -> Pieces:
         block.lower[:, axis], block.upper[:, axis] = s.ends[own].T
         blocks.append(block)
     merged = _merged(Facets.join(facets), space.wall_of.size)
-    return Pieces(cell, volumes, volume, ends, Blocks.join(blocks), merged, gaps)
+    return Pieces(cell, enclosure, volumes, volume, ends, Blocks.join(blocks), merged, gaps)
 
 
 def _merged(hits: Facets, boundaries: int) -> Facets:
     """From one for each hit."""
     hits = hits[hits.area > 0]
     keys = (hits.piece * boundaries + hits.boundary) * 6 + facing(hits.normal)
+    if (hits.other >= 0).any():
+        keys = np.unique(keys, return_inverse=True)[1] * (hits.other.max() + 2) + hits.other + 1
     _, first, group = np.unique(keys, return_index=True, return_inverse=True)
     area = np.bincount(group, hits.area)
     values = np.column_stack([1 / hits.weight, hits.depth, hits.normal]) * hits.area[:, None]
@@ -243,4 +249,6 @@ def _merged(hits: Facets, boundaries: int) -> Facets:
         means[:, 2:],
         means[:, 1],
         np.bincount(group, hits.hits),
+        hits.other[first],
+        -means[:, 1],
     )

@@ -2,15 +2,17 @@
 
 import functools
 import itertools
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse, spatial
 
-from gpurobin.arrays import Array, equal_rows, runs
-from gpurobin.model import Box, Release, Shape
+from gpurobin.arrays import Array, equal_rows, runs, slabs
+from gpurobin.model import Box, Reaction, Release, Shape
 from gpurobin.model.spec import refuse
 from gpurobin.reference import regions
+from gpurobin.reference.balances.layout import enclosure_named
 from gpurobin.reference.cut_cells.grid import Grid
 from gpurobin.reference.cut_cells.pieces import Blocks
 from gpurobin.reference.cut_cells.space import Space
@@ -19,8 +21,8 @@ from gpurobin.reference.cut_cells.voxels import Voxels
 # Blocks at the surface of a round region are halved until there are this many and one for every two
 # pieces. The error that is left then differs from grid to grid, and shows.
 _SURFACE_BLOCKS = 2**14
-# A point goes to one of so many nearest blocks.
-_CANDIDATES = 48
+# A point goes to one of so many nearest blocks; to one of the first few if that holds it.
+_NEAR, _CANDIDATES = 4, 48
 # A start that is meant for a smooth wall may lie this share of the domain, or a voxel, in a solid.
 _OFF_WALL = 0.005
 
@@ -97,29 +99,65 @@ class Placing:
             rest.upper = rest.lower + sizes / 2
             everywhere &= rest.piece.size < enough / len(corners)
 
-    def releases(self, species: str) -> Portions:
-        """Where the particles of a species start."""
-        own = [r for r in self.model.initial if r.species == species and r.count]
-        parts, points = [self.whole[np.zeros(0, int)]], [r for r in own if r.at is not None]
-        for release in own:
-            if release.at is None:
-                part = self.volumes(release.region)
-                shares = regions.normalised(part.amount)
-                parts.append(Portions(part.piece, part.lower, part.upper, release.count * shares))
-        return Portions.join([*parts, self._points(points)] if points else parts)
+    def of_reaction(self, part: Release | Reaction) -> Portions:
+        """The open volume that it happens in, or 1 at each of its points."""
+        wanted = enclosure_named(self.model, part.inside) if part.inside else -1
+        given = getattr(part, "positions", None)
+        if part.at or given is not None:
+            points = regions.start_points(
+                self.model, given.values if given else np.array([part.at])
+            )
+            return Portions.join(
+                [self._points(points[own], wanted) for own in slabs((len(points), _CANDIDATES))]
+            )
+        found = self.volumes(part.region)
+        return found if wanted < 0 else found[self.grid.enclosure[found.piece] == wanted]
 
-    def _points(self, releases: list[Release]) -> Portions:
+    def of_releases(self, releases: Sequence[Release]) -> Portions:
+        lone = [r for r in releases if r.at and not r.inside]
+        parts = [self.whole[np.zeros(0, int)]]
+        if lone:
+            parts.append(
+                self._points(regions.start_points(self.model, np.array([r.at for r in lone])), -1)
+            )
+            parts[-1].amount *= [release.count for release in lone]
+        for release in (r for r in releases if not r.at or r.inside):
+            part = self.of_reaction(release)
+            parts.append(replace(part, amount=release.count * regions.normalised(part.amount)))
+        return Portions.join(parts)
+
+    @functools.cached_property
+    def _search(self) -> spatial.KDTree:
+        return spatial.KDTree(self.whole.middle, balanced_tree=False, compact_nodes=False)
+
+    def _points(self, points: Array, enclosure: int) -> Portions:
         """Each in the nearest piece that no wall hides from it."""
+        count = min(_NEAR, self.whole.piece.size)
+        block = self._search.query(points, [*range(1, count + 1)])[1]
+        lower, upper, piece = (
+            v[block] for v in (self.whole.lower, self.whole.upper, self.whole.piece)
+        )
+        holds = ((points[:, None] > lower) & (points[:, None] < upper)).all(axis=2)
+        holds &= ~self.grid.cover.cut[self.grid.cell[piece]]
+        found, corner = (
+            piece[np.arange(len(points)), holds.argmax(axis=1)],
+            points + 10 * self.grid.space.slack,
+        )
+        if (rest := ~holds.any(axis=1)).any():
+            found[rest], corner[rest] = self._in_sight(points[rest], enclosure)
+        return Portions(found, corner, corner + self.grid.space.slack, np.ones(len(points)))
+
+    def _in_sight(self, points: Array, enclosure: int) -> tuple[Array, Array]:
+        """The piece of each, and where in that it lies."""
         space, whole = self.grid.space, self.whole
-        points = np.array([regions.start_point(self.model, r.at or ()) for r in releases])
         count = min(_CANDIDATES, whole.piece.size)
-        search = spatial.KDTree(whole.middle, balanced_tree=False, compact_nodes=False)
-        block = search.query(points, [*range(1, count + 1)])[1].ravel()
+        block = self._search.query(points, [*range(1, count + 1)])[1].ravel()
         near, starts = whole[block], np.repeat(points, count, axis=0)
         apart = np.linalg.norm(starts - starts.clip(near.lower, near.upper), axis=1)
         axes = [*range(self.grid.dimension)]
         seen = space.sees(starts, near.middle, axes) | space.sees(starts, near.middle, axes[::-1])
-        best = np.lexsort((apart.reshape(-1, count), ~seen.reshape(-1, count)))[:, 0]
+        elsewhere = (enclosure >= 0) & (self.grid.enclosure[near.piece] != enclosure)
+        best = np.lexsort(np.reshape([apart, ~seen, elsewhere], (3, -1, count)))[:, 0]
         best += count * np.arange(len(points))
         voxels = [bodies.voxel.max() for bodies in space.solids if isinstance(bodies, Voxels)]
         reach = max([_OFF_WALL * space.extent.max(), *voxels])
@@ -131,8 +169,7 @@ class Placing:
         )
         # A point on the edge of a bin belongs to the upper one.
         corner = np.where(seen[best, None], points, moved) + 10 * space.slack
-        counts = np.array([float(r.count) for r in releases])
-        return Portions(near.piece[best], corner, corner + space.slack, counts)
+        return near.piece[best], corner
 
     def spread(self, portions: Portions) -> Array:
         """By piece, with so much passed to the neighbours that the centre of mass stays put."""

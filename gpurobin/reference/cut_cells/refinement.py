@@ -7,13 +7,15 @@ import numpy as np
 from scipy import sparse
 
 from gpurobin.arrays import Array
+from gpurobin.reference.balances.equations import Equations
+from gpurobin.reference.balances.evolution import Evolution
+from gpurobin.reference.balances.implicit import Implicit
+from gpurobin.reference.balances.layout import Facets
+from gpurobin.reference.balances.rates import largest_rates
 from gpurobin.reference.cut_cells.cover import Cover
-from gpurobin.reference.cut_cells.equations import Equations, largest_rates
-from gpurobin.reference.cut_cells.evolution import Evolution
 from gpurobin.reference.cut_cells.features import can_split
 from gpurobin.reference.cut_cells.grid import LINES, Grid
-from gpurobin.reference.cut_cells.implicit import Implicit
-from gpurobin.reference.cut_cells.pieces import Facets, boundaries_near
+from gpurobin.reference.cut_cells.pieces import boundaries_near
 from gpurobin.reference.cut_cells.placing import Placing
 from gpurobin.reference.cut_cells.tree import Tree
 from gpurobin.reference.cut_cells.voxels import LARGEST_CELL, Voxels
@@ -77,11 +79,13 @@ def _trials(equations: Equations, y: Array, times: Array) -> Iterator[tuple[Arra
         implicit.prepare(jacobian, gamma)
         for _ in range(2):
             wanted = equations.mass * state + gamma * sources
-            state = implicit.solve(wanted, 1e-4 * np.abs(wanted[: equations.free]).sum())
+            size = np.abs(wanted[: equations.free]).sum()
+            # A bath takes back most of what it gives.
+            state = implicit.solve(wanted, size * (1e-6 if equations.model.reservoirs else 1e-4))
         yield K, state, time
     if not equations.reactions.is_linear:
         some = np.unique(times[times > 0][[0, -1]])
-        for time, state in zip(some, Evolution(equations, 1e-2).states(y, some), strict=True):
+        for time, state in zip(some, Evolution(equations, 1e-2).states({0: y}, some), strict=True):
             yield K, state, time
 
 
@@ -92,19 +96,31 @@ def _indicators(grid: Grid, times: Array) -> Array:
     """
     placing, model = Placing(grid), grid.space.model
     equations = Equations(placing, np.full(grid.space.wall_of.size, np.inf))
-    y = equations.state(np.array([placing.spread(placing.releases(s)) for s in model.species]))
+    releases = ([r for r in model.initial if r.species == s and r.count] for s in model.species)
+    y = equations.state(np.array([placing.spread(placing.of_releases(own)) for own in releases]))
     sides = [[grid.slope(axis, side) for side in (0, 1)] for axis in range(grid.dimension)]
-    total, walls = np.zeros(grid.size), equations.walls
+    total = np.zeros(grid.size)
     for K, state, time in _trials(equations, y, times):
-        fluxes, densities = walls.fluxes(K, state), equations.densities(state)
+        densities = equations.densities(state)
+        losses = [(wall, wall.losses(equations.now(K), state)) for wall in equations.walls]
         counts = np.abs(densities) @ grid.volume
         for s in np.flatnonzero(counts > 1e-9 * counts.sum()):
-            D, own = list(model.species.values())[s].D, walls.species == s
-            u, flux = densities[s] / counts[s], fluxes[own] / counts[s]
-            squares, energy = _jumps(grid, sides, u, walls.facets[own], flux / (D or 1))
+            own = [
+                (w.sides[w.side[k]], loss[:, k])
+                for w, loss in losses
+                for k in np.flatnonzero(w.species == s)
+            ]
+            facets = Facets.join([equations.facets[np.zeros(0, int)], *(part for part, _ in own)])
+            D, u = equations.D[s], densities[s] / counts[s]
+            flux = np.concatenate([[], *(loss for _, loss in own)]) / counts[s]
+            squares, energy = _jumps(
+                grid, sides, u, facets, flux / (D + (D == 0))[grid.enclosure[facets.piece]]
+            )
             total += grid.widths.max(axis=1) * np.sqrt(squares * grid.volume)
-            if D:
-                total += squares / (energy + _LEAST_VARIATION * u**2 @ grid.volume / (D * time))
+            if D[0]:
+                total += squares / (
+                    energy + _LEAST_VARIATION * u**2 @ grid.volume / (D.min() * time)
+                )
     # Where the density ends up even, what is left to get right is the area of the walls.
     areas = np.bincount(equations.facets.piece, equations.facets.area, grid.size)
     total += _FOR_AREAS * (areas / max(areas.sum(), 1e-300)) ** (1 + 1 / (grid.dimension - 1))

@@ -6,9 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from gpurobin.arrays import Array
+from gpurobin.arrays import Array, runs
 from gpurobin.model import Ball, Box, Cylinder, Image, Mesh, Model, Shape
 from gpurobin.model.mesh_files import read_mesh
+from gpurobin.reference.balances.layout import membrane_of
 from gpurobin.reference.cut_cells.bodies import (
     NO_PATCH,
     Balls,
@@ -35,7 +36,7 @@ _BITS = 40
 
 
 class Space:
-    """What lies in any of `rooms` and in none of `solids`."""
+    """What lies in any of `rooms` and in none of `solids`. `membranes` divide it."""
 
     def __init__(self, model: Model) -> None:
         self.model = model
@@ -45,6 +46,7 @@ class Space:
         self.slack = _SAME * self.extent + 64 * np.spacing(np.abs(model.domain.bounds).max(axis=0))
         self.rooms: list[Bodies] = []
         self.solids: list[Bodies] = []
+        self.membranes: list[Bodies] = []
         self.marks: list[Convex] = []
         """The regions that mark out patches."""
         self.shared: set[tuple[int, int]] = set()
@@ -55,6 +57,9 @@ class Space:
         ]
         self.wall_of = np.array([self._names[name] for name in on])
         """By boundary."""
+        self.within = membrane_of(model, list(self._names))
+        """By boundary, the enclosure on its inner side, or 0."""
+        self._outer_first = np.zeros(1, int)
         meshes = any(isinstance(s, Mesh) for s in (model.domain, *model.obstacles.values()))
         self._shut = _ABUTTING if meshes else _SHUT
 
@@ -71,7 +76,12 @@ class Space:
             space.rooms = space._bodies({model.walls[0]: domain})
         if isinstance(space.rooms[0], Convex):
             space.rooms[0].named_faces = True
-        space.solids = space._bodies(solids)
+        membranes = {name: solids.pop(name) for name in model.membranes}
+        space.solids, space.membranes = space._bodies(solids), space._bodies(membranes)
+        sizes = [space._size(shape) for shape in membranes.values()]
+        space._outer_first = np.array(
+            [0, *sorted(range(1, len(sizes) + 1), key=lambda k: sizes[k - 1], reverse=True)]
+        )
         regions = {name: patch.region for name, patch in model.patches.items() if patch.region}
         # The face of a region may lie in the wall, which is then inside it.
         space.marks = space._convex(regions, space._shut * space.extent.max() + space.slack.max())
@@ -85,6 +95,28 @@ class Space:
         else:
             space.rooms = space._bodies({"": region})
         return space
+
+    @property
+    def walls(self) -> list[Bodies]:
+        return self.rooms + self.solids + self.membranes
+
+    def _size(self, shape: Shape) -> tuple[float, float]:
+        """Less for a shape than for one that holds it."""
+        (lower, upper), filled = shape.bounds, 1.0 if isinstance(shape, Box) else 0.5
+        if isinstance(shape, Image):
+            solid = ~shape.open_voxels()
+            used = [
+                np.flatnonzero(
+                    np.moveaxis(solid, k, 0).reshape(len(solid.swapaxes(0, k)), -1).any(axis=1)
+                )
+                for k in range(solid.ndim)
+            ]
+            ends = np.array([(own.min(initial=solid.size), own.max(initial=0) + 1) for own in used])
+            lower, upper = lower + ends.T * shape.voxel
+            filled = solid.sum() / np.ptp(ends, axis=1).prod()
+        inside = np.diff(np.clip([lower, upper], self.lower, self.upper), axis=0)[0]
+        extent = np.where(self.periodic, np.minimum(upper - lower, self.extent), inside)
+        return round(float((extent / self.extent).prod()), 12), filled
 
     def copies(self, shape: Shape) -> Array:
         """The translations under which a shape may touch the domain."""
@@ -193,12 +225,53 @@ class Space:
             > (self._shut + self.slack[axis] / self.extent[axis]) * 2**_BITS / 3
         )
         found = found[np.repeat(real & (found.at[::2] < span[1]) & (found.at[1::2] > span[0]), 2)]
+        if self.membranes:
+            found = self._enclosed(found, axis, points, span)
         found.normal[found.normal[:, axis] * found.step > 0] *= -1
         if self.marks:
             hits = points[found.line]
             hits[:, axis] = found.at
             self._mark(found, hits)
         return found
+
+    def _enclosed(
+        self, chords: Crossings, axis: int, points: Array, span: tuple[float, float]
+    ) -> Crossings:
+        """Cut in two at every membrane, and each with its enclosure."""
+        parts = [self._crossings(bodies, axis, points, span) for bodies in self.membranes]
+        pairs = zip(self.membranes, parts, strict=True)
+        walls = Crossings.join(
+            [p if isinstance(b, Convex) else self._inside(axis, [p])[0] for b, p in pairs]
+        )
+        near = self._shut * self.extent[axis] + self.slack[axis]
+        cuts = walls[np.argsort(self.places(axis, walls.line, walls.at), kind="stable")]
+        cuts = cuts[
+            (np.diff(cuts.at, prepend=-np.inf) > near) | (np.diff(cuts.line, prepend=-1) > 0)
+        ]
+        chord = self.chord_at(chords, axis, cuts.line, cuts.at)
+        ends = np.append(chords.at, [0, 0]).reshape(-1, 2)[chord]
+        cuts = cuts[(chord >= 0) & (cuts.at > ends[:, 0] + near) & (cuts.at < ends[:, 1] - near)]
+        found = Crossings.join([chords, cuts, cuts])
+        found = found[np.argsort(self.places(axis, found.line, found.at), kind="stable")]
+        found.step[::2], found.step[1::2] = 1, -1
+
+        middles = self.places(
+            axis, found.line[::2], found.at.clip(*span).reshape(-1, 2).mean(axis=1)
+        )
+        first, last = middles.searchsorted(self.places(axis, walls.line, walls.at)).reshape(-1, 2).T
+        member, chord = runs(first, last - first)
+        depth = np.zeros(middles.size, int)
+        np.maximum.at(
+            depth, chord, np.argsort(self._outer_first)[self.within[walls.wall[::2]]][member]
+        )
+        found.enclosure[:] = np.repeat(self._outer_first[depth], 2)
+        # Where a membrane only joins its periodic copy, there is no wall.
+        joined = (
+            (found.at[1:-1:2] == found.at[2::2])
+            & (np.diff(found.line[::2]) == 0)
+            & (np.diff(depth) == 0)
+        )
+        return found[~np.pad(np.repeat(joined, 2), 1)[: found.at.size]]
 
     def _mark(self, found: Crossings, hits: Array) -> None:
         for marks in self.marks:

@@ -75,9 +75,11 @@ class Voxels(Bodies):
 
     @functools.cached_property
     def _weights(self) -> Array:
-        """Images on one grid are smoothed together. They go on unchanged past a wall of the box."""
+        """Solids on one grid are smoothed together. They go on unchanged past a wall of the box."""
         model, solid, layers = self._model, self._solid, []
-        for other in (model.domain, *model.obstacles.values()):
+        solids = [shape for name, shape in model.obstacles.items() if name not in model.membranes]
+        apart = any(model.obstacles[name] is self.image for name in model.membranes)
+        for other in () if apart else (model.domain, *solids):
             alike = isinstance(other, Image) and other.values().shape == self.image.values().shape
             if (
                 alike

@@ -23,7 +23,7 @@ def choose_duration(launch: Launch, step: Lanes, left: Array) -> None:
     longest = a.species.longest[0, step.species]
     if launch.curved or a.edges.codes.size:
         tables, half = (a.solids, a.faceted, a.edges), np.full_like(a.half, FAR)
-        sigma, step.clearance = allowed_sigma(*tables, a.half, a.edge_sigmas, step.x)
+        sigma, step.clearance = allowed_sigma(*tables, a.half, a.edge_sigmas, a.at_rims, step.x)
         walled = list(launch.of_kind(AxisKind.WALLED, AxisKind.MIRRORED))
         half[walled] = a.half[walled]
         if launch.pushed:

@@ -1,6 +1,5 @@
 """The limit of the solutions on three grids, and its error."""
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,9 +7,8 @@ import numpy as np
 from gpurobin.arrays import Array
 from gpurobin.model import Model
 from gpurobin.reference.bins import Bins
-from gpurobin.reference.cut_cells.equations import Equations, reacts
-from gpurobin.reference.expected import Expected, boundary_names
-from gpurobin.reference.walls import changes, reactivity
+from gpurobin.reference.expected import Expected, boundary_names, released_at_first
+from gpurobin.reference.reactions import Reactions
 
 # From one grid to the next, errors fall by between these factors: at first and at second order.
 _RATIOS = 2.0, 4.0
@@ -19,8 +17,6 @@ _SLOWEST, _FASTEST = 4.0, 2.0
 # Where a rim falls within its cell makes the ratio erratic, and errors there are of nearly first
 # order. About this share of the last change is still to come.
 _AT_RIMS = 0.8
-# Cells so many times as wide as the layer at a wall do not show it.
-_THIN = 2.0
 
 
 @dataclass(frozen=True)
@@ -69,55 +65,45 @@ def extrapolated(
     ratio = (first + 1e-300) / (last + 1e-300)
 
     expected = Expected("", {})
+    in_all = (first.sum(axis=1, keepdims=True) + 1e-300) / (
+        last.sum(axis=1, keepdims=True) + 1e-300
+    )
     for name, three in found.items():
-        expected.values[name], expected.errors[name] = refinement.limit(three, ratio)
+        own = in_all if name in ("fired", "undone") else ratio
+        expected.values[name], expected.errors[name] = refinement.limit(three, own)
     values, errors = expected.values, expected.errors
+    undone = values.pop("undone").clip(0)
+    del errors["undone"]
     errors["sides"] = errors["sides"].max(axis=2)
     del values["sides"], values["free"]
 
-    released = [sum(r.count for r in model.initial if r.species == name) for name in model.species]
-    existed = np.add(released, values["produced"].clip(0))
-    unbalanced = _balance(values, existed)
+    baths = np.array([name in model.reservoirs for name in boundary_names(model)])
+    unbalanced = _balance(values, released_at_first(model), baths)
+    existed = expected.existed(model)
     in_steps = in_time * existed.sum(axis=1, keepdims=True) * (existed > 0) + unbalanced
     # A run may round the number of sites the other way.
     at_walls = missed + values["adsorbed"] / sites
     errors["adsorbed"] += at_walls
+    errors["fired"] += in_steps.max(axis=1, keepdims=True)
     for name, error in errors.items():
-        further = in_steps + at_walls.sum(axis=2) * (name in ("counts", "free", "sides"))
+        if name == "fired":
+            continue
+        further = in_steps + at_walls.sum(axis=2) * (
+            name in ("counts", "free", "sides", "enclosed")
+        )
         # Of an error in all particles, a part gets more than its share: the root of that.
-        share = values[name].T / np.maximum(existed, 1e-300).T if name in values else 1.0
+        share = abs(values[name].T) / np.maximum(existed, 1e-300).T if name in values else 1.0
         error += (further.T * np.sqrt(np.minimum(share, 1))).T
+    for name, total in Reactions(model).totals(undone).items():
+        values[name] += total
     return expected
 
 
-def _balance(values: dict[str, Array], existed: Array) -> Array:
+def _balance(values: dict[str, Array], released: Array, baths: Array) -> Array:
     """Make no count negative and the bins sum to what is left. Returns how far off they were."""
-    for own in values.values():
-        own.clip(0, out=own)
-    free = existed - values["consumed"] - values["adsorbed"].sum(axis=2)
+    for name, own in values.items():
+        own.clip(np.where(baths, -np.inf, 0) if name == "adsorbed" else 0, out=own)
+    free = released + values["produced"] - values["consumed"] - values["adsorbed"].sum(axis=2)
     found = values["counts"].reshape(*free.shape, -1).sum(axis=2)
     values["counts"] = (values["counts"].T * (free.clip(0) / np.maximum(found, 1e-300)).T).T
     return np.asarray(np.abs(free - found))
-
-
-def missed_layers(equations: Equations, times: Array, beside: Array) -> Array:
-    """By time, species and boundary: what layers far thinner than a cell may give or take.
-
-    Every grid misses those alike. `beside` is the density times the area, by time and wall flux.
-    """
-    model, walls, names = equations.model, equations.walls, boundary_names(equations.model)
-    missed = np.zeros((times.size, len(model.species), len(names)))
-    widths = equations.grid.widths[walls.facets.piece].max(axis=1)
-    for s, b in np.argwhere(reacts(model)):
-        name, own = list(model.species)[s], (walls.species == s) & (walls.facets.boundary == b)
-        D, width, found = model.species[name].D, widths[own], dict[float, Array]()
-        for begin, end, change in changes(reactivity(model, names[b], name), times):
-            depth, t = math.sqrt(D * (end - begin)), times.searchsorted(end)
-            thin = width > _THIN * max(depth, D / change)
-            # A layer that has grown thick is no longer missed, however it began.
-            taken = min(change * (end - begin), 2 * depth / math.sqrt(math.pi))
-            found.setdefault(begin, np.zeros(times.size))[t:] = (
-                taken * beside[t, own] @ thin if thin.any() else 0
-            )
-        missed[:, s, b] = sum(found.values())
-    return missed

@@ -7,12 +7,12 @@ from scipy import sparse
 from scipy.sparse import linalg
 
 from gpurobin.arrays import Array
-from gpurobin.reference.cut_cells.equations import Equations
+from gpurobin.reference.balances.equations import Equations
 from gpurobin.reference.expected import NoReference
 from gpurobin.reference.work import pulse
 
 # By dimension, up to so many unknowns are factorised, and more go to algebraic multigrid.
-_FACTORISED = {2: 300_000, 3: 3000}
+_FACTORISED = {1: 10**7, 2: 300_000, 3: 3000}
 # A preconditioner serves while γ is within this factor, and needs no more than the first number of
 # iterations. A new one gets the second.
 _STALE, _ITERATIONS = 4.0, (8, 200)

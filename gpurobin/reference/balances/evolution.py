@@ -12,8 +12,8 @@ import numpy as np
 from scipy import linalg
 
 from gpurobin.arrays import Array
-from gpurobin.reference.cut_cells.equations import Equations
-from gpurobin.reference.cut_cells.implicit import Implicit
+from gpurobin.reference.balances.equations import Equations
+from gpurobin.reference.balances.implicit import Implicit
 from gpurobin.reference.expected import NoReference
 from gpurobin.reference.work import advance, stages
 
@@ -35,7 +35,9 @@ class Evolution:
         self._equations, self._tolerance = equations, tolerance
         self._implicit, self._step = Implicit(equations), 0.0
 
-    def states(self, y: Array, times: Array) -> Iterator[Array]:
+    def states(self, pulses: dict[float, Array], times: Array) -> Iterator[Array]:
+        """From what is added to the state at some times, of which 0 is one."""
+        y = pulses[0]
         equations, cuts = self._equations, self._equations.K.cuts(times[-1]).tolist()
         yield from [y] * int(times[0] == 0)
         for begin, end in stages([*pairwise(cuts)]):
@@ -44,13 +46,30 @@ class Evolution:
             constant = equations.is_linear and np.array_equal(K(0), K(end - begin))
             found = self._exponential(K(0), y, elapsed) if constant else self._steps(K, y, elapsed)
             for count, y in enumerate(found):
+                if count == elapsed.size - 1 and end in pulses:
+                    y = y + pulses[end]
                 yield from [y] * (count < wanted.size)
 
     def _particles(self, y: Array) -> float:
-        return float(np.abs(y) @ self._equations.mass)
+        return float(np.abs(y) @ self._equations.weight)
 
     def _scale(self, y: Array, sources: Array, span: float) -> float:
-        return max(self._particles(y), span * float(np.abs(sources).sum()), 1e-30)
+        return max(self._particles(y), self._fed(sources, span), 1e-30)
+
+    def _fed(self, sources: Array, span: float) -> float:
+        """About how many particles these sources bring in that time.
+
+        A bath gives at first as fast as the cell beside it is thin, and takes most of that back.
+        """
+        equations = self._equations
+        most = span * float(np.abs(sources) @ (equations.weight / equations.mass))
+        if not equations.model.reservoirs or not most:
+            return most
+        baths = np.abs(equations.adsorbed(sources)).sum()
+        peak = equations.K.split(equations.K.largest).density.max()
+        spread = math.sqrt(equations.D.max() * span)
+        given = peak * min(equations.grid.volume.sum(), equations.facets.area.sum() * spread)
+        return float(most - 2 * span * baths + min(span * baths, given))
 
     def _exponential(self, K: Array, y: Array, times: Array) -> Iterator[Array]:
         equations, now, reach, start = self._equations, 0.0, math.inf, times
@@ -78,7 +97,7 @@ class Evolution:
         self, y: Array, sources: Array, gamma: float, times: Array, done: tuple[float, float]
     ) -> Callable[[float], Array] | None:
         """Arnoldi's method for Z = (M − γ J)⁻¹ M, from the change in one implicit step."""
-        mass, weights = self._equations.mass, self._equations.mass**2 / self._equations.room
+        mass, weights = self._equations.mass, self._equations.weight**2 / self._equations.room
         scale = self._scale(y, sources, times[-1])
         goal, probes = (
             self._tolerance * scale,
@@ -118,7 +137,8 @@ class Evolution:
 
     def _steps(self, K: Callable[[float], Array], y: Array, times: Array) -> Iterator[Array]:
         equations, now = self._equations, 0.0
-        sources, step = equations.change(K(0), 0 * y), self._step or times[0] / 100
+        sources = np.maximum(*(abs(equations.change(K(t), 0 * y)) for t in (0, times[-1])))
+        step = self._step or times[0] / 100
         for count, time in enumerate(times.tolist()):
             first = step
             while now < time:
@@ -129,7 +149,7 @@ class Evolution:
                     new, error = self._rosenbrock(K, y, now, h, goal)
                     # Errors in the profile fade before the next output, but those in totals stay.
                     fading = math.sqrt((now + h) / time)
-                    error = np.abs(error) * equations.mass / goal
+                    error = np.abs(error) * equations.weight / goal
                     ratio = fading * error[: equations.local].sum() + error[equations.local :].sum()
                 if ratio <= 1:
                     y, now = new, time if h == time - now else now + h

@@ -1,0 +1,266 @@
+"""The fluxes at walls: adsorption and desorption, baths, reactions and crossing.
+
+Each is linear in the densities w at the wall itself, of which there is one for each species and
+side: flux = C w − b. The way from a piece to the wall carries outward × n − inward × w, and that
+equals what the fluxes take, N (C w − b). Solving this at each facet eliminates w.
+"""
+
+from collections import Counter
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy import sparse
+
+from gpurobin.arrays import Array, components
+from gpurobin.reference.balances.layout import Facets, enclosure_named, membrane_of
+from gpurobin.reference.balances.rates import Now, partitions
+from gpurobin.reference.cells import conductance
+from gpurobin.reference.expected import boundary_names
+from gpurobin.reference.walls import desorption_rates, largest_K
+
+if TYPE_CHECKING:
+    from gpurobin.reference.balances.equations import Equations
+
+# Against the way to the wall, a flux that is a difference is at most so fast. More would lose its
+# digits, and change no count.
+_FASTEST = 1e7
+
+
+def matrix(shape: tuple[int, int], *parts: tuple[Array, Array, Array | float]) -> sparse.csr_array:
+    """From rows, columns and values."""
+    spread = (np.broadcast_arrays(*part) for part in parts)
+    rows, columns, values = (
+        np.concatenate([x.ravel() for x in own]) for own in zip(*spread, strict=True)
+    )
+    kept = values != 0
+    index = rows[kept].astype(np.int32), columns[kept].astype(np.int32)
+    return sparse.csr_array((values[kept], index), shape=shape)
+
+
+@dataclass(frozen=True)
+class _Conversion:
+    """Reactions on several boundaries that have one form."""
+
+    side: int
+    reactant: int
+    """A species, or -1."""
+    change: tuple[int, ...]
+    repeat: int
+
+
+def wall_terms(equations: "Equations", facets: Facets, active: Array, sites: Array) -> list["Wall"]:
+    """One for each set of species that turn into each other, at solids and at membranes."""
+    model, reactions = equations.model, equations.reactions
+    on_walls = np.flatnonzero([bool(r.on) for r in model.reactions])
+    involved = (reactions.order | reactions.change)[on_walls] != 0
+    which, species = np.nonzero(involved)
+    group = components(len(active), involved.argmax(axis=1)[which], species)
+    terms = []
+    for own in (np.flatnonzero(group == number) for number in np.unique(group)):
+        wanted = active[own].sum(axis=0)[facets.boundary] > 0
+        for sides in (1, 2):
+            if (chosen := wanted & ((facets.other >= 0) == (sides == 2))).any():
+                ours = on_walls[involved[:, own].sum(axis=1) > 0]
+                terms.append(Wall(equations, facets[chosen], own, sides, ours, sites))
+    return terms
+
+
+class Wall:
+    """Arrays are by facet, and then by flux or by slot, which is a side and a species.
+
+    The fluxes are the adsorption of each slot, the crossing of each species, and the conversions.
+    """
+
+    def __init__(
+        self,
+        equations: "Equations",
+        facets: Facets,
+        species: Array,
+        sides: int,
+        reactions: Array,
+        sites: Array,
+    ) -> None:
+        self._equations, self._sites, self.facets = equations, sites, facets
+        model, grid, boundary = equations.model, equations.grid, facets.boundary[:, None]
+        self.sides = [facets, facets.from_beyond()][:sides]
+        self._moving = species[equations.D[species, 0] > 0]
+        self.species, self.side = (
+            np.tile(self._moving, sides),
+            np.repeat(range(sides), self._moving.size),
+        )
+        self._pieces = np.column_stack([side.piece for side in self.sides])
+        self.entries = self.species * grid.size + self._pieces[:, self.side]
+        self._outward, self._inward = np.zeros((2, *self.entries.shape))
+        for slot, (s, own) in enumerate(
+            zip(self.species, (self.sides[k] for k in self.side), strict=True)
+        ):
+            D, speed = equations.D[s, grid.enclosure[own.piece]], own.normal @ equations.drifts[s]
+            for way, values in ((1, self._outward), (-1, self._inward)):
+                values[:, slot] = conductance(D, way * speed, own.depth) / own.weight + 1e-150
+        self._ways = self._inward + self._outward
+
+        names = boundary_names(model)
+        self._fills = np.isfinite(sites)[boundary]
+        is_bath = np.array([name in model.reservoirs for name in names])[boundary]
+        self._largest = np.where(is_bath, _FASTEST * self._ways, largest_K(self._fills, self._ways))
+        self._partition = partitions(model)[self._moving, membrane_of(model, names)[boundary]]
+        self._k_off = desorption_rates(model)[self.species, boundary]
+        self.stored = np.nonzero(self._k_off)
+        self._crossings = self._moving.size * (sides - 1)
+        self._conversions = self._find_conversions(reactions)
+        self._losses = self._stoichiometry()
+        self._solved: tuple[bytes, Array, Array] = (b"", np.zeros(0), np.zeros(0))
+
+    def _find_conversions(self, reactions: Array) -> dict[_Conversion, Array]:
+        """Of each, the reaction that it is at each facet, or -1."""
+        equations, found, repeats = self._equations, dict[_Conversion, Array](), Counter[object]()
+        model, names = equations.model, boundary_names(equations.model)
+        index, inner = {name: b for b, name in enumerate(names)}, membrane_of(model, names)
+        present = np.bincount(self.facets.boundary, minlength=len(names)) > 0
+        for r in reactions:
+            reaction, order = model.reactions[r], equations.reactions.order[r]
+            boundary, change = index[str(reaction.on)], tuple(equations.reactions.change[r])
+            beside = equations.grid.around[inner[boundary]], inner[boundary]
+            for side in range(len(self.sides) * present[boundary]):
+                if not reaction.inside or enclosure_named(model, reaction.inside) == beside[side]:
+                    form = side, int(order.argmax()) if order.any() else -1, change
+                    repeats[form, boundary] += 1
+                    key = _Conversion(*form, repeats[form, boundary])
+                    found.setdefault(key, np.full(len(names), -1))[boundary] = r
+        return {key: own[self.facets.boundary] for key, own in found.items()}
+
+    def _stoichiometry(self) -> Array:
+        """By slot and flux, what the slot loses."""
+        slots, each = self.species.size, np.eye(self._moving.size)
+        crossing = np.vstack([each, -each]) if self._crossings else np.zeros((slots, 0))
+        converting = [
+            -np.take(c.change, self.species) * (self.side == c.side) for c in self._conversions
+        ]
+        return np.column_stack([np.eye(slots), crossing, *converting])
+
+    def connect(self, stores: Array) -> None:
+        """To the state, in which these entries hold what can desorb."""
+        equations, (count, slots) = self._equations, self.entries.shape
+        self._stores, self._flux = (
+            stores,
+            np.arange(count * self._losses.shape[1]).reshape(count, -1),
+        )
+        held = equations.held(self.species, self.facets.boundary[:, None])
+        parts = [(self.entries[:, :, None], self._flux[:, None], -self._losses)]
+        parts += [
+            (held, self._flux[:, :slots], np.ones(1)),
+            (stores, self._flux[self.stored], np.ones(1)),
+        ]
+        for flux, (own, reaction) in zip(
+            self._flux.T[slots + self._crossings :], self._conversions.items(), strict=True
+        ):
+            parts.append((equations.firings(reaction.clip(0)), flux, (reaction >= 0) * 1.0))
+            for s in np.flatnonzero(np.multiply(own.change, equations.D[:, 0] == 0)):
+                entries = s * equations.grid.size + self._pieces[:, own.side]
+                parts.append((entries, flux, np.array(float(own.change[s]))))
+        self.into = matrix((equations.size, self._flux.size), *parts)
+
+    def _vacancy(self, y: Array) -> Array:
+        return np.asarray(
+            (1 - self._equations.adsorbed(y).sum(axis=0) / self._sites)[self.facets.boundary, None]
+        )
+
+    def _adsorbing(self, now: Now) -> Array:
+        return np.asarray(
+            np.minimum(now.K[self.species, self.facets.boundary[:, None]], self._largest)
+        )
+
+    def _system(self, now: Now, y: Array) -> tuple[Array, Array]:
+        """C, and the inverse of diag(inward) + N C."""
+        vacancy = self._vacancy(y) if self._fills.any() else np.ones(1)
+        key = b"".join(part.tobytes() for part in (now.K, now.permeability, now.reactions, vacancy))
+        if key == self._solved[0]:
+            return self._solved[1:]
+        slots, own = np.arange(self.species.size), np.arange(self._crossings)
+        C = np.zeros((len(self.entries), self._losses.shape[1], slots.size))
+        if own.size:
+            ways = np.minimum(self._ways[:, own], self._ways[:, own.size + own] * self._partition)
+            P = np.minimum(
+                now.permeability[self._moving, self.facets.boundary[:, None]], _FASTEST * ways
+            )
+            C[:, slots.size + own, own], C[:, slots.size + own, own.size + own] = (
+                P,
+                -P / self._partition,
+            )
+        for flux, (conversion, reaction) in enumerate(
+            self._conversions.items(), slots.size + own.size
+        ):
+            for slot in slots[
+                (self.species == conversion.reactant) & (self.side == conversion.side)
+            ]:
+                rate = np.append(now.reactions, 0)[reaction]
+                C[:, flux, slot] = np.where(np.isinf(rate), self._largest[:, slot], rate)
+        # A wall that a step has overfilled gives back, and must not make the matrix singular.
+        C[:, slots, slots] = np.abs(adsorbing := self._adsorbing(now) * vacancy)
+        A = self._losses @ C + self._inward[:, :, None] * np.eye(slots.size)
+        C[:, slots, slots] = adsorbing
+        self._solved = key, C, 1 / A if slots.size == 1 else np.linalg.inv(A)
+        return self._solved[1:]
+
+    def _given(self, now: Now, y: Array) -> Array:
+        """b, per area."""
+        b, slots = np.zeros(self._flux.shape), self.species.size
+        b[:, :slots] = (
+            self._adsorbing(now) * now.density[self.species, self.facets.boundary[:, None]]
+        )
+        b[self.stored] += (
+            self._k_off[self.stored] * y[self._stores] / self.facets.area[self.stored[0]]
+        )
+        for flux, (own, reaction) in enumerate(self._conversions.items(), slots + self._crossings):
+            if own.reactant < 0:
+                b[:, flux] = -np.append(now.reactions, 0)[reaction]
+        return b
+
+    def _at_wall(self, now: Now, y: Array, b: Array) -> Array:
+        arriving = self._outward * y[self.entries] + b @ self._losses.T
+        return np.asarray(np.einsum("fij,fj->fi", self._system(now, y)[1], arriving))
+
+    def fluxes(self, now: Now, y: Array) -> Array:
+        b = self._given(now, y)
+        per_area = np.einsum("fij,fj->fi", self._system(now, y)[0], self._at_wall(now, y, b)) - b
+        return np.asarray((self.facets.area[:, None] * per_area).ravel())
+
+    def losses(self, now: Now, y: Array) -> Array:
+        """By facet and slot, the net flux out of its piece."""
+        return np.asarray(self.fluxes(now, y).reshape(self._flux.shape) @ self._losses.T)
+
+    def slopes(self, now: Now, y: Array) -> sparse.csr_array:
+        (C, inverse), area, slots = (
+            self._system(now, y),
+            self.facets.area[:, None, None],
+            self.species.size,
+        )
+        response = C @ inverse
+        by_given = response - np.eye(self._losses.shape[1], slots)  # of each slot's adsorption
+        facet, slot = self.stored
+        parts = [
+            (
+                self._flux[:, :, None],
+                self.entries[:, None],
+                area * response * self._outward[:, None],
+            ),
+            (
+                self._flux[facet],
+                self._stores[:, None],
+                by_given[facet, :, slot] * self._k_off[facet, slot, None],
+            ),
+        ]
+        if (fills := np.flatnonzero(self._fills)).size:
+            # One more bound particle acts as if the wall gave K w / sites more.
+            boundary, full = (
+                self.facets.boundary[fills],
+                self._adsorbing(now) * self._at_wall(now, y, self._given(now, y)),
+            )
+            slope = (
+                np.einsum("fij,fj->fi", (area * by_given)[fills], full[fills])
+                / self._sites[boundary, None]
+            )
+            held = self._equations.held(np.arange(len(now.K)), boundary[:, None])
+            parts.append((self._flux[fills, :, None], held[:, None], slope[:, :, None]))
+        return matrix(self.into.shape[::-1], *parts)
