@@ -34,9 +34,12 @@ class Case:
         self.scheme, self.network = options.scheme, Network.of(self.model)
         self.bins = Bins.of(self.model, options.bins, self.scheme)
         whole = dict(zip(self.bins.dims, self.bins.shape, strict=True))
-        if (whole | {"boundary": len(self.model.boundaries)}).items() - result.sizes.items():
+        whole["boundary"] = len(self.model.boundaries)
+        whole |= {"obstacle": len(self.model.membranes)} if "enclosed" in result else {}
+        whole |= {"reaction": len(self.model.reactions)} if "fired" in result else {}
+        if whole.items() - result.sizes.items():
             raise ModelError(
-                "this result has lost bins or boundaries; select times or species only"
+                "this result has lost bins or boundaries or reactions; select times or species only"
             )
         self.times = [float(t) for t in result.time.values]
         self.species = [list(self.model.species).index(name) for name in result.species.values]

@@ -70,9 +70,12 @@ class _Judge:
         independent = case.network.keeps_particles_independent
         self._counting = independent and not (case.fills and case.replicates > 1)
         self.expected, self._parts, self._sizes = case.expect(against, self._counting)
-        values = self.expected.named(case.model)
-        self._seen, self._wanted = case.cells(case.observed), case.cells(values)
-        self._slack = case.cells(self.expected.named(case.model, errors=True))
+        self._values = self.expected.named(case.model)
+        self._errors = self.expected.named(case.model, errors=True)
+        self._exchanges, self._reactions = exchanges(case.model), Reactions(case.model)
+        self._seen, self._wanted, self._slack = map(
+            case.cells, (case.observed, self._values, self._errors)
+        )
         self._existed = np.maximum(self.expected.existed(case.model), 1)
         in_bins, on_walls = np.split(self._slack, [case.bins.size], axis=-1)
         # Errors in bins mostly cancel.
@@ -129,28 +132,34 @@ class _Judge:
 
     def _further_p_values(self, t: int, own: int, caution: float) -> list[float]:
         """For the counts within membranes, through reservoirs, and of reactions."""
-        case, s, found = self.case, self.case.species[own], []
-        values, errors = (self.expected.named(case.model, errors=e) for e in (False, True))
-        for name, index, chosen in (
-            ("enclosed", (own, s), ...),
-            ("adsorbed", (own, s), case.baths),
-            ("fired", (..., ...), ...),
-        ):
-            if name not in case.observed or name not in values or (name == "fired" and own):
-                continue
-            seen = case.observed[name][:, t, index[0]][..., chosen]
-            due, error = (table[name][t, index[1]][chosen] for table in (values, errors))
-            # Those have no more variance than their mean, if particles are independent.
-            counted = name == "enclosed" or (name == "fired" and case.network.fires_once)
-            if name == "fired":
-                reactions = Reactions(case.model)
-                seen, due = (fired - reactions.undone(1.0 * fired) for fired in (seen, due))
-            if self._counting and counted and exchanges(case.model):
-                found += statistics.bounded_p_values(
-                    seen.sum(0), len(seen) * due, len(seen) * caution * error
+        case, s, seen, found = self.case, self.case.species[own], self.case.observed, list[float]()
+        if not self._exchanges:
+            return found
+        values, errors = self._values, self._errors
+        nets = seen["adsorbed"][:, t, own], values["adsorbed"][t, s], errors["adsorbed"][t, s]
+        # With whether a count of independent particles has no more variance than its mean.
+        counts = [(*(net[..., case.baths] for net in nets), False)]
+        if "enclosed" in seen:
+            counts.append(
+                (
+                    seen["enclosed"][:, t, own],
+                    values["enclosed"][t, s],
+                    errors["enclosed"][t, s],
+                    True,
                 )
-            elif case.replicates > 1 and self.against == "pde" and exchanges(case.model):
-                found += statistics.student_p_values(seen, due, caution * error)
+            )
+        if "fired" in seen and own == 0:
+            net = (
+                n - self._reactions.undone(1.0 * n)
+                for n in (seen["fired"][:, t], values["fired"][t])
+            )
+            counts.append((next(net), next(net), errors["fired"][t], case.network.fires_once))
+        for observed, due, error, bounded in counts:
+            if self._counting and bounded:
+                sums = observed.sum(0), case.replicates * due, case.replicates * caution * error
+                found += statistics.bounded_p_values(*sums)
+            elif case.replicates > 1:
+                found += statistics.student_p_values(observed, due, caution * error)
         return found
 
     def _sides(self, cells: Array) -> Array:

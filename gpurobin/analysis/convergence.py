@@ -23,6 +23,7 @@ from gpurobin.reference.laws import scheme_law
 from gpurobin.reference.laws.process import Process
 from gpurobin.reference.pde import is_simple, pde
 from gpurobin.reference.work import stages, watched
+from gpurobin.results.dataset import existed
 from gpurobin.schemes import LocalTime, Scheme, any_scheme
 from gpurobin.simulation import simulate
 
@@ -98,6 +99,11 @@ def convergence(
     time = within("time", positive, time)
     for name in {"scheme", "times"} & run.keys() or (run.keys() - {"progress"} if exact else ()):
         refuse("is not used here; see the arguments of convergence", name)
+    if model.reservoirs:
+        refuse(
+            "convergence follows the share of the particles that is free, which a reservoir keeps"
+            " up; use gpurobin.compare at several tolerances"
+        )
     # Where steps vary from place to place, it is the tolerance that scales them all.
     local_steps = not model.is_plain_box or bool(Walls(model).filling)
     if schemes is None and local_steps:
@@ -153,8 +159,9 @@ def convergence(
 
 
 def _share(expected: Expected) -> float:
-    free, gone = expected.values["counts"].sum(), expected.values["adsorbed"].sum()
-    return float(free / max(free + gone + expected.values["consumed"].sum(), 1e-300))
+    values = expected.values
+    free, gone = values["counts"].sum(), values["adsorbed"].clip(0).sum() + values["consumed"].sum()
+    return float(free / max(free + gone, 1e-300))
 
 
 def _measure(
@@ -164,15 +171,13 @@ def _measure(
     independent = Network.of(model).keeps_particles_independent
     if not independent and (run.get("replicates") or 1) < 2:
         refuse("molecules that split or meet need 2 or more, for error bars", "replicates")
-    result = simulate(model, times=time, scheme=scheme, **run).sum(
-        ["time", "species", "boundary"], keep_attrs=True
-    )
-    free = np.atleast_1d(result.free)
-    existed = np.maximum(free + result.adsorbed.values + result.consumed.values, 1)
-    share = float(free.sum() / existed.sum())
+    result = simulate(model, times=time, scheme=scheme, **run)
+    free, ever = (np.atleast_1d(n.sum(["time", "species"])) for n in (result.free, existed(result)))
+    ever = np.maximum(ever, 1)
+    share = float(free.sum() / ever.sum())
     if independent:
-        return result.attrs["step"], share, math.sqrt(share * (1 - share) / existed.sum())
-    return result.attrs["step"], share, float((free / existed).std(ddof=1) / math.sqrt(free.size))
+        return result.attrs["step"], share, math.sqrt(share * (1 - share) / ever.sum())
+    return result.attrs["step"], share, float((free / ever).std(ddof=1) / math.sqrt(free.size))
 
 
 def _line(x: Array, y: Array, noise: Array) -> tuple[Array, Array]:

@@ -12,7 +12,7 @@ from scipy import optimize, special
 
 from gpurobin.analysis.case import Case
 from gpurobin.errors import ModelError, warn
-from gpurobin.model import Robin
+from gpurobin.model import Membrane, Reservoir, Robin
 from gpurobin.model.boundaries import of_species
 from gpurobin.model.fields import named, probability, several, within
 from gpurobin.model.schedule import reactivity
@@ -89,6 +89,8 @@ def fit_reactivity(
     wall, D = model.boundaries[name], model.species[kind].D
     if time == 0 or D == 0:
         raise ModelError("nothing has moved in this result, so it says nothing about K")
+    if isinstance(wall, Reservoir):
+        refuse(f"{name} is a reservoir, and K is fitted only to walls that adsorb", "boundary")
     if not is_simple(model):
         raise ModelError(
             "finding K takes dozens of solutions of the PDE, so it needs a box, a ball or a shell;"
@@ -103,7 +105,8 @@ def fit_reactivity(
     def adsorbed(K: float) -> float:
         next(trials, None)
         table = {s: reactivity_of(wall, s) for s in model.species} | {kind: K}
-        trial = model.replace(boundaries=model.boundaries | {name: Robin(K=table, **kinetics)})
+        own = wall.replace(K=table) if isinstance(wall, Membrane) else Robin(K=table, **kinetics)
+        trial = model.replace(boundaries=model.boundaries | {name: own})
         values = pde(trial, [time], bins).named(trial)["adsorbed"][0]
         return float(values[list(model.species).index(kind), list(model.boundaries).index(name)])
 
@@ -133,7 +136,7 @@ def _interval(
         half = -special.stdtrit(runs - 1, tail) * caught.std(ddof=1) / math.sqrt(runs)
         return total / runs - half, total / runs + half
     tries = runs * sum(release.count for release in model.initial if release.species == species)
-    if any(parts.products for parts in model.stoichiometries()):
+    if model.reservoirs or any(parts.products for parts in model.stoichiometries()):
         tries = 2**50
     low = special.betaincinv(total, tries - total + 1, tail) if total else 0.0
     high = special.betaincinv(total + 1, tries - total, 1 - tail) if total < tries else 1.0

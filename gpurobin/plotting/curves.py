@@ -11,7 +11,9 @@ from numpy.typing import ArrayLike
 
 from gpurobin.arrays import Array
 from gpurobin.errors import ModelError
+from gpurobin.model import Model
 from gpurobin.plotting import style
+from gpurobin.results.dataset import existed, reaction_names
 from gpurobin.results.storage import as_result, origin_of
 
 
@@ -23,15 +25,14 @@ def plot_survival(result: xr.Dataset, *, ax: Axes | None = None) -> Figure:
     result = as_result(result)
     model = origin_of(result)[0]
     figure, ax = style.axes_or_new(ax)
-    free, existed = result.free, result.free + result.adsorbed.sum("boundary") + result.consumed
+    free, ever = result.free, existed(result)
     if "replicate" in free.dims:
-        free, existed = free.sum("replicate"), existed.sum("replicate")
-    final = not model.reactions and not any(
-        getattr(b, "desorbs", 0) for b in model.boundaries.values()
-    )
+        free, ever = free.sum("replicate"), ever.sum("replicate")
+    final = not (model.reactions or model.reservoirs or any(r.time for r in model.initial))
+    final &= not any(getattr(b, "desorbs", 0) for b in model.boundaries.values())
     detailed = "event_time" in result and final
     for name in style.chosen_species(result, None):
-        total = existed.sel(species=name)
+        total = ever.sel(species=name)
         share = free.sel(species=name) / total.where(total > 0)
         line = ax.plot(result.time, share, "o" if detailed else "o-", ms=4, label=style.label(name))
         if detailed and total[0]:
@@ -53,36 +54,75 @@ def plot_survival(result: xr.Dataset, *, ax: Axes | None = None) -> Figure:
 def plot_flux(result: xr.Dataset, *, bins: ArrayLike = 60, ax: Axes | None = None) -> Figure:
     """Particles taken per time by each boundary, or by all together if there are many.
 
-    With events these are bindings, in `bins` of time (a number, or edges). Without, it is the net
-    rate between the output times.
+    With events these are bindings, in `bins` of time (a number, or edges). Without, and for a
+    reservoir, it is the net rate between the output times. So is the rate of each reaction on a
+    wall. Two that undo each other are drawn as their difference, which is an electrode's current.
     """
     result = as_result(result)
-    held = style.mean_of_replicates(result.adsorbed).sum("species")
-    if "event_time" in result:
-        edges = np.histogram_bin_edges([], bins, (0, float(result.time[-1])))
-        times, walls = result.event_time.values, result.event_boundary.values
-        runs = result.sizes.get("replicate", 1)
-        taken = {
-            name: np.histogram(times[walls == name], edges)[0] / runs
-            for name in held.boundary.values
-        }
-    else:
-        held = held.isel(time=held.time.values > 0)
-        edges = np.append(0, held.time)
-        taken = {name: np.diff(held.sel(boundary=name), prepend=0) for name in held.boundary.values}
-    taken = {name: counts for name, counts in taken.items() if counts.any()}
-    if not taken:
-        raise ModelError("no particle was adsorbed in this result, so there is no flux to plot")
-    if len(taken) > style.MOST_LABELS:
-        taken = {f"all {len(taken)} boundaries": sum(taken.values())}
+    model, held = origin_of(result)[0], style.mean_of_replicates(result.adsorbed).sum("species")
+    later = result.time.values > 0
+    outputs, taken = np.append(0, result.time[later]), {}
+    for name in map(str, held.boundary.values):
+        taken[name] = np.diff(held.sel(boundary=name)[later], prepend=0), outputs
+        if "event_time" in result and name not in model.reservoirs:
+            edges = np.histogram_bin_edges([], bins, (0, float(result.time[-1])))
+            times = result.event_time.values[result.event_boundary.values == name]
+            taken[name] = np.histogram(times, edges)[0] / result.sizes.get("replicate", 1), edges
+    reacted = {
+        k: (np.diff(n[later], prepend=0), outputs) for k, n in _on_walls(result, model).items()
+    }
+    curves = _few(taken, "boundaries") | _few(reacted, "reactions")
+    if not curves:
+        raise ModelError("no wall took a particle in this result, so there is no flux to plot")
     figure, ax = style.axes_or_new(ax)
-    for name, counts in taken.items():
+    for name, (counts, edges) in curves.items():
         ax.stairs(counts / np.diff(edges), edges, baseline=None, lw=1.4, label=style.label(name))
-    ax.set(xlabel="time", ylabel="particles adsorbed per time", xlim=(edges[0], edges[-1]))
-    ax.set_ylim(bottom=min(0, *(float((c / np.diff(edges)).min()) for c in taken.values())) * 1.05)
+    what = "particles" if reacted or model.reservoirs else "particles adsorbed"
+    ends = [edge for _, edges in curves.values() for edge in (edges[0], edges[-1])]
+    ax.set(xlabel="time", ylabel=f"{what} per time", xlim=(min(ends), max(ends)))
+    rates = [counts / np.diff(edges) for counts, edges in curves.values()]
+    ax.set_ylim(min(0, *(r.min() for r in rates)) * 1.05, max(0, *(r.max() for r in rates)) * 1.05)
     ax.legend(frameon=False)
     style.tidy(ax)
     return figure
+
+
+def _on_walls(result: xr.Dataset, model: Model) -> dict[str, Array]:
+    """By name, the firings of each reaction on a wall, less those of its reverse."""
+    if "fired" not in result:
+        return {}
+    fired, names, totals = (
+        style.mean_of_replicates(result.fired),
+        dict[object, str](),
+        dict[str, Array](),
+    )
+    by_name = dict(
+        zip(
+            reaction_names(model),
+            zip(model.reactions, model.stoichiometries(), strict=True),
+            strict=True,
+        )
+    )
+    for name in map(str, fired.reaction.values):
+        (reaction, parts), counts = by_name[name], fired.sel(reaction=name).values
+        sides = [tuple(sorted(side.elements())) for side in (parts.reactants, parts.products)]
+        if first := names.get((reaction.on, *sides[::-1])):
+            net = f"{first}, net"
+            totals[net] = totals.pop(first if first in totals else net) - counts
+        elif reaction.on:
+            names[reaction.on, *sides], totals[name] = name, counts
+    return totals
+
+
+def _few(curves: dict[str, tuple[Array, Array]], kind: str) -> dict[str, tuple[Array, Array]]:
+    """Those that are not 0 throughout, and the sum of many that have the same edges."""
+    curves = {name: curve for name, curve in curves.items() if curve[0].any()}
+    if len(curves) <= style.MOST_LABELS:
+        return curves
+    edges = next(reversed(curves.values()))[1]
+    alike = {name: own for name, (own, their) in curves.items() if np.array_equal(their, edges)}
+    rest = {name: curve for name, curve in curves.items() if name not in alike}
+    return rest | {f"all {len(alike)} {kind}": (np.sum([*alike.values()], axis=0), edges)}
 
 
 def plot_convergence(

@@ -1,13 +1,13 @@
 """Which points, and how much of each bin, particles can enter."""
 
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from matplotlib.axes import Axes
 
 from gpurobin.arrays import Array
 from gpurobin.geometry.distance import nearest_wall
-from gpurobin.geometry.faceted import EXACTLY, blocking_wall
+from gpurobin.geometry.faceted import EXACTLY, blocking_wall, sides
 from gpurobin.geometry.frame import Frame
 from gpurobin.geometry.walls import WallShapes
 from gpurobin.model import Model
@@ -36,8 +36,17 @@ def open_side(model: Model, points: Array) -> Array:
     return side
 
 
+def _enclosures(model: Model, points: Array) -> Array:
+    """How many membranes hold each of the (n, dimension) points."""
+    frame, depth = Frame.of(model), np.zeros(len(points))
+    points = frame.wrapped(frame.scaled(points).T)
+    for own, _, enclosure in sides(*WallShapes.of(model, frame).bare_tables(), points, EXACTLY):
+        depth[own] += np.asarray(enclosure) > 0
+    return depth
+
+
 def draw_solids(ax: Axes, model: Model, height: float = 0.0, across: int = 2) -> None:
-    """In grey. In 3D, those in the plane at this height along the axis `across`."""
+    """In grey, and membranes dashed. In 3D, in the plane at this height along the axis `across`."""
     (lower, upper), plane = model.domain.bounds, [axis for axis in range(3) if axis != across]
     stretch = np.divide(*(upper - lower)[plane])
     aspect: Literal["equal", "auto"] = "equal" if 0.1 < stretch < 10 else "auto"
@@ -50,6 +59,10 @@ def draw_solids(ax: Axes, model: Model, height: float = 0.0, across: int = 2) ->
             ax.contourf(x, y, side, [-1e30, 0], colors="0.85")
         if side.min() < 0 < side.max():
             ax.contour(x, y, side, [0], colors=style.THEORY, linewidths=0.8)
+        if model.membranes and np.ptp(depth := _enclosures(model, points[:, : model.dimension])):
+            levels = np.arange(depth.min(), depth.max()) + 0.5
+            dashed: dict[str, Any] = {"colors": "0.6", "linewidths": 0.8, "linestyles": "--"}
+            ax.contour(x, y, depth.reshape(x.shape), levels, **dashed)
 
 
 def open_shares(model: Model, bins: Bins) -> Array:

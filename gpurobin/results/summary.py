@@ -73,7 +73,9 @@ def summary(result: "xr.Dataset") -> str:
             for name, size in json.loads(attrs.get("geometry", "{}")).items()
         ],
     }
-    last = result[["free", "adsorbed", "produced", "consumed"]].isel(time=-1)
+    names = ("free", "enclosed", "adsorbed", "produced", "consumed")
+    last = result[[name for name in names if name in result]].isel(time=-1)
+    baths = '"reservoir"' in attrs["model"]
     if "replicate" in last.dims:
         rows["replicates"] = [f"{last.sizes['replicate']}, averaged below"]
         last = last.mean("replicate")
@@ -82,8 +84,11 @@ def summary(result: "xr.Dataset") -> str:
         own = last.sel(species=name).sum()
         start = float(own.free + own.adsorbed + own.consumed)
         parts = [f"{float(own[k]):,.0f} {k}" for k in own.data_vars if own[k] or k == "free"]
-        share = float(own.free) / start if start and not own.produced else math.nan
+        share = float(own.free) / start if start and not (own.produced or baths) else math.nan
         totals.append(
             f"{name}: {', '.join(parts)}" + f" (surviving {share:.6f})" * (share == share)
         )
+    if "fired" in result:
+        fired = result.fired.isel(time=-1).mean([d for d in result.fired.dims if d == "replicate"])
+        rows["fired"] = [f"{own.reaction.item()}: {float(own):,.0f}" for own in fired]
     return labelled_lines(rows)

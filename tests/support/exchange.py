@@ -119,7 +119,7 @@ def in_round_cell(time, membrane):
 
 
 def at_equilibrium(domain, cell, volume, membrane, count):
-    """A model that starts so, for a cell of this volume in a box; and the share that is enclosed."""
+    """A model that starts so, for a cell of this volume in a box; and the enclosed share."""
     weight = membrane.partition * volume
     share = weight / (weight + np.ptp(domain.bounds, axis=0).prod() - volume)
     enclosed = round(share * count)

@@ -64,6 +64,49 @@ def faceted_families():
     }
 
 
+def exchanging_families():
+    """Walls that convert, feed and let through."""
+    species = {"A": gr.Species(1), "B": gr.Species(0.4), "C": gr.Species(0)}
+    reactions = [
+        gr.Reaction("A -> B", gr.Schedule([0, 0.01], [3, 8]), on="x_max"),
+        gr.Reaction("B -> A + C", 2, on="x_max"),
+        gr.Reaction("-> B", 3e4, on="y_max"),
+        gr.Reaction("A -> B", 20),
+    ]
+    baths = dict.fromkeys(("x_min", "y_min"), gr.Reservoir({"A": 2000}))
+    fed = box(2, baths | {"x_max": gr.Robin(1)}).replace(species=species, reactions=reactions)
+    pulse = gr.Release("B", positions=np.random.default_rng(0).random((200, 2)), time=0.01)
+    cells = {
+        "cell": gr.Box([0.2] * 3, [1, 0.8, 0.8]),
+        "nucleus": gr.Ball([0.5] * 3, 0.2),
+        "rod": gr.Cylinder([0.85, 0.5, 0], [0.85, 0.5, 1], 0.1),
+    }
+    boundaries = {
+        "cell": gr.Membrane({"A": np.inf, "B": 3}, 2, {"A": 0.5}, K={"B": 2}),
+        "nucleus": gr.Membrane(4, 0.5),
+        "rod": gr.Reservoir(300, 3),
+    }
+    inner = [
+        gr.Reaction("A -> B", 30, inside="cell"),
+        gr.Reaction("B -> A", 3, on="nucleus", inside="cell"),
+    ]
+    nested = box(3, boundaries, obstacles=cells).replace(species=species, reactions=inner)
+    blob = gr.Image(np.linalg.norm(np.indices((8,) * 3) - 3.5, axis=0) > 3, 0.04, origin=[0.35] * 3)
+    cells = {"cell": gr.Mesh(Path(__file__).parents[1] / "data/dented.obj"), "blob": blob}
+    boundaries = {"cell": gr.Membrane(5, 2, 0.5), "blob": gr.Membrane(9, 0.5, K=1)}
+    made = [gr.Reaction("-> A", 2e4, on=name) for name in cells]
+    faceted = box(3, boundaries, drift=[2, 0, 1], obstacles=cells, reactions=made)
+    loose = {"scheme": gr.LocalTime(dt=5e-4, tolerance=0.05), "record": ["events"]}
+    return {
+        "fed-float64": (
+            fed.replace(initial=[*fed.initial, pulse]),
+            {"record": ["events"], "precision": "float64"},
+        ),
+        "cells": (nested, loose),
+        "faceted-cells": (faceted, loose),
+    }
+
+
 def families():
     """By name: the model and its run options. Names of box kernels begin with "box"."""
     found = {}
@@ -131,7 +174,7 @@ def families():
     curved = {"rod": gr.Absorbing(), "blob": gr.Robin(K=3, k_off=9)}
     found["everything"] = box(3, mixed | spots | curved, obstacles=obstacles, reactions=[decay]), {}
 
-    found |= faceted_families()
+    found |= faceted_families() | exchanging_families()
 
     pair = [gr.Reaction("-> A", 100), gr.Reaction("2 A -> A", 1e-3)]
     for dimension in (1, 3):

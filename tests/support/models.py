@@ -92,12 +92,13 @@ def assert_within_its_error(solution, found, exact, limit):
 
 def assert_balanced(result):
     model = gr.load(result)[0]
-    start = [sum(r.count for r in model.initial if r.species == name) for name in model.species]
+    first = [release for release in model.initial if not release.time]
+    start = [sum(r.count for r in first if r.species == name) for name in model.species]
     present = result.free + result.adsorbed.sum("boundary") + result.consumed
     assert (present - result.produced == start).all()
     assert (result.counts.sum([d for d in "xyzr" if d in result.dims]) == result.free).all()
     assert (result.counts >= 0).all()
-    assert (result.adsorbed >= 0).all()
+    assert (result.adsorbed.drop_sel(boundary=list(model.reservoirs)) >= 0).all()
 
 
 def assert_same(first, second):
