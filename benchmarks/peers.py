@@ -61,6 +61,10 @@ def _smoldyn_model(case: str, box: float, n: int) -> list[str]:
     layer += ["start_compartment layer", "surface edges", "point 0.5", "end_compartment"]
     target = ["start_surface target", "action all both absorb", "panel sph 0.5 0.5 0.5 0.02 10 10"]
     inside = ["start_compartment inside", "surface wall", "point 0 0 0", "end_compartment"]
+    # D belongs to a species, so a molecule becomes B as it enters the cell.
+    cell = ["difc B 0.25", *_surface("outer", None, "", ["sph 0 0 0 1 10 10"])]
+    cell += ["start_surface wall", "action all both reflect", "rate A fsoln bsoln 10 B"]
+    cell += ["rate B bsoln fsoln 5 A", "panel sph 0 0 0 0.5 10 10", "end_surface"]
     head, body = {
         "figure1": (line, [*_line(5, 2), f"mol {3 * n // 4} A 1", f"mol {n // 4} A 2"]),
         "desorption": (line, [*_line(5, 20, "rate A front fsoln 20"), f"mol {n} A 0-5"]),
@@ -74,6 +78,7 @@ def _smoldyn_model(case: str, box: float, n: int) -> list[str]:
             [*_cube(1, 1), "reaction f A -> B 100", "reaction b B -> A 100", in_cube],
         ),
         "target": (cube, [*_cube(0, None), *target, "end_surface", in_cube]),
+        "cell": (ball, [*cell, *inside, f"compartment_mol {n} B inside"]),
         "ball": (
             ball,
             [
@@ -83,7 +88,7 @@ def _smoldyn_model(case: str, box: float, n: int) -> list[str]:
             ],
         ),
     }[case]
-    species = "species A B" if case == "exchange" else "species A"
+    species = "species A B" if case in ("exchange", "cell") else "species A"
     return [*head, species, "difc all 1", f"boxsize {box}", *body]
 
 
@@ -104,7 +109,7 @@ def smoldyn(
     import smoldyn as package
 
     seconds, counts = 0.0, np.zeros(bins, np.int64)
-    length = 5 if case in ("figure1", "desorption") else 1
+    length = {"figure1": 5, "desorption": 5, "cell": 0.5}.get(case, 1)
     profiles = [
         "output_data profiles",
         f"cmd e molcountspace A(solution) 0 0 {length} 50 0 profiles",
@@ -124,7 +129,7 @@ def smoldyn(
                 seconds += 0 if output else time.perf_counter() - began
             places = np.array(simulation.getOutputData("places", True)[0][1:])
             places = places.reshape(-1, 1 if lines[1] == "dim 1" else 3)
-            x = np.linalg.norm(places, axis=1) if case == "ball" else places[:, 0]
+            x = np.linalg.norm(places, axis=1) if case in ("ball", "cell") else places[:, 0]
             counts += np.histogram(x, bins, (0, length))[0]
     return Timing(seconds, count * round(end / dt), counts)
 

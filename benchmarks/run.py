@@ -33,7 +33,7 @@ from gpurobin.philox import key_of
 from gpurobin.plan import make_plan
 
 THREADS = 2
-SMOLDYN_CASES = ("desorption", "exchange", "layer", "target")
+SMOLDYN_CASES = ("desorption", "exchange", "layer", "target", "cell")
 CPU = {"backend": "cpu", "threads": THREADS}
 
 

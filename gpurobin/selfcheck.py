@@ -140,6 +140,17 @@ def _geometry_cases(count: int, mesh: Path) -> dict[str, _Case]:
     }
 
 
+def _exchange_cases(count: int) -> dict[str, _Case]:
+    cell = gr.Model(
+        domain=gr.Box(lower=(0,), upper=(2,)),
+        obstacles={"cell": gr.Box(lower=(1,), upper=(2,))},
+        species={"A": gr.Species(D=1), "B": gr.Species(D=0.5)},
+        boundaries={"x_min": gr.Reservoir(count / 10), "cell": gr.Membrane(5, 2, 0.5)},
+        reactions=(gr.Reaction(equation="A -> B", rate=2, on="cell", inside="bulk"),),
+    )
+    return {"bath and cell": _Case(cell, {"times": 0.3, "bins": 10, "precision": "float64"})}
+
+
 def _grid_cases() -> dict[str, _Case]:
     def case(count: int, dt: float | None, least_same: float) -> _Case:
         model = wall_model(count).replace(reactions=(gr.Reaction(equation="A ->", rate=1),))
@@ -155,7 +166,8 @@ def _grid_cases() -> dict[str, _Case]:
 
 def _cases(count: int, mesh: Path) -> dict[str, _Case]:
     """Between them they run every kernel."""
-    return _box_cases(count) | _geometry_cases(count, mesh) | _grid_cases()
+    walls = _geometry_cases(count, mesh) | _exchange_cases(count)
+    return _box_cases(count) | walls | _grid_cases()
 
 
 def _beside_numpy(case: _Case, run: dict[str, Any]) -> tuple[bool, str]:

@@ -33,10 +33,15 @@ def beside_cpu(model, **options):
     ours, theirs = result, gr.simulate(model, **options | {"backend": "cpu"})
     if "replicate" in result.dims:
         ours, theirs = ours.sum("replicate"), theirs.sum("replicate")
-    total = (theirs.free + theirs.adsorbed.sum("boundary") + theirs.consumed).sum("species").clip(1)
+    total = (
+        (theirs.free + abs(theirs.adsorbed).sum("boundary") + theirs.consumed)
+        .sum("species")
+        .clip(1)
+    )
     # Curved walls magnify rounding from step to step, until places differ.
     for name in ("free", "adsorbed", "consumed", *["counts"] * model.is_plain_box):
-        bound = 3 + 4.5 * (theirs[name] * (1 - theirs[name] / total) / FEWER) ** 0.5
+        count = abs(theirs[name])
+        bound = 3 + 4.5 * (count * (1 - count / total) / FEWER) ** 0.5
         assert (abs(ours[name] - theirs[name]) <= bound).all(), f"{name} differs from that on cpu"
     return result
 

@@ -20,7 +20,7 @@ PARTICLE_FAMILIES = [name for name in FAMILIES if not name.startswith("compartme
 def run_family(simulate, name, count=1500, **more):
     """Over ten steps or more, and from the middle of a group of four across several."""
     model, options = FAMILIES[name]
-    model = model.replace(initial=[gr.Release("A", count)])
+    model = model.replace(initial=[gr.Release("A", count), *model.initial[1:]])
     record = ["positions", *options.get("record", [])]
     times = [0.003, 0.01, 0.05]
     if model.patches or len(model.obstacles) > 1:  # a few particles take many steps at the edges
@@ -72,9 +72,11 @@ def test_every_kernel_agrees_with_numpy_particle_by_particle(simulate, name, see
         "sites-float64",
         "ball-drift",
         "everything",
+        "fed-float64",
+        "cells",
     ],
 )
-@pytest.mark.slow_on_numpy("everything", "reactions-telegraph")
+@pytest.mark.slow_on_numpy("everything", "reactions-telegraph", "cells")
 def test_threads_batches_and_launches_change_nothing(simulate, monkeypatch, name):
     count = 100 if name == "everything" else 700
     whole = run_family(simulate, name, count, threads=1)

@@ -8,6 +8,7 @@ import time
 
 import numpy as np
 import pytest
+from support.exchange import two_layers
 from support.families import FAMILIES
 from support.models import PAPER_SCHEMES, assert_balanced, assert_same, ball, box, figure1, walls
 
@@ -40,6 +41,8 @@ CASES = {
         {"scheme": gr.LocalTime(1e-2), "replicates": 4},
     ),
     "local time": (FAMILIES["box3"][0], {"scheme": gr.LocalTime(1e-3), "record": ["local_time"]}),
+    "fed": (FAMILIES["fed-float64"][0], {"record": ["positions"], "batch_size": 900}),
+    "cell": (two_layers(500, gr.Membrane(9, 2)), {"scheme": gr.LocalTime(1e-3), "replicates": 2}),
     "ball": (FAMILIES["ball"][0], {"record": ["positions"]}),
 }
 TIMES = [0, 0.01, 0.03]

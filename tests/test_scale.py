@@ -12,6 +12,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 from distributed import Client, LocalCluster
+from support.families import FAMILIES
 from support.models import assert_agrees, assert_balanced, assert_same, box, figure1
 
 import gpurobin as gr
@@ -85,6 +86,11 @@ class TestDask:
         )
         run = {"times": [0.5, 1], "record": ["events", "positions"], "replicates": 2}
         assert_same(on_cpu(model, **run, client=client), on_cpu(model, **run))
+
+    @pytest.mark.parametrize("name", ["fed-float64", "cells"])
+    def test_walls_that_convert_feed_and_let_through(self, client, on_cpu, name):
+        model, run = FAMILIES[name][0], FAMILIES[name][1] | {"times": [0.01, 0.02], "bins": 3}
+        assert_same(on_cpu(model, **run, client=client, batch_size=400), on_cpu(model, **run))
 
     def test_interacting_models_spread_by_replicate_and_say_so(self, client, on_cpu):
         filling = box(1, {"x_min": gr.Robin(5, capacity=50)}), gr.LocalTime(tolerance=0.03)

@@ -137,8 +137,9 @@ class _Judge:
             return found
         values, errors = self._values, self._errors
         nets = seen["adsorbed"][:, t, own], values["adsorbed"][t, s], errors["adsorbed"][t, s]
+        observed, due, error = (net[..., case.baths] for net in nets)
         # With whether a count of independent particles has no more variance than its mean.
-        counts = [(*(net[..., case.baths] for net in nets), False)]
+        counts = [(observed, due, error, False)]
         if "enclosed" in seen:
             counts.append(
                 (

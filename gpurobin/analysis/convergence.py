@@ -22,8 +22,8 @@ from gpurobin.reference.expected import Expected, NoReference
 from gpurobin.reference.laws import scheme_law
 from gpurobin.reference.laws.process import Process
 from gpurobin.reference.pde import is_simple, pde
+from gpurobin.reference.survival import existed
 from gpurobin.reference.work import stages, watched
-from gpurobin.results.dataset import existed
 from gpurobin.schemes import LocalTime, Scheme, any_scheme
 from gpurobin.simulation import simulate
 
@@ -145,7 +145,7 @@ def convergence(
     # On other geometry the PDE's own error would be as large as the errors to be measured.
     if is_simple(model):
         with contextlib.suppress(NoReference), watched(run.get("progress")):
-            limit, reference = _share(pde(model, [time], bins)), "pde"
+            limit, reference = _share(model, pde(model, [time], bins)), "pde"
     if limit is not None:
         order = _order(smallness, surviving - limit, noise)
     else:
@@ -158,10 +158,8 @@ def convergence(
     )
 
 
-def _share(expected: Expected) -> float:
-    values = expected.values
-    free, gone = values["counts"].sum(), values["adsorbed"].clip(0).sum() + values["consumed"].sum()
-    return float(free / max(free + gone, 1e-300))
+def _share(model: Model, expected: Expected) -> float:
+    return float(expected.values["counts"].sum() / max(expected.existed(model).sum(), 1e-300))
 
 
 def _measure(
@@ -172,7 +170,9 @@ def _measure(
     if not independent and (run.get("replicates") or 1) < 2:
         refuse("molecules that split or meet need 2 or more, for error bars", "replicates")
     result = simulate(model, times=time, scheme=scheme, **run)
-    free, ever = (np.atleast_1d(n.sum(["time", "species"])) for n in (result.free, existed(result)))
+    free, ever = (
+        np.atleast_1d(n.sum(["time", "species"])) for n in (result.free, existed(result, model))
+    )
     ever = np.maximum(ever, 1)
     share = float(free.sum() / ever.sum())
     if independent:

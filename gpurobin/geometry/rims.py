@@ -1,15 +1,16 @@
-"""Whether a boundary has a rim: that of a patch, an edge, or a line where another wall meets it.
+"""What a boundary borders on, and whether it has a rim.
 
-The flux into a rim may have no bound, and a step may misjudge it. Walls of a box have none with
-each other.
+A rim is that of a patch, an edge, or a line where another wall meets it. The flux into it may have
+no bound, and a step may misjudge it. Walls of a box have none with each other.
 """
 
 import numpy as np
 
+from gpurobin.arrays import Array
 from gpurobin.geometry import tiles
 from gpurobin.geometry.faceted import EXACTLY, enclosure_at
 from gpurobin.geometry.surface import in_box
-from gpurobin.geometry.table import make_table
+from gpurobin.geometry.table import Table, make_table
 from gpurobin.geometry.walls import WallShapes
 from gpurobin.model import Ball, Mesh
 
@@ -19,7 +20,7 @@ _BESIDE = 1e-6
 
 
 def has_rims(walls: WallShapes, name: str) -> bool:
-    model, frame = walls.model, walls.frame
+    model = walls.model
     if model.dimension == 1:
         return False
     wall = model.wall_of(name)
@@ -29,16 +30,28 @@ def has_rims(walls: WallShapes, name: str) -> bool:
         model.obstacles.get(wall, model.domain), Ball
     ):
         return True
-    own, random = tiles.of_boundary(walls, name), np.random.default_rng(0)
-    if not (walls.rows and len(own)):
-        return False
-    own = own[random.choice(len(own), _SAMPLES, p=own.areas / own.areas.sum())]
-    points, normals = own.settled(own.points(*random.random((2, _SAMPLES))))
-    points, (solids, faceted) = frame.wrapped(points + _BESIDE * normals), walls.bare_tables()
+    solids, faceted = walls.bare_tables()
     # Voxels meet a wall of the box at right angles.
     if wall in model.domain.box_walls and not any(
         isinstance(s, Mesh) for s in model.obstacles.values()
     ):
         faceted = make_table([])
-    found = np.where(in_box(points, frame.half), enclosure_at(solids, faceted, points, EXACTLY), -1)
-    return bool(np.ptp(found))
+    return bool(walls.rows) and _beside(walls, name, solids, faceted).size > 1
+
+
+def enclosures_beside(walls: WallShapes, name: str) -> Array:
+    """Those that a boundary of a solid or of the domain borders on."""
+    found = _beside(walls, name, *walls.bare_tables())
+    return found[found >= 0] if found.max(initial=-1) >= 0 else np.zeros(1, int)
+
+
+def _beside(walls: WallShapes, name: str, solids: Table, faceted: Table) -> Array:
+    """With -1 for anything solid."""
+    own, frame, random = tiles.of_boundary(walls, name), walls.frame, np.random.default_rng(0)
+    if not len(own):
+        return np.zeros(0, int)
+    own = own[random.choice(len(own), _SAMPLES, p=own.areas / own.areas.sum())]
+    points, normals = own.settled(own.points(*random.random((2, _SAMPLES))))
+    points = frame.wrapped(points + _BESIDE * normals)
+    found = enclosure_at(solids, faceted, points, EXACTLY)
+    return np.unique(np.where(in_box(points, frame.half), found, -1))

@@ -17,6 +17,11 @@ def check_exchange(model: "Model") -> None:
     for name, boundary in model.boundaries.items():
         if isinstance(boundary, Membrane):
             _check_membrane(model, name, boundary, membranes)
+        if isinstance(boundary, Reservoir) and isinstance(boundary.density, dict):
+            for species, density in boundary.density.items():
+                if any(values_of(density)) and not of_species(boundary.K, species):
+                    why = f"is 0 for {species!r}, so its density would do nothing"
+                    refuse(f"{why}; give it a K, or no density", "boundaries", name, "K")
         if boundary.phase and boundary.on in membranes:
             refuse("cannot mark out a patch of a membrane; use region", "boundaries", name, "phase")
     for field in ("initial", "reactions"):

@@ -51,10 +51,10 @@ class Kinetics:
     def demands(self, tolerance: float, keeps_local_time: bool) -> Demands:
         pace = self.membranes.pace
         # Steps have one duration in all enclosures, and σ is that in the fastest.
-        slowness = 1 / (pace.min(axis=1) * pace.max(axis=1))[:, None]
+        capturing = self.capturing() / pace.min(axis=1, keepdims=True)
         rates, exchanges = (
-            (self.walls.over_D(K, self.shapes.frame.unit) * slowness).max(axis=0)
-            for K in (self.capturing(), self.outcomes.largest()[1])
+            (self.walls.over_D(K, self.shapes.frame.unit) / pace.max(axis=1)[:, None]).max(axis=0)
+            for K in (capturing, self.outcomes.largest()[1])
         )
         reservoirs = self.shapes.model.reservoirs
         restarts = self.restarts() | [name in reservoirs for name in self.walls.names]

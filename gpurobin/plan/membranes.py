@@ -7,6 +7,7 @@ import numpy as np
 from gpurobin.arrays import Array
 from gpurobin.geometry.boundaries import boundary_indices, boundary_names
 from gpurobin.geometry.resolution import Crossings
+from gpurobin.geometry.rims import enclosures_beside
 from gpurobin.geometry.walls import WallShapes
 from gpurobin.model import Membrane, Schedule
 from gpurobin.model.boundaries import of_species
@@ -21,11 +22,12 @@ _UNDER_DRIFT = 0.1
 class Membranes:
     def __init__(self, shapes: WallShapes) -> None:
         model, self._unit = shapes.model, shapes.frame.unit
+        self._shapes, self._names, self._beside = shapes, boundary_names(model), dict[int, Array]()
         self.around = np.array(shapes.around)
         """By enclosure, the one outside its membrane."""
         self.numbers = {name: shapes.rows[name].enclosure for name in model.membranes}
         self.within = np.array(
-            [self.numbers.get(model.wall_of(name or ""), 0) for name in boundary_names(model)]
+            [self.numbers.get(model.wall_of(name or ""), 0) for name in self._names]
         )
         """By boundary, the enclosure on its inner side, or 0."""
 
@@ -58,6 +60,15 @@ class Membranes:
 
     def __bool__(self) -> bool:
         return bool(self.numbers)
+
+    def D_at(self, side: int, species: int, boundary: int) -> Array:
+        """In each enclosure that one side of a boundary borders on."""
+        D, inner = self.D[species], self.within[boundary]
+        if inner or not np.ptp(D):
+            return np.asarray(D[[inner if side else self.around[inner]]])
+        if boundary not in self._beside:
+            self._beside[boundary] = enclosures_beside(self._shapes, str(self._names[boundary]))
+        return np.asarray(D[self._beside[boundary]])
 
     @property
     def pace(self) -> Array:

@@ -64,8 +64,9 @@ class Outcomes:
     def __init__(self, shapes: WallShapes, walls: Walls, membranes: Membranes, tolerance: float):
         self._shapes, self._walls, self._tolerance = shapes, walls, tolerance
         self._model, self._names = shapes.model, boundary_names(shapes.model)
-        self._D, self._slowest = membranes.D[:, 0], membranes.D.min(axis=1)
+        self._D, self._membranes = membranes.D[:, 0], membranes
         self._shape = (1 + bool(membranes), len(self._D), len(self._names))
+        self._adsorbing = walls.peak_reactivity()
         self._sizes: dict[int, float] = {}
         self._hits_only = {*shapes.faceted, *membranes.numbers}
         self.rimmed: dict[int, float] = {}
@@ -73,6 +74,8 @@ class Outcomes:
         found = [*self._of_reactions(membranes), *self._of_reservoirs()]
         self.all = sorted(found, key=lambda own: (own.place, max(values_of(own.rate))))
         self._cells = np.array([np.ravel_multi_index(o.place, self._shape) for o in self.all], int)
+        beside = [membranes.D_at(*own.place) for own in self.all]
+        self._least_D, self._most_D = (np.array([f(D) for D in beside]) for f in (min, max))
         self._pairs = self._find_pairs()
         self._check_infinite()
         self._check_cycles()
@@ -103,11 +106,14 @@ class Outcomes:
                 # The density that births keep up is right only as far as captures are exact. At a
                 # rim, and where only hits count, that needs steps shorter than D / K.
                 gives = any(values_of(of_species(reservoir.density, species)))
-                if gives and (rims or self.only_hits(boundary)):
-                    K = min(K, self._slowest[s] / self._layer(boundary))
-                if gives and rims:
-                    self.rimmed[boundary] = max(self.rimmed.get(boundary, 0), K / self._slowest[s])
-                found += [Outcome(side, s, boundary, K, -1) for side in range(sides)]
+                for side in range(sides):
+                    D, rate = self._membranes.D_at(side, s, boundary), K
+                    if gives and (rims or self.only_hits(boundary)):
+                        rate = min(K, D.max() / self._layer(boundary))
+                    if gives and rims:
+                        hazard = rate / math.sqrt(D.min() * D.max())
+                        self.rimmed[boundary] = max(self.rimmed.get(boundary, 0), hazard)
+                    found.append(Outcome(side, s, boundary, rate, -1))
         return found
 
     def only_hits(self, boundary: int) -> bool:
@@ -214,13 +220,30 @@ class Outcomes:
         forth, back = self.all[pair.forth[0]], self.all[pair.back[0]]
         return [forth.species, back.species], forth.boundary
 
+    def _scales(self, pair: _Pair) -> Array:
+        """Forth and back, what K is divided by to tell how little it resists.
+
+        A slower species has a thinner layer in the same time. Where only hits count the time
+        cannot enter the layer's thickness, so the ratio of the two D does.
+        """
+        D = self._most_D[[pair.forth[0], pair.back[0]]]
+        return np.asarray(np.sqrt(D * D.max()) if self.only_hits(self._ends(pair)[1]) else D)
+
+    def _allowed(self, pair: _Pair, K: Array, adsorbing: Array, end: float = math.inf) -> float:
+        """The greatest pace. It stays far above that of what competes for either species."""
+        (species, boundary), D = self._ends(pair), self._least_D[pair.forth + pair.back].min()
+        layer = self._layer(boundary)
+        if not self.only_hits(boundary):
+            layer = min(layer, self._tolerance * math.sqrt(D * end))
+        exits = K[pair.exits].sum() + adsorbing[species, boundary].sum()
+        return float(max(1 / layer, exits / D / self._tolerance if math.isfinite(exits) else 0))
+
     def _pace_of(self, pair: _Pair, rates: Array) -> Array:
         """From K forth and back along the first axis, the hazard that must stay bounded.
 
         Where only hits count, the greater must be exact, or else the equilibrium would move.
         """
-        species, boundary = self._ends(pair)
-        hazards = (rates.T / self._slowest[species]).T
+        boundary, hazards = self._ends(pair)[1], (rates.T / self._scales(pair)).T
         least, most = hazards.min(axis=0), hazards.max(axis=0)
         by_most = self.only_hits(boundary) & (least > 0) & np.isfinite(most)
         return np.asarray(np.where(by_most, most, least))
@@ -244,13 +267,7 @@ class Outcomes:
         """Of each outcome between two times. `adsorbing` is K by species and boundary."""
         K = np.array([mean_of(own.rate, start, end) for own in self.all], float)
         for pair in self._pairs if self.slows else ():
-            species, boundary = self._ends(pair)
-            D, layer = self._slowest[species].min(), self._layer(boundary)
-            if not self.only_hits(boundary):
-                layer = min(layer, self._tolerance * math.sqrt(D * end))
-            # It must stay far faster than what competes for either species, as long as it lasts.
-            exits = K[pair.exits].sum() + adsorbing[species, boundary].sum()
-            allowed = max(1 / layer, exits / D / self._tolerance if math.isfinite(exits) else 0)
+            allowed = self._allowed(pair, K, adsorbing, end)
             pace = float(self._pace_of(pair, np.array([K[pair.forth].sum(), K[pair.back].sum()])))
             K[pair.forth + pair.back] *= min(allowed / (pace or allowed), 1)
         D = self._D[[own.species for own in self.all]] / self._shapes.frame.unit
@@ -269,19 +286,23 @@ class Outcomes:
         return np.searchsorted(self._cells, np.arange(math.prod(self._shape) + 1))
 
     def largest(self) -> tuple[Array, Array]:
-        """By species and boundary, bounds on the sum of K and on what sets an equilibrium."""
+        """By species and boundary, bounds on the sum of K and on what sets an equilibrium.
+
+        The second is divided by the least pace beside the wall.
+        """
         K = np.array([max(values_of(own.rate)) for own in self.all], float)
-        balanced = np.array([own.reaction < 0 and own.rate != math.inf for own in self.all], bool)
+        layers = np.array([self._layer(o.boundary) if o.reaction < 0 else np.inf for o in self.all])
+        balanced = K * layers <= 1.001 * self._most_D
         for pair in self._pairs:
-            species, boundary = self._ends(pair)
-            for way, D in zip((pair.forth, pair.back), self._slowest[species], strict=True):
-                balanced[way] = True
+            boundary, allowed = self._ends(pair)[1], self._allowed(pair, K, self._adsorbing)
+            for way, D in zip((pair.forth, pair.back), self._scales(pair), strict=True):
                 if self.only_hits(boundary) and not np.isinf(K[way]).any():
-                    K[way] = np.minimum(K[way], D / self._layer(boundary))
-        for i in np.flatnonzero(balanced):
-            own = self.all[i]
-            balanced[i] = K[i] * self._layer(own.boundary) <= 1.001 * self._slowest[own.species]
-        return self.summed(K)[0].max(axis=0), self.summed(np.where(balanced, K, 0))[0].max(axis=0)
+                    K[way], balanced[way] = np.minimum(K[way], D * allowed), True
+                else:
+                    balanced[way] = K[way] * self._layer(boundary) <= 1.001 * D
+        pace = np.sqrt(self._least_D / self._D[[own.species for own in self.all]])
+        exact = np.where(balanced, K / pace, 0)
+        return self.summed(K)[0].max(axis=0), self.summed(exact)[0].max(axis=0)
 
 
 def sides_of(shapes: WallShapes, membranes: Membranes, index: int) -> list[int]:

@@ -26,7 +26,7 @@ from gpurobin.plan.network import Network
 from gpurobin.plan.placement import Placement
 from gpurobin.plan.reactions import Reactions, particle_reactions
 from gpurobin.plan.sites import FillingWall, filling_walls
-from gpurobin.plan.steps import StepLimits, axis_kinds, mirrors, step_limits
+from gpurobin.plan.steps import BY_BIRTHS, StepLimits, axis_kinds, mirrors, step_limits
 from gpurobin.plan.timeline import Timeline
 from gpurobin.plan.walls import Walls
 from gpurobin.schemes import Scheme
@@ -95,7 +95,7 @@ class Plan:
         """The plan that can go from `start` through these output times, which may need float64."""
         model, scheme = self.model, self.scheme
         for time in times:
-            self.timeline.check(time)
+            self.timeline.check(time, self.steps.limited_by == BY_BIRTHS)
         for name, D, _ in mobile(model) if start == 0 < times[-1] else ():
             if gap := scheme.diffusion_limit_gap(D, times[-1], float(widths(model).min())):
                 warn(f"{scheme.kind} is far from the diffusion limit for {name!r}: {gap}")

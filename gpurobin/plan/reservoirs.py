@@ -72,11 +72,14 @@ class _Bath:
     def births(self) -> Iterator[Channel]:
         own = tiles.of_boundary(self.geometry.walls, self.name)
         own = own.turned() if self.outcome.side else own
-        weakest = self.D.min() / self.K / self.frame.unit
+        weakest = self.kinetics.membranes.D_at(*self.outcome.place).min() / self.K / self.frame.unit
         if self.kinetics.outcomes.only_hits(self.outcome.boundary) or weakest > self._widest():
             yield self._channel(own, self.K)
             return
-        own, sigmas = self._graded(own, max(weakest / 2, self._finest()))
+        # At a rim births must be on the wall itself, and so σ below D / K.
+        rimmed = self.outcome.boundary in self.kinetics.outcomes.rimmed
+        finest = min(self._finest(), weakest if rimmed else math.inf)
+        own, sigmas = self._graded(own, max(weakest / 2, finest))
         points, normals = own.settled(own.points())
         beside = self.frame.inside(points + sigmas * normals)
         enclosures = self.geometry.enclosure_at(beside).clip(0)

@@ -24,6 +24,7 @@ _TRACED_WIDTHS = 2.0
 DRIFT_FRACTION = 0.1
 BIRTHS_AT_ONCE = 2**22
 """Births are made a leg at a time, so a step must not hold more."""
+BY_BIRTHS = "the rate of births"
 
 
 @dataclass(frozen=True)
@@ -79,7 +80,7 @@ def step_limits(
     shortest = math.inf
     if scheme.has_local_time:
         if birth_rate:
-            common.append((BIRTHS_AT_ONCE / birth_rate, "the rate of births"))
+            common.append((BIRTHS_AT_ONCE / birth_rate, BY_BIRTHS))
         unit, largest = geometry.walls.frame.unit, geometry.largest_sigma()
         for name, _, drift in mobile(model):
             D = fastest[name]

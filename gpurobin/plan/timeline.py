@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpurobin.arrays import Array
+from gpurobin.errors import ModelError
 from gpurobin.model.spec import refuse
 
 MOST_STEPS = 2**32
@@ -46,9 +47,14 @@ class Timeline:
     fixed: bool
     stairs: Array
 
-    def check(self, time: float) -> None:
+    def check(self, time: float, by_births: bool = False) -> None:
         """Refuse a time that the steps cannot land on."""
         steps = time / self.longest
+        if steps > MOST_STEPS and by_births:
+            raise ModelError(
+                f"sources and reservoirs give too many particles to reach the time {time:g}; lower"
+                " their rate or density, which count particles and not moles"
+            )
         if steps > MOST_STEPS:
             refuse(
                 f"reaching {time:g} in steps of {self.longest:.3g} takes {steps:.3g} of them, and"

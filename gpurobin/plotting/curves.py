@@ -13,7 +13,8 @@ from gpurobin.arrays import Array
 from gpurobin.errors import ModelError
 from gpurobin.model import Model
 from gpurobin.plotting import style
-from gpurobin.results.dataset import existed, reaction_names
+from gpurobin.reference.survival import existed
+from gpurobin.results.dataset import reaction_names
 from gpurobin.results.storage import as_result, origin_of
 
 
@@ -25,7 +26,7 @@ def plot_survival(result: xr.Dataset, *, ax: Axes | None = None) -> Figure:
     result = as_result(result)
     model = origin_of(result)[0]
     figure, ax = style.axes_or_new(ax)
-    free, ever = result.free, existed(result)
+    free, ever = result.free, existed(result, model)
     if "replicate" in free.dims:
         free, ever = free.sum("replicate"), ever.sum("replicate")
     final = not (model.reactions or model.reservoirs or any(r.time for r in model.initial))

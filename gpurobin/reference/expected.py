@@ -78,12 +78,12 @@ class Expected:
 
     def existed(self, model: Model) -> Array:
         """By time and species, without those that came from a wall and have gone back into it."""
-        values, reactions = self.values, Reactions(model)
+        values = self.values
         found = (
             released_at_first(model) + values["produced"] - values["adsorbed"].clip(max=0).sum(2)
         )
-        if reactions.pairs:
-            found = found - reactions.totals(reactions.undone(values["fired"]))["produced"]
+        if "fired" in values:
+            found = found - turned_over(model, values["fired"])
         return np.asarray(found.clip(0))
 
     def particles(self, model: Model) -> float:
@@ -94,3 +94,9 @@ class Expected:
     def error(self) -> float:
         """The largest in any count."""
         return max((float(e.max(initial=0)) for e in self.errors.values()), default=0.0)
+
+
+def turned_over(model: Model, fired: Array) -> Array:
+    """From firings along the last axis, how many of each species a wall made and took back."""
+    reactions = Reactions(model)
+    return reactions.totals(reactions.undone(fired))["produced"]

@@ -40,11 +40,6 @@ def reaction_names(model: Model) -> list[str]:
     return names
 
 
-def existed(result: xr.Dataset) -> xr.DataArray:
-    """The particles that are free, held or used. A reservoir holds none of those that it gave."""
-    return result["free"] + result["adsorbed"].clip(0).sum("boundary") + result["consumed"]
-
-
 def tallies_dataset(
     model: Model, bins: Bins, times: Sequence[float], tallies: Columns
 ) -> xr.Dataset:

@@ -49,7 +49,9 @@ def identity(model: Model, options: Options) -> Any:
 
 
 def _differences(saved: Any, now: Any, where: Location = ()) -> Iterator[str]:
-    if isinstance(saved, dict) and isinstance(now, dict):
+    if where[-1:] == ("positions",) and saved != now:
+        yield describe(where, "are other points now")
+    elif isinstance(saved, dict) and isinstance(now, dict):
         for key in saved | now:
             yield from _differences(saved.get(key), now.get(key), (*where, key))
     elif isinstance(saved, list) and isinstance(now, list) and len(saved) == len(now):

@@ -200,9 +200,7 @@ MISTAKES = [
     Mistake(
         "of two patches on a mesh, the faces always act",
         "test_meshes.py::test_the_patch_named_first_acts",
-        kernel(
-            "own_clocks/encounter.cuh", " & ((boundary == at.wall) | (at.label < boundary));", ";"
-        ),
+        kernel("geometry.cuh", " & ((covering == wall) | (label < covering)),", ","),
         twin("own_clocks/encounter.py", "acting(at.wall, boundary,", "acting(at.wall, at.wall,"),
     ),
 ]

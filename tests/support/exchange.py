@@ -1,9 +1,11 @@
 """Electrodes, baths and cells, with answers from Laplace transforms that are solved by hand."""
 
 import numpy as np
+import trimesh
 from scipy import special
 
 import gpurobin as gr
+from support.shapes import pores, saved, tilted_cube
 
 
 def inverted(transform, time, nodes=32):
@@ -136,12 +138,71 @@ def half_line_uptake(time, K):
     return 2 * np.sqrt(time / np.pi) + (special.erfcx(K * np.sqrt(time)) - 1) / K
 
 
-def sweep(count, k0, reversible, stairs=400):
-    """ln(K forth / K back), or ln K, rises at the rate 1. The density is count / 24."""
-    times = np.linspace(0, 14, stairs + 1)
-    potential = times[:-1] + 7 / stairs - 10
-    rates = [k0 * np.exp(potential / 2), k0 * np.exp(-potential / 2)]
+def sweep(count, reversible):
+    """ln(K forth / K back), or ln K, rises at the rate 1 through 0 at the time 10.
+
+    The density is count / 8.
+    """
+    times = np.arange(115) / 10
+    potential = times + 0.05 - 10
+    rates = [200 * np.exp(potential / 2), 200 * np.exp(-potential / 2)]
     if not reversible:
         rates = [np.exp(potential), 0 * potential]
-    forth, back = (gr.Schedule(times[:-1], values) for values in rates)
-    return electrode(count, forth, back, D_R=1, width=24), times
+    return electrode(count, *(gr.Schedule(times, values) for values in rates), D_R=1, width=8)
+
+
+def assert_poisson(observed, expected, slack=0.0):
+    """Within 4.5 standard errors, plus a relative `slack`."""
+    observed, expected = np.asarray(observed), np.asarray(expected)
+    bound = 4.5 * np.sqrt(expected + 1) + slack * expected
+    assert np.all(np.abs(observed - expected) <= bound), (observed, expected, bound)
+
+
+def steady_baths(count, folder):
+    """Models of one species whose particles start at the density of their reservoirs."""
+    square, cube = gr.Box([0, 0], [1, 1]), gr.Box([0] * 3, [1] * 3)
+    mesh, faces = tilted_cube(folder / "cube.obj")
+    rock, slot = pores((16,) * 3, 2), {"on": "x_min", "region": gr.Box([-1, 0.3], [1, 0.7])}
+    segment = 0.09 * np.arccos(2 / 3) - 0.2 * np.sqrt(0.05)
+
+    def model(domain, volume, name, obstacle=None, **more):
+        return gr.Model(
+            domain=domain,
+            obstacles={"post": obstacle} if obstacle else {},
+            species={"A": gr.Species(1)},
+            boundaries={name: gr.Reservoir(count / volume, **more)},
+            initial=[gr.Release("A", count)],
+        )
+
+    return {
+        "patch": model(square, 1, "slot", **slot),
+        "finite K on a ball": model(gr.Ball([0] * 3, 1), 4 * np.pi / 3, "surface", K=100),
+        "disk obstacle": model(square, 1 - 0.04 * np.pi, "post", gr.Ball([0.5, 0.5], 0.2)),
+        "box obstacle": model(square, 0.84, "post", gr.Box([0.3, 0.3], [0.7, 0.7])),
+        "beside a bump": model(square, 1 - segment, "x_min", gr.Ball([-0.2, 0.5], 0.3)),
+        "end of a tube": model(gr.Cylinder([0] * 3, [1] * 3, 0.5), np.pi * 3**0.5 / 4, "start"),
+        "beside a mesh": model(
+            cube, 1 - 0.4**3 * 2 / 3, "z_min", octahedron(folder, [0.5, 0.5, 0], 0.4)
+        ),
+        "face of a mesh": model(mesh, 1, "end", on="surface", faces=faces),
+        "end of a rock": model(gr.Image(rock, 1 / 16), rock.mean(), "x_min"),
+    }
+
+
+def octahedron(folder, center, radius):
+    """Its volume is 4 radius³ / 3."""
+    corners = center + radius * np.concatenate([np.eye(3), -np.eye(3)])
+    return saved(trimesh.convex.convex_hull(corners), folder / f"octahedron-{radius}.obj")
+
+
+def cells(folder):
+    """Shapes in the unit cube, with their volumes."""
+    voxels = np.linalg.norm(np.indices((24,) * 3) - 11.5, axis=0) < 9
+    ball = trimesh.creation.icosphere(2, 0.35).apply_translation([0.5] * 3)
+    return {
+        "ball": (gr.Ball([0.5] * 3, 0.35), 4 * np.pi * 0.35**3 / 3),
+        "box": (gr.Box([0.2] * 3, [0.8] * 3), 0.216),
+        "cylinder": (gr.Cylinder([0.5, 0.5, 0.2], [0.5, 0.5, 0.8], 0.3), 0.054 * np.pi),
+        "mesh": (saved(ball, folder / "ball.obj"), ball.volume),
+        "image": (gr.Image(voxels, 1 / 24, open=0), voxels.mean()),
+    }

@@ -73,7 +73,7 @@ def exchanging_families():
         gr.Reaction("-> B", 3e4, on="y_max"),
         gr.Reaction("A -> B", 20),
     ]
-    baths = dict.fromkeys(("x_min", "y_min"), gr.Reservoir({"A": 2000}))
+    baths = dict.fromkeys(("x_min", "y_min"), gr.Reservoir({"A": 1000}))
     fed = box(2, baths | {"x_max": gr.Robin(1)}).replace(species=species, reactions=reactions)
     pulse = gr.Release("B", positions=np.random.default_rng(0).random((200, 2)), time=0.01)
     cells = {
@@ -84,13 +84,15 @@ def exchanging_families():
     boundaries = {
         "cell": gr.Membrane({"A": np.inf, "B": 3}, 2, {"A": 0.5}, K={"B": 2}),
         "nucleus": gr.Membrane(4, 0.5),
-        "rod": gr.Reservoir(300, 3),
+        "rod": gr.Reservoir({"B": 300}, 3),
     }
     inner = [
         gr.Reaction("A -> B", 30, inside="cell"),
         gr.Reaction("B -> A", 3, on="nucleus", inside="cell"),
     ]
-    nested = box(3, boundaries, obstacles=cells).replace(species=species, reactions=inner)
+    nested = box(3).replace(
+        species=species, boundaries=boundaries, obstacles=cells, reactions=inner
+    )
     blob = gr.Image(np.linalg.norm(np.indices((8,) * 3) - 3.5, axis=0) > 3, 0.04, origin=[0.35] * 3)
     cells = {"cell": gr.Mesh(Path(__file__).parents[1] / "data/dented.obj"), "blob": blob}
     boundaries = {"cell": gr.Membrane(5, 2, 0.5), "blob": gr.Membrane(9, 0.5, K=1)}
