@@ -188,8 +188,8 @@ WORKLOADS = {
 
 if hasattr(gr, "Membrane"):
     WORKLOADS["cell"] = Workload(
-        "a cell of radius 0.5 empties into a unit ball: permeability 10, partition 2, D inside 0.25,"
-        " 10⁵ particles to t = 0.2",
+        "a cell of radius 0.5 empties into a unit ball: permeability 10, partition 2, D inside"
+        " 0.25, 10⁵ particles to t = 0.2",
         ball(0).replace(
             obstacles={"cell": gr.Ball([0] * 3, 0.5)},
             boundaries={"cell": gr.Membrane(10, partition=2, D_inside=0.25)},

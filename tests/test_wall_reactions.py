@@ -116,7 +116,7 @@ def test_a_catalytic_patch_leaves_its_products_on_itself(on_cpu):
         boundaries={"spot": spot},
         reactions=[gr.Reaction("A -> B", 5, on="spot")],
     )
-    result = on_cpu(model, times=0.1, record="positions")
+    result = on_cpu(model, times=0.1, record="positions", bins=3)
     made = result.positions.values[result.particle_species == "B"]
     assert np.abs(np.hypot(*made.T) - 1).max() < 1e-5
     assert np.hypot(*(made - [1, 0]).T).max() < 0.5 + 1e-5
