@@ -109,7 +109,7 @@ def smoldyn(
     import smoldyn as package
 
     seconds, counts = 0.0, np.zeros(bins, np.int64)
-    length = {"figure1": 5, "desorption": 5, "cell": 0.5}.get(case, 1)
+    length = 5 if case in ("figure1", "desorption") else 1
     profiles = [
         "output_data profiles",
         f"cmd e molcountspace A(solution) 0 0 {length} 50 0 profiles",

@@ -19,6 +19,7 @@ import click
 import numpy as np
 import peers
 from cases import ALPHA, Row, Timing, ball, checked, cube, figure1, ours, p_value, quickest
+from cell import permeable_cell
 from facets import facets
 from matplotlib.figure import Figure
 from verdicts import verdicts
@@ -33,7 +34,7 @@ from gpurobin.philox import key_of
 from gpurobin.plan import make_plan
 
 THREADS = 2
-SMOLDYN_CASES = ("desorption", "exchange", "layer", "target", "cell")
+SMOLDYN_CASES = ("desorption", "exchange", "layer", "target")
 CPU = {"backend": "cpu", "threads": THREADS}
 
 
@@ -297,7 +298,17 @@ def start_up() -> Iterator[Row]:
     "parts",
     nargs=-1,
     type=click.Choice(
-        ["workloads", "facets", "verdicts", "stepping", "efficiency", "accuracy", "master", "start"]
+        [
+            "workloads",
+            "cell",
+            "facets",
+            "verdicts",
+            "stepping",
+            "efficiency",
+            "accuracy",
+            "master",
+            "start",
+        ]
     ),
 )
 @click.option("-o", "--output", type=click.Path(path_type=Path), default="build/benchmarks")
@@ -307,6 +318,7 @@ def main(parts: tuple[str, ...], output: Path) -> None:
     devices = [CPU, {"backend": "cuda"}] if found["backend"] == "cuda" else [CPU]
     every = {
         "workloads": workloads(),
+        "cell": permeable_cell(),
         "facets": facets(),
         "verdicts": verdicts(),
         "stepping": stepping(devices),

@@ -33,8 +33,6 @@ class Workload:
     """Those to try, longest first. Without any, Smoldyn cannot do the job."""
     image: Callable[[], np.ndarray] | None = None
     """The domain, with _ROCK_K on it. Preparing it is part of the time."""
-    answer: str = "free"
-    """The particles that count as surviving."""
 
     @property
     def count(self) -> int:
@@ -48,7 +46,7 @@ class Workload:
         if self.theory:
             return self.theory()
         solution = gr.solve_pde(self.model, times=self.end, bins=1)
-        return float(solution[self.answer].sum()) * self.run.get("replicates", 1) / self.count
+        return float(solution.free.sum()) * self.run.get("replicates", 1) / self.count
 
     def timed(self) -> tuple[float, int]:
         """The seconds of one `simulate` call on one thread, and the particles that survive."""
@@ -58,7 +56,7 @@ class Workload:
             domain = gr.Image(values, 1, origin=[next(_ORIGINS), 0, 0])
             model = model.replace(domain=domain, boundaries={"surface": gr.Robin(_ROCK_K)})
         result = gr.simulate(model, backend="cpu", threads=1, seed=1, progress=False, **self.run)
-        return time.perf_counter() - began, int(result[self.answer].isel(time=-1).sum())
+        return time.perf_counter() - began, int(result.free.isel(time=-1).sum())
 
 
 def is_right(free: int, count: int, surviving: float) -> bool:
@@ -185,21 +183,6 @@ WORKLOADS = {
         image=functools.cache(lambda: porous_image(200)),
     ),
 }
-
-if hasattr(gr, "Membrane"):
-    WORKLOADS["cell"] = Workload(
-        "a cell of radius 0.5 empties into a unit ball: permeability 10, partition 2, D inside"
-        " 0.25, 10⁵ particles to t = 0.2",
-        ball(0).replace(
-            obstacles={"cell": gr.Ball([0] * 3, 0.5)},
-            boundaries={"cell": gr.Membrane(10, partition=2, D_inside=0.25)},
-            initial=[gr.Release("A", 100_000, inside="cell")],
-        ),
-        {"times": 0.2},
-        None,
-        (0.01, 0.004, 0.002, 0.001, 4e-4, 2e-4, 1e-4, 4e-5),
-        answer="enclosed",
-    )
 
 if __name__ == "__main__":  # for revisions.py: a name on each line in, a timing on each line out
     import sys

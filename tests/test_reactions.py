@@ -71,7 +71,7 @@ def test_a_particle_that_reacts_to_itself_keeps_its_velocity(simulate, many, nam
     restless = plain.replace(reactions=[gr.Reaction("A -> A", 150)])
     result = simulate(restless, times=0.03, bins=10, scheme=PARTICLE_SCHEMES[name])
     plain_attrs = simulate(plain, times=0, bins=10, scheme=PARTICLE_SCHEMES[name]).attrs
-    assert_agrees(result.assign_attrs(model=plain_attrs["model"]), "scheme")
+    assert_agrees(result.drop_dims("reaction").assign_attrs(model=plain_attrs["model"]), "scheme")
 
 
 @pytest.mark.slow_on_numpy

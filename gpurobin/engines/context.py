@@ -53,6 +53,14 @@ class DeviceContext:
         upload = self.backend.upload
         return {k: upload(v) if isinstance(v, np.ndarray) else v for k, v in struct.items()}
 
+    def uploaded_at_once(self, struct: Mapping[str, Any]) -> dict[str, Any]:
+        """The same in one copy, if its arrays are flat and of one type."""
+        arrays = {k: v for k, v in struct.items() if isinstance(v, np.ndarray)}
+        whole, views, start = self.backend.upload(np.concatenate([*arrays.values()])), {}, 0
+        for name, array in arrays.items():
+            views[name], start = whole[start : start + array.size], start + array.size
+        return {**struct, **views}
+
     def new_structs(self, name: str, count: int) -> Array:
         """An array of a kernel's structs, to be filled in and given to `upload_structs`."""
         return np.zeros(count, dtype_of(name, self.plan.dtype))

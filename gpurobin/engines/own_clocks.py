@@ -142,7 +142,7 @@ class OwnClocks(Loop):
             "legs": self.context.upload_structs(legs),
             "first_leg": sweep.after.legs - len(legs),
             "leg_count": len(legs),
-            "rates": self.context.uploaded(tables.rate_tables(self.plan, stairs)),
+            "rates": self.context.uploaded_at_once(tables.rate_tables(self.plan, stairs)),
         }
 
     def _give_births(self) -> Iterator[Pause]:

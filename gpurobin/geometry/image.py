@@ -281,7 +281,7 @@ class ImageWall:
         cuts = int((samples / max(total, 1)) ** (1 / (shape.size - 1))) + 1
         surfaces = []
         for faces in self._faces_of(opens, wall, patches):
-            counts = np.where(faces.normals.any(axis=1), 1, cuts)
+            counts = np.where((faces.normals != 0).all(axis=1), 1, cuts)
             within = (np.indices(tuple(counts)).reshape(shape.size, -1) + 0.5) / counts[:, None]
             points = faces.points[..., None] + (voxel * (within - 0.5))[:, None]
             normals, areas, owners = (
