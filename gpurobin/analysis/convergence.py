@@ -128,7 +128,7 @@ def convergence(
             for scheme in stages(schemes):
                 check_scheme(model, scheme, [time])
                 law = scheme_law(model, Process.of(scheme), [time], bins)
-                points.append((getattr(scheme, parameter) or math.nan, _share(law), 0.0))
+                points.append((getattr(scheme, parameter) or math.nan, _share(model, law), 0.0))
     else:
         for index, scheme in enumerate(schemes):
             seed = {"seed": run["seed"] + index} if run.get("seed") is not None else {}
