@@ -22,7 +22,8 @@ def permeable_cell() -> Iterator[Row]:
     run = {"times": _END, "bins": {"radial": _BINS}}
     exact = gr.solve_pde(model, **run).counts.values.ravel()
     for dt in _SMOLDYN_STEPS:
-        if p_value(peers.smoldyn("cell", _COUNT, _END, dt, _BINS).counts, exact, _COUNT) >= ALPHA:
+        counts = peers.smoldyn("cell", _COUNT, _END, dt, _BINS, timed=False).counts
+        if p_value(counts, exact, _COUNT) >= ALPHA:
             break
     else:
         raise SystemExit("Smoldyn gave a wrong answer for the cell at every step")

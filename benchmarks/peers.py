@@ -101,6 +101,7 @@ def smoldyn(
     box: float = 0.1,
     batch: int = SMOLDYN_BATCH,
     every_step: bool = False,
+    timed: bool = True,
 ) -> Timing:
     """Only `runSim` is timed. Adsorbed molecules count as stepped, which flatters it.
 
@@ -121,7 +122,8 @@ def smoldyn(
             lines = [f"random_seed {run + 1}", *_smoldyn_model(case, box, batch), *timing]
             lines += profiles * every_step
             # Listing the positions is slow, so that is a second run with the same seed.
-            for output in ([], ["output_data places", "cmd a molpos all(solution) places"]):
+            listing = ["output_data places", "cmd a molpos all(solution) places"]
+            for output in ([], listing) if timed else (listing,):
                 Path(folder, "model.txt").write_text("\n".join([*lines, *output, "end_file\n"]))
                 simulation = package._smoldyn.Simulation(str(Path(folder, "model.txt")), "qt")
                 began = time.perf_counter()
