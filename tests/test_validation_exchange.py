@@ -25,8 +25,10 @@ def test_conversion_at_a_flat_wall(on_cpu):
 
 @pytest.mark.parametrize("K", [3, INF])
 def test_a_flat_reservoir(on_cpu, K):
-    share = exchange.filled(0.05, K)
-    found = on_cpu(exchange.bath(MANY / share, K), times=0.05, bins=1).free.item()
+    """In replicates, since so many births at once would shorten the step."""
+    share, replicates = exchange.filled(0.05, K), 100
+    model = exchange.bath(MANY / share / replicates, K)
+    found = on_cpu(model, times=0.05, bins=1, replicates=replicates).free.sum().item()
     print(f"bath with K = {K}: {share:.6f}, relative error {found / MANY - 1:+.1e} ± 1e-4")
     assert_poisson(found, MANY)
 

@@ -73,7 +73,7 @@ class Sweep:
 
     def stairs(self) -> tuple[list[Segment], Array]:
         """The stretches of time in which no rate changes, and that of each leg."""
-        varies = self._plan.timeline.stairs.size or self._plan.kinetics.outcomes.slows
+        varies = self._plan.timeline.stairs.size or self._plan.kinetics.pairs.slows
         segments = [leg.segment for leg in self.legs[: None if varies else 1]]
         stairs = {segment: stair for stair, segment in enumerate(dict.fromkeys(segments))}
         return list(stairs), np.resize([stairs[s] for s in segments], len(self.legs))

@@ -11,6 +11,7 @@ from gpurobin.geometry.walls import WallShapes
 from gpurobin.model import Schedule
 from gpurobin.plan.membranes import Membranes
 from gpurobin.plan.outcomes import Outcomes
+from gpurobin.plan.reverse_pairs import ReversePairs
 from gpurobin.plan.walls import Walls
 
 # K σ / D at the rim of a reservoir. The density that it keeps up errs with the square of this.
@@ -23,19 +24,20 @@ class Kinetics:
     walls: Walls
     membranes: Membranes
     outcomes: Outcomes
+    pairs: ReversePairs
     tolerance: float
     """For what is approximated on purpose. No looser one would leave a result worth having."""
 
     @classmethod
     def of(cls, shapes: WallShapes, walls: Walls, tolerance: float) -> Self:
         membranes, tolerance = Membranes(shapes), min(tolerance, 50 * USUAL_TOLERANCE)
-        return cls(
-            shapes, walls, membranes, Outcomes(shapes, walls, membranes, tolerance), tolerance
-        )
+        outcomes = Outcomes(shapes, membranes, tolerance)
+        pairs = ReversePairs(shapes.model, outcomes, walls, membranes, tolerance)
+        return cls(shapes, walls, membranes, outcomes, pairs, tolerance)
 
     def capturing(self) -> Array:
         """By species and boundary, a bound on the sum of K."""
-        return np.asarray(self.walls.peak_reactivity() + self.outcomes.largest()[0])
+        return np.asarray(self.walls.peak_reactivity() + self.pairs.largest()[0])
 
     def restarts(self) -> Array:
         """By boundary, whether particles set out from it that it may capture."""
@@ -54,7 +56,7 @@ class Kinetics:
         capturing = self.capturing() / pace.min(axis=1, keepdims=True)
         rates, exchanges = (
             (self.walls.over_D(K, self.shapes.frame.unit) / pace.max(axis=1)[:, None]).max(axis=0)
-            for K in (capturing, self.outcomes.largest()[1])
+            for K in (capturing, self.pairs.largest()[1])
         )
         reservoirs = self.shapes.model.reservoirs
         restarts = self.restarts() | [name in reservoirs for name in self.walls.names]

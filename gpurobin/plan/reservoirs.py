@@ -16,6 +16,7 @@ from gpurobin.codes import ShapeKind
 from gpurobin.geometry import faceted, tiles
 from gpurobin.geometry.compiled import CompiledGeometry
 from gpurobin.geometry.distance import distance_to_edge, distance_to_others, near, probe
+from gpurobin.geometry.sizes import least_length
 from gpurobin.geometry.table import BOUNDARY, LEAST_SIGMA, LINK, make_table
 from gpurobin.model.boundaries import of_species
 from gpurobin.model.schedule import Varying, values_of
@@ -137,7 +138,7 @@ class _Bath:
 
     def _finest(self) -> float:
         """The σ at which an excursion may be wrong about anything."""
-        lengths = [self.kinetics.outcomes.size(self.outcome.boundary)]
+        lengths = [least_length(self.geometry.walls, self.name)]
         lengths += [math.sqrt(self.D.min() / c.rate) for c in self.bulk if c.region >= 0]
         return self.kinetics.tolerance * min(lengths) / self.frame.unit
 

@@ -13,7 +13,7 @@ def existed(result: xr.Dataset, model: Model) -> xr.DataArray:
     is the same particle.
     """
     found = result["free"] + result["adsorbed"].clip(0).sum("boundary") + result["consumed"]
-    if model.reactions and result.sizes.get("reaction") == len(model.reactions):
+    if any(r.on for r in model.reactions) and result.sizes.get("reaction") == len(model.reactions):
         again = xr.apply_ufunc(
             lambda fired: turned_over(model, fired.astype(float)),
             result["fired"],

@@ -203,4 +203,21 @@ MISTAKES = [
         kernel("geometry.cuh", " & ((covering == wall) | (label < covering)),", ","),
         twin("own_clocks/encounter.py", "acting(at.wall, boundary,", "acting(at.wall, at.wall,"),
     ),
+    Mistake(
+        "a wall's reactions take too many of its captures",
+        "test_wall_reactions.py::test_outcomes_compete_in_proportion_and_on_schedule[cpu]",
+        kernel("own_clocks/events.cuh", "(converting + adsorbing)", "(converting + adsorbing / 2)"),
+        twin("own_clocks/events.py", "(converting + adsorbing)", "(converting + adsorbing / 2)"),
+    ),
+    Mistake(
+        "drift weighs a reservoir's excursions the wrong way",
+        "test_reservoirs.py::test_filling_from_a_flat_wall[cpu-1000000000.0--3-0]",
+        kernel("own_clocks/emerge.cuh", "exponent = tilt * depth", "exponent = -tilt * depth"),
+        twin("own_clocks/emerge.py", "np.exp(tilt * depth", "np.exp(-tilt * depth"),
+    ),
+    Mistake(
+        "a step keeps its speed beyond a membrane",
+        "test_membranes.py::test_a_round_cell[cpu-Membrane(permeability=inf, D_inside=0.5)]",
+        kernel("own_clocks/membrane.cuh", "  rest = rest * ratio;", ""),
+    ),
 ]
