@@ -277,8 +277,7 @@ struct Excursions {
   const real* decay;  // by leg: the sum of the rates of their reactions
   real age;       // at which they become particles, or 0 for a source that puts them on the wall
   real variance;  // 2 D
-  real drift[3];
-  real hazard;  // K / D
+  real hazard;    // K / D
   real most_weight;
   i32 reacting;  // whether these are the ones that react before that age
   i32 alike[6];  // by box wall: whether it is a reservoir like their own
@@ -298,6 +297,9 @@ struct Emerge {
   i64 offset;  // item i is row offset + i
   real half[3];
   real margin;
+  real drift[3];
+  real resistance;  // what holding a reservoir's K down has added to 1 / K
+  real most_fed;    // 1 + that times the greatest speed
   u32 key[20];
   i32 tile_count;
   i32 wall;

@@ -168,3 +168,18 @@ def test_in_si_units_far_from_the_origin(on_cpu):
     u = np.linspace(0, 5, 11)
     beyond = np.exp(-(u**2)) / np.sqrt(np.pi) - u * special.erfc(u)
     assert_poisson(counts, -2e5 * np.diff(beyond))
+
+
+@pytest.mark.parametrize("K", [np.inf, 2000])
+@pytest.mark.slow_on_standin
+def test_a_bath_with_rims_feeds_a_strong_drift(simulate, many, K):
+    """Holding K down at the patch would alone let in a sixth less."""
+    share, count = filled(0.002, K, drift=30), many(100_000)
+    inlet = gr.Reservoir(count / share, K, on="x_min", region=gr.Box([-1, -1], [1, 2]))
+    model = bath(0, drift=30).replace(
+        domain=gr.Box([0, 0], [1, 1]),
+        species={"A": gr.Species(1, drift=[30, 0])},
+        boundaries={"inlet": inlet},
+    )
+    result = simulate(model, times=0.002, scheme=gr.LocalTime(tolerance=0.04))
+    assert_poisson(result.free.item(), count, 0.04)

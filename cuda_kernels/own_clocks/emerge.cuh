@@ -5,6 +5,9 @@
 // number c sqrt(D / (pi a)) at most, so only they are made, at that age or at the end of their leg.
 // By the reflection principle their depth is a Rayleigh distance, less an exponential one of mean
 // D / K. Drift and curvature weigh each by Girsanov's factor.
+//
+// Where K is held below the user's, what drift carries in would be held back too. Births make that
+// up: their rate is times 1 + the inward speed times the resistance that was added.
 #pragma once
 #include "own_clocks/particle.cuh"
 
@@ -111,8 +114,8 @@ GR_FN Mask grow_up(const Excursions& young, Real span, Word word, Real& left, Re
 }
 
 // Moves points of the wall to where excursions of this age are. Returns those that exist.
-GR_FN Mask set_out(const Emerge& a, const Draws& draws, const Tile& tile, Real age, Real decay,
-                   Point& p, Point& normal) {
+GR_FN Mask set_out(const Emerge& a, const Draws& draws, const Tile& tile, const Point& drift,
+                   Real age, Real decay, Point& p, Point& normal) {
   const Excursions& young = a.excursions;
   Block<Word> along_wall = draws(GR_FOR_EMERGE, 1), out = draws(GR_FOR_EMERGE, 2);
   Block<Word> bridges = draws(GR_FOR_EMERGE, 3), thresholds = draws(GR_FOR_EMERGE, 4);
@@ -121,8 +124,8 @@ GR_FN Mask set_out(const Emerge& a, const Draws& draws, const Tile& tile, Real a
   normal_pair(along_wall.word[2], along_wall.word[3], normals[2], normals[3]);
   Point shift;
   for (int k = 0; k < DIM; ++k) {
-    shift.x[k] = mad(sigma, normals[k], young.drift[k] * age);
-    outward = mad(normal.x[k], young.drift[k], outward);
+    shift.x[k] = mad(sigma, normals[k], drift.x[k] * age);
+    outward = mad(normal.x[k], drift.x[k], outward);
   }
   shift = across(shift, normal);
   Mask exists = !no_lanes();
@@ -171,6 +174,12 @@ GR_FN void emerge(const Emerge& a, i32* state, i64 item, int width) {
       p = along(p, normal, 2 * a.margin);
       kept = kept & within_walls(a.half, p);
     }
+    Point drift;
+    for (int k = 0; k < DIM; ++k) drift.x[k] = a.drift[k];
+    if (a.most_fed > 1) {
+      Real level = a.most_fed * uniform(draws(GR_FOR_EMERGE, 5).word[0]);
+      kept = kept & (level < mad(dot(drift, normal), a.resistance, 1));
+    }
     if (a.excursions.age > 0) {
       Real span = 1, decay = 0, left = load(table.time_left + row, width), age;
       for (int l = 0; l < width; ++l) {
@@ -179,7 +188,7 @@ GR_FN void emerge(const Emerge& a, i32* state, i64 item, int width) {
         set_lane(decay, l, a.excursions.decay[leg]);
       }
       kept = kept & grow_up(a.excursions, span, draws(GR_FOR_EMERGE, 2).word[3], left, age);
-      kept = kept & set_out(a, draws, tile, age, decay, p, normal);
+      kept = kept & set_out(a, draws, tile, drift, age, decay, p, normal);
       if (a.wall >= 2 * DIM) p = along(p, normal, 2 * a.margin);
       store(table.time_left + row, max(left, 0), width);
       store(table.time_left + table.rows + row, Real(0), width);

@@ -88,6 +88,7 @@ class Source:
 
     def _emerge(self, table: Particles, where: OnWall, count: int, counters: DeviceArray) -> None:
         context, plan = self._context, self._context.plan
+        per_speed = time_unit(plan) / plan.frame.unit
         arguments = context.shapes | context.tiles(where.tiles) | self._legs
         arguments |= {
             "particles": table.arguments(),
@@ -96,6 +97,9 @@ class Source:
             "offset": table.used,
             "half": plan.frame.half,
             "margin": plan.margin,
+            "drift": np.multiply(where.drift or np.zeros(plan.model.dimension), per_speed),
+            "resistance": where.resistance / per_speed,
+            "most_fed": where.most_fed,
             "key": context.key,
             "wall": where.wall,
             "boundary": where.boundary,
@@ -112,7 +116,6 @@ class Source:
             "decay": self._context.backend.upload(np.multiply(decay, time).astype(plan.dtype)),
             "age": young.age / time,
             "variance": 2 * young.D * time / length**2,
-            "drift": np.multiply(young.drift, time / length),
             "hazard": min(young.K * length / young.D, FAR),
             "most_weight": young.most_weight,
             "reacting": young.reacting,

@@ -21,7 +21,6 @@ class Excursions:
 
     age: float
     D: float
-    drift: tuple[float, ...]
     K: float
     decays: tuple[Varying, ...]
     most_weight: float
@@ -43,6 +42,11 @@ class OnWall:
     wall: int
     boundary: int
     excursions: Excursions | None = None
+    drift: tuple[float, ...] = ()
+    resistance: float = 0.0
+    """What holding a reservoir's K down has added to 1 / K."""
+    most_fed: float = 1.0
+    """1 + that times the greatest speed. The rate of births has this factor."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -93,9 +93,19 @@ class Outcomes:
     def layer(self, boundary: int) -> float:
         """The thickness of fluid (unscaled) whose resistance at a boundary may be neglected."""
         if boundary not in self._layers:
-            length = least_length(self._shapes, str(self._names[boundary]))
-            self._layers[boundary] = self._tolerance * length
+            name, tolerance = str(self._names[boundary]), self._tolerance
+            # A reservoir's births make up for a drift but for the square of its share.
+            of_drift = math.sqrt(tolerance) if name in self._model.reservoirs else tolerance
+            self._layers[boundary] = min(
+                tolerance * least_length(self._shapes, name), of_drift * self._drift_length()
+            )
         return self._layers[boundary]
+
+    def _drift_length(self) -> float:
+        """The least D / speed."""
+        speeds = [math.hypot(*self._model.drift(name)) for name in self._model.species]
+        pairs = zip(self._membranes.D.min(axis=1), speeds, strict=True)
+        return float(min((D / speed for D, speed in pairs if speed), default=math.inf))
 
     def mean_rates(self, start: float, end: float) -> Array:
         return np.array([mean_of(own.rate, start, end) for own in self.all], float)

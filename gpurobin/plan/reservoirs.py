@@ -93,8 +93,10 @@ class _Bath:
     def _channel(self, own: tiles.Tiles, speed: float, young: Excursions | None = None) -> Channel:
         area = own.areas.sum() * self.frame.unit ** (self.model.dimension - 1)
         species, boundary = self.outcome.species, self.outcome.boundary
-        where = OnWall(own, self.wall, boundary, excursions=young)
-        factors = (self.density, float(speed * area))
+        resistance = 1 / self.K - 1 / of_species(self.model.reservoirs[self.name].K, self.species)
+        most_fed = 1 + resistance * math.hypot(*self.drift)
+        where = OnWall(own, self.wall, boundary, young, tuple(self.drift), resistance, most_fed)
+        factors = (self.density, float(most_fed * speed * area))
         return Channel(-1, factors, (species,), where, bath=(species, boundary, -1))
 
     def _excursions(self, own: tiles.Tiles, sigma: float, enclosure: int) -> Iterator[Channel]:
@@ -106,7 +108,7 @@ class _Bath:
         # Near a region, excursions are too young for its reaction to matter.
         bulk = [c for c in self.bulk if c.region < 0 and c.enclosure in (-1, enclosure)]
         decays, alike = tuple(c.factors[0] for c in bulk), tuple(map(self._is_alike, self.box))
-        young = Excursions(age, D, tuple(self.drift), self.K, decays, weight, alike)
+        young = Excursions(age, D, self.K, decays, weight, alike)
         yield self._channel(own, weight * math.sqrt(D / (math.pi * age)), young)
         # The integral of that rate over all ages is how many are out at any time.
         layer = weight * 2 * math.sqrt(D * age / math.pi)

@@ -40,11 +40,15 @@ def _emerge(box: Box, state: Array, rows: slice) -> None:
     off_wall = 2 * a.margin * (a.wall >= 2 * len(p))
     p = p + off_wall * normal
     kept &= box.within_walls(p) | (not off_wall)
+    drift = a.drift[:, None]
+    if a.most_fed > 1:
+        level = a.most_fed * box.random.uniform(_words(box, rows, 5)[0])
+        kept &= level < 1 + dot(normal, drift) * a.resistance
     if a.excursions:
         age, table.time_left[0, rows] = _grow_up(box, rows)
         kept &= (table.time_left[0, rows] > 0) | (not a.excursions.reacting)
         table.time_left[:, rows] = table.time_left[:, rows].clip(0) * [[1], [0]]
-        p, normal, exists = _set_out(box, rows, tiles, age, p, normal)
+        p, normal, exists = _set_out(box, rows, tiles, drift, age, p, normal)
         p, kept = p + off_wall * normal, kept & exists
     table.x[:, rows] = p = box.wrapped(box.mirrored_in(p.astype(real)))
     enclosure = np.full(index.size, -1, np.int32)
@@ -73,12 +77,12 @@ def _grow_up(box: Box, rows: slice) -> tuple[Array, Array]:
 
 
 def _set_out(
-    box: Box, rows: slice, tiles: Tiles, age: Array, p: Array, normal: Array
+    box: Box, rows: slice, tiles: Tiles, drift: Array, age: Array, p: Array, normal: Array
 ) -> tuple[Array, Array, Array]:
     """From points of the wall, where excursions of this age are; the normals; and which exist."""
     a, young, random = box.a, box.a.excursions, box.random
     along_wall, out, bridges, thresholds = (_words(box, rows, block) for block in range(1, 5))
-    variance, drift = young.variance * age, young.drift[:, None]
+    variance = young.variance * age
     shift = np.sqrt(variance) * random.normals(along_wall)[: len(p)] + drift * age
     shift, outward, exists = across(shift, normal), dot(normal, drift), np.ones(age.size, bool)
     start, p = p, p + shift
