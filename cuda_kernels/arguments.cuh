@@ -24,6 +24,8 @@ struct Particles {
   real* time_left;   // to the end of the leg, as a sum of two components; below 0 if not begun
   real* chance;      // of an arrival at a wall that fills: it binds if the vacancy is above this
   i32* enclosure;    // see Enclosures
+  i32* image;        // by axis; see images.cuh
+  real* start;       // by axis: the unwrapped position at which it came to be
   i64 rows;
 };
 
@@ -161,6 +163,21 @@ struct Enclosures {
   i32 count;
 };
 
+// A parabola or a grid; see gpurobin/geometry/flow.py.
+struct Flow {
+  const real* velocity;   // axis, node: in units of `speed`
+  const real* durations;  // by the first node of a cell: of a step, in units of `shortest`
+  real origin[3];         // the first node
+  real per_length[3];
+  i32 nodes[3];
+  real direction[3];  // this and the next three: of a parabola
+  real axis[3];       // across the plates, or along the pipe
+  real per_radius;
+  real least_radius;  // as a share; the shear counts as no less than it is there
+  real speed;
+  real shortest;
+};
+
 // Walls that fill. Those of one replicate share a queue of arrivals and releases.
 struct Sites {
   const i32* index;        // by boundary: its place among these walls, or -1
@@ -193,6 +210,7 @@ struct OwnClocks {
   Rates rates;
   Enclosures enclosures;
   Sites sites;
+  Flow flow;
   Solids solids;
   Solids faceted;  // meshes and images
   Solids patches;
@@ -201,6 +219,7 @@ struct OwnClocks {
   const ClockLeg* legs;
   const real* residence;  // species, boundary: 1 / k_off, or FOREVER
   const i32* keeps;       // species, boundary: whether a bound particle stays in the table
+  const real* outflow;    // species, boundary: 1 / the K that an outflow has in Rates, or 0
   const i32* queue;       // the rows to advance
   i64* counters;
   real half[3];
@@ -289,6 +308,7 @@ struct Emerge {
   Solids solids;
   Solids faceted;
   Solids patches;
+  Flow flow;
   Excursions excursions;
   const ClockLeg* legs;
   const real* tiles;          // TILE_NUMBERS a tile; see gpurobin/geometry/tiles.py
@@ -335,6 +355,13 @@ struct Tally {
   i32 enclosures;  // if not 0, there are so many, and they are the bins
   i32 species_count;
   i32 species;  // of all particles, if they have no such column
+};
+
+struct Moments {
+  Particles particles;
+  double half[3];
+  i32 species;
+  i32 groups;
 };
 
 // Mass-action reactions, each a run of terms from term_start[r] to term_start[r + 1].

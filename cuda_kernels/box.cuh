@@ -95,6 +95,12 @@ GR_FN Real wall_position(real half, int axis, Int wall) {
   return select(wall == 2 * axis, Real(-half), Real(half));
 }
 
+GR_FN Point wall_normal(int axis, Int wall) {
+  Point normal = {};
+  normal.x[axis] = select(wall == 2 * axis, Real(1), Real(-1));
+  return normal;
+}
+
 // A point, or a difference of points, brought back along the periodic axes.
 GR_FN Point wrapped(const Half& half, Point p) {
   GR_UNROLL

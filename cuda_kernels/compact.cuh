@@ -38,6 +38,8 @@ GR_FN i64 fill_hole(const Compact& a, i64 from) {
   move(table.time_left, 2);
   move(table.chance, 1);
   move(table.enclosure, 1);
+  move(table.image, DIM);
+  move(table.start, DIM);
   return 0;
 }
 

@@ -1,4 +1,5 @@
 // Entry points for particles on their own clocks.
+#include "moments.cuh"
 #include "own_clocks/advance.cuh"
 #include "own_clocks/births.cuh"
 #include "own_clocks/emerge.cuh"
@@ -6,6 +7,7 @@
 
 #ifndef GR_MAPS_ONLY
 GR_LEDGER_KERNEL(gr_advance, OwnClocks, advance_each, false)
+GR_LEDGER_KERNEL(gr_moments, Moments, sum_moments, false)
 GR_KERNEL(gr_births, Births, give_birth)
 GR_KERNEL(gr_admit, Admit, admit)
 GR_KERNEL(gr_enlist, Admit, enlist)

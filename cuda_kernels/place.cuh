@@ -2,6 +2,7 @@
 #pragma once
 #include "box.cuh"
 #include "faceted.cuh"
+#include "images.cuh"
 
 namespace gr {
 
@@ -96,13 +97,15 @@ GR_FN void place(const Place& a, i32* state, i64 item, int width) {
   GR_UNROLL
   for (int k = 0; k < DIM; ++k) {
     i64 at = k * table.rows + row;
-    store(table.x + at, Scheme::snap(a.motion, p.x[k], a.half[k]), width);
+    p.x[k] = Scheme::snap(a.motion, p.x[k], a.half[k]);
+    store(table.x + at, p.x[k], width);
     if (table.threshold) store(table.threshold + at, fine_exponential(thresholds.word[k]), width);
     if (Scheme::VELOCITY) {
       store(table.velocity + at, Scheme::start_velocity(a.motion, draws(GR_FOR_VELOCITY, k), k),
             width);
     }
   }
+  start_displacement(table, row, p, width);
 }
 
 // One Philox block for each stream, as two rows of 64 bits.

@@ -38,6 +38,13 @@ class Constant(IntEnum):
     # most this many particles each, which by their waits for memory may take a GPU 0.1 s.
     MOST_SETTLED = 2**12
     TILE_NUMBERS = 20
+    # A flow runs along walls, and may carry a particle this much of the σ that they allow.
+    FLOW_PERCENT = 50
+    # Sums of displacements have so many digits, of which the first are after the point. A digit has
+    # room for the sum of 2^39 particles.
+    MOMENT_DIGITS = 6
+    FRACTION_DIGITS = 3
+    DIGIT_BITS = 24
 
 
 class AxisKind(IntEnum):
@@ -45,6 +52,13 @@ class AxisKind(IntEnum):
     PERIODIC = 1
     MIRRORED = 2  # both walls reflect, and folding the step is exact
     WALLED = 3
+
+
+class FlowKind(IntEnum):
+    STILL = 0
+    PLATES = 1
+    PIPE = 2
+    GRID = 3
 
 
 class ShapeKind(IntEnum):

@@ -145,7 +145,7 @@ def _syntax_hint(text: str, error: ValueError) -> str:
 
 
 def _anchor_paths(data: Any, folder: Path) -> None:
-    if isinstance(data, dict) and isinstance(data.get("path"), str) and "shape" in data:
+    if isinstance(data, dict) and isinstance(data.get("path"), str) and {"shape", "kind"} & {*data}:
         data["path"] = str(folder / os.path.expanduser(data["path"].replace("\\", "/")))  # noqa: PTH111
     for item in _items(data):
         _anchor_paths(item, folder)

@@ -12,7 +12,7 @@ from gpurobin.model.spec import FrozenDict, Spec, refuse, suggest
 from gpurobin.schemes import LocalTime, Scheme, any_scheme
 
 BACKENDS = ("auto", "cuda", "cpu", "numpy")
-RECORDS = ("positions", "events", "local_time")
+RECORDS = ("positions", "events", "local_time", "msd", "trajectories")
 
 BinCounts = tuple[int, ...] | dict[str, int] | None
 
@@ -65,6 +65,11 @@ class Options(Spec):
     threads: Annotated[int | None, PlainValidator(optional(whole(1, 4096)))] = None
     batch_size: MaybeCount = None
     max_particles: MaybeCount = None
+
+    @property
+    def unwraps(self) -> bool:
+        """Whether particles are followed across periodic and mirrored walls."""
+        return "msd" in self.record or "trajectories" in self.record
 
     def keywords(self) -> dict[str, Any]:
         """The settings that were given, as keywords of `simulate`."""

@@ -42,6 +42,7 @@ class Purpose(IntEnum):
     DEPTH = 23  # row: encounter and attempt
     BIRTH = 24  # the stream is the slice; index: which birth; row: source
     EMERGE = 25  # row: which block
+    MIRROR = 26  # row: axis
 
 
 def philox(streams: ArrayLike, index: ArrayLike, tag: ArrayLike, key: Key) -> Array:

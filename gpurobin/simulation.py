@@ -69,7 +69,8 @@ def simulate(
         backend: "cuda", "cuda:N", "cpu", "numpy", or "auto" to pick one that suits the job.
         precision: "float32" or "float64". Where float32 is too coarse, it warns and uses float64.
         threads: at most this many for the cpu backend; by default all that the process may use.
-        record: any of "positions" (at the last time), "events" and "local_time".
+        record: any of "positions" (at the last time), "events", "local_time", "msd" and
+            "trajectories".
         replicates: repeat the run so many times, along a leading dimension `replicate`.
         progress: True or False for the bar, or a function of the fraction done. By default a bar
             appears after a second in terminals and notebooks.
@@ -206,6 +207,18 @@ class Simulation:
         It is a CuPy array on the GPU, and a NumPy array elsewhere. A model's only species need
         not be named.
         """
+        engine, index = self._population(species, replicate)
+        with self._resident.context.active():
+            return engine.positions(index, replicate)
+
+    def ids(self, species: str | None = None, *, replicate: int = 0) -> DeviceArray:
+        """The id of each row of `positions`. A particle keeps its id, also through reactions."""
+        engine, index = self._population(species, replicate)
+        with self._resident.context.active():
+            return engine.ids(index, replicate)
+
+    def _population(self, species: str | None, replicate: int) -> tuple[Population, int]:
+        """With all its particles at one time, and the index of the species."""
         names = list(self._plan.model.species)
         name = names[0] if species is None and len(names) == 1 else species and text(species)
         if name not in names:
@@ -216,8 +229,7 @@ class Simulation:
         if not isinstance(engine, Population):
             raise ModelError("compartments has counts and no positions; use result(), or lattice")
         self._synchronise()
-        with self._resident.context.active():
-            return engine.positions(names.index(str(name)), replicate)
+        return engine, names.index(str(name))
 
     def result(self) -> "xr.Dataset":
         """A Dataset of every time that `advance` reached, or if there is none, of the present."""

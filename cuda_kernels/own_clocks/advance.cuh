@@ -5,7 +5,9 @@
 // pause between any two steps, and go on in another lane, thread or process.
 #pragma once
 #include "own_clocks/admission.cuh"
+#include "own_clocks/advection.cuh"
 #include "own_clocks/box_step.cuh"
+#include "own_clocks/bridged_images.cuh"
 #include "own_clocks/events.cuh"
 #include "own_clocks/fixed_steps.cuh"
 #include "own_clocks/step_length.cuh"
@@ -20,6 +22,14 @@ GR_FN void move(const OwnClocks& a, Particle& p, Step& step) {
     step.enclosure = p.enclosure;
     step.pace = pace_in(a, p, p.enclosure);
     step.motion.sigma = step.motion.sigma * step.pace;
+  }
+  if (FLOWS) {
+    step.flow = flow_at(a.flow, p.x);
+    Mask carried = step.motion.sigma > 0;
+    step.flow = {select(carried, step.flow.velocity, Point{}),
+                 select(carried, step.flow.longest, Real(FAR))};
+    for (int k = 0; k < DIM; ++k)
+      step.motion.drift[k] = step.motion.drift[k] + step.flow.velocity.x[k];
   }
   if (Scheme::LOCAL_TIME) {
     choose_duration(a, p, step);
@@ -36,6 +46,7 @@ GR_FN void move(const OwnClocks& a, Particle& p, Step& step) {
   }
   step.duration = select(step.moving, step.duration, Real(0));
 
+  const Particle before = p;
   Capture capture;
   if constexpr (!Scheme::LOCAL_TIME) {
     capture = take_fixed_steps(a, p, step);
@@ -44,6 +55,10 @@ GR_FN void move(const OwnClocks& a, Particle& p, Step& step) {
   } else {
     capture = step_in_box(a, p, step);
   }
+  if (UNWRAPS && Scheme::LOCAL_TIME) infer_images(a, p, before, step, capture);
+  if (FLOWS)
+    correct_for_shear(a, p, step, before.x,
+                      step.moving & !capture.caught & (step.motion.sigma > 0));
   p.clock.subtract(select(capture.caught, capture.fraction * step.duration, step.duration));
   if (any(capture.caught)) arrive(a, p, step, capture);
   rang = rang & !capture.caught;

@@ -2,6 +2,7 @@
 #pragma once
 #include "capture.cuh"
 #include "own_clocks/step.cuh"
+#include "own_clocks/unwrapping.cuh"
 
 namespace gr {
 
@@ -13,6 +14,7 @@ GR_FN Capture step_in_box(const OwnClocks& a, Particle& p, const Step& step) {
   for (int k = 0; k < DIM; ++k) {
     Real unused = 0;
     Word bridge = step.words[word::BRIDGE + word::walled_before(k) * walled(k)];
+    if (!walled(k)) count_images(a, p, k, end.x[k] + shift.x[k], step.moving);
     box.contact[k] =
         step_axis(a.half[k], k, end.x[k], unused, shift.x[k], bridge, box.variance, a.mirror[k]);
   }
@@ -32,7 +34,7 @@ GR_FN Capture step_in_box(const OwnClocks& a, Particle& p, const Step& step) {
     if (!walled(k) || !any(touched)) continue;
     keep_local_time(p, contact.wall, contact.local_time, touched);
     boundary[k] = boundary_at(a, foot(end, k, contact.wall), contact.wall, touched);
-    box.rate[k] = wall_rate(a, p, step, boundary[k]);
+    box.rate[k] = wall_rate(a, p, step, boundary[k], wall_normal(k, contact.wall));
     box.threshold[k] = step.exponential(word::THRESHOLD + word::walled_before(k));
     box.adsorbs[k] = touched & (box.rate[k] * contact.local_time > box.threshold[k]);
     capture.caught = capture.caught | box.adsorbs[k];
@@ -60,7 +62,8 @@ GR_FN Capture step_in_box(const OwnClocks& a, Particle& p, const Step& step) {
   if (!captures_need_a_place(a)) return capture;
   Point place = capture_place(
       a.half, a.mirror, step.motion, box, end, first, placed, step.draws, [&](int axis, Int other) {
-        return wall_rate(a, p, step, boundary_at(a, foot(box.start, axis, other), other, placed));
+        Int covering = boundary_at(a, foot(box.start, axis, other), other, placed);
+        return wall_rate(a, p, step, covering, wall_normal(axis, other));
       });
   if (PATCHED) place = select(boundary_at(a, place, wall, placed) == capture.boundary, place, end);
   p.x = select(placed, place, p.x);

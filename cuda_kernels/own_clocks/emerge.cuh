@@ -174,8 +174,7 @@ GR_FN void emerge(const Emerge& a, i32* state, i64 item, int width) {
       p = along(p, normal, 2 * a.margin);
       kept = kept & within_walls(a.half, p);
     }
-    Point drift;
-    for (int k = 0; k < DIM; ++k) drift.x[k] = a.drift[k];
+    Point drift = along(constant(a.drift), flow_at(a.flow, wrapped(a.half, p)).velocity, 1);
     if (a.most_fed > 1) {
       Real level = a.most_fed * uniform(draws(GR_FOR_EMERGE, 5).word[0]);
       kept = kept & (level < mad(dot(drift, normal), a.resistance, 1));
@@ -202,6 +201,7 @@ GR_FN void emerge(const Emerge& a, i32* state, i64 item, int width) {
     if (MEMBRANES) store(table.enclosure + row, enclosure, width);
     GR_UNROLL
     for (int k = 0; k < DIM; ++k) store(table.x + k * table.rows + row, p.x[k], width);
+    start_displacement(table, row, p, width);
   }
 }
 

@@ -140,7 +140,7 @@ GR_FN void try_adsorbing(const OwnClocks& a, const Particle& p, const Step& step
                          const Encounter& at, bool missed, u32 serial, Mask lanes, Real& chance,
                          Earliest& earliest) {
   Int boundary = boundary_at(a, at, lanes);
-  Real rate = wall_rate(a, p, step, boundary);
+  Real rate = wall_rate(a, p, step, boundary, at.normal);
   rate = select(on_facet(at.row), rate * at.weight, rate);
   lanes = lanes & (rate > 0);
   if (!any(lanes)) return;

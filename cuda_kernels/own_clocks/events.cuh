@@ -178,6 +178,10 @@ GR_FN Mask append_products(const OwnClocks& a, const Particle& p, Int reaction, 
       store_lane(a, child, l, row);
       table.stream[row] = hashed_stream(u32(lane(b.word[0], l)), u32(lane(b.word[1], l)));
       if (table.replicate) table.replicate[row] = static_cast<i32>(lane(p.replicate, l));
+      for (int k = 0; k < DIM && UNWRAPS; ++k) {
+        i64 at = k * table.rows + row;
+        table.start[at] = static_cast<real>(unwrapped(a.half[k], k, table.x[at], table.image[at]));
+      }
     });
   }
   return splitting & !placed;

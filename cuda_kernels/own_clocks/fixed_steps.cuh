@@ -3,6 +3,7 @@
 #pragma once
 #include "capture.cuh"
 #include "own_clocks/step.cuh"
+#include "own_clocks/unwrapping.cuh"
 
 namespace gr {
 
@@ -32,6 +33,7 @@ GR_FN Real careful_moves(const OwnClocks& a, Particle& p, const Step& step, cons
       Real x = p.x.x[k], velocity = p.velocity[k];
       Real shift = Scheme::shift(step.motion, velocity, noise, k, j, {1, 1});
       if (near[k]) {
+        count_images(a, p, k, x + shift, moving);
         Word word = Scheme::BRIDGE && walled(k) ? bridge.get(k, j) : Word(0u);
         box.contact[k] = step_axis(a.half[k], k, x, velocity, shift, word, box.variance);
       } else {

@@ -3,6 +3,8 @@
 #pragma once
 #include "box.cuh"
 #include "faceted.cuh"
+#include "flow.cuh"
+#include "images.cuh"
 #include "ledger.cuh"
 
 namespace gr {
@@ -41,6 +43,7 @@ struct Particle {
   Word draws;
   Clock clock;
   Point x;
+  Int image[DIM];
   Real velocity[DIM];
   Real local_time[LOCAL_TIMES + 1];
 };
@@ -137,6 +140,7 @@ GR_FN bool load_lane(const OwnClocks& a, Particle& p, int l, i32 row) {
   GR_UNROLL
   for (int k = 0; k < DIM; ++k) {
     set_lane(p.x.x[k], l, table.x[k * table.rows + row]);
+    if (UNWRAPS) set_lane(p.image[k], l, table.image[k * table.rows + row]);
     if (Scheme::VELOCITY) set_lane(p.velocity[k], l, table.velocity[k * table.rows + row]);
   }
   GR_UNROLL
@@ -160,6 +164,7 @@ GR_FN void store_lane(const OwnClocks& a, const Particle& p, int l, i64 row) {
   GR_UNROLL
   for (int k = 0; k < DIM; ++k) {
     table.x[k * table.rows + row] = lane(p.x.x[k], l);
+    if (UNWRAPS) table.image[k * table.rows + row] = static_cast<i32>(lane(p.image[k], l));
     if (Scheme::VELOCITY) table.velocity[k * table.rows + row] = lane(p.velocity[k], l);
   }
   GR_UNROLL

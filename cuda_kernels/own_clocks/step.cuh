@@ -34,7 +34,8 @@ constexpr int BLOCKS = (MEMBRANE_BRIDGE + GR_STRONG_BOXES + 3) / 4;
 struct Step {
   Draws draws;
   Word words[4 * word::BLOCKS + 4];  // unused names may point just past the end
-  LaneMotion motion;
+  LaneMotion motion;                 // its drift includes the flow
+  FlowSample flow;                   // at its start
   Mask moving;
   Real duration;
   Int enclosure;  // this, the pace and the motion's sigma change where the step crosses a membrane
@@ -91,10 +92,17 @@ GR_FN Real empty_wall_rate(const OwnClocks& a, const Particle& p, Int boundary) 
   return by_side(a, a.rates.adsorbing, p, side_index(a, p, p.enclosure, boundary));
 }
 
-// The hazard of all the outcomes of a wall together, per unit of local time or per hit.
-GR_FN Real wall_rate(const OwnClocks& a, const Particle& p, const Step& step, Int boundary) {
+// The hazard of all the outcomes of a wall together, per unit of local time or per hit. An outflow
+// is a Robin wall whose K is the speed through it. The normal points into the open.
+GR_FN Real wall_rate(const OwnClocks& a, const Particle& p, const Step& step, Int boundary,
+                     const Point& normal) {
   Int index = side_index(a, p, step.enclosure, boundary);
   Real rate = by_side(a, a.rates.adsorbing, p, index) * vacancy(a, p, step, boundary);
+  if (GR_OUTFLOWS) {
+    Real per_speed = by_boundary(a, a.outflow, p, boundary), speed = 0;
+    for (int k = 0; k < DIM; ++k) speed = mad(-normal.x[k], step.motion.drift[k], speed);
+    rate = select(per_speed > 0, rate * (per_speed * max(speed, 0)), rate);
+  }
   if (CONVERTS) rate = rate + by_side(a, a.rates.converting, p, index);
   return MEMBRANES ? min(rate / (step.pace * step.pace), FAR) : rate;
 }

@@ -13,9 +13,15 @@ constexpr real WALL_SIGMAS = 3;
 // them as its whole tangent plane does. They keep as far from it as from an edge, and only trace.
 constexpr real FLAT_UP_TO = 6;
 
-GR_FN Real time_for(const OwnClocks& a, const Particle& p, Real sigma) {
+constexpr real FLOW_FRACTION = real(GR_FLOW_PERCENT) / 100;
+
+GR_FN Real time_for(const OwnClocks& a, const Particle& p, const Step& step, Real sigma) {
   Real time = sigma * sigma * by_species(a, a.species.time_per_area, p.species);
   if (GR_DRIFTS) time = min(time, sigma * by_species(a, a.species.time_per_length, p.species));
+  if (FLOWS) {
+    Real speed = sqrt(dot(step.flow.velocity, step.flow.velocity));
+    time = min(time, FLOW_FRACTION * sigma / max(speed, TINY));
+  }
   return time;
 }
 
@@ -138,7 +144,8 @@ GR_FN void choose_duration(const OwnClocks& a, const Particle& p, Step& step) {
   if (FACETED) {
     sigma_at_facets(a.faceted, p.x, cap, 1 / a.edge_sigmas, step.moving, sigma, step.clearance);
   }
-  if (CURVED || PATCHED) longest = min(longest, time_for(a, p, sigma));
+  if (CURVED || PATCHED) longest = min(longest, time_for(a, p, step, sigma));
+  if (FLOWS) longest = min(longest, step.flow.longest);
   // Rounding must not leave a sliver of the leg for a step of its own.
   step.duration = select(p.clock.high <= longest * 1.00001_r, p.clock.high, longest);
   if (FILLS && DESORBS) {
@@ -187,7 +194,8 @@ GR_FN ReactionClocks reaction_clocks(const OwnClocks& a, const Particle& p, Step
   if (GR_REGIONAL) {
     Real regional = rate(a.rates.regional);
     if (Scheme::LOCAL_TIME) {
-      Real clear = time_for(a, p, distance_to_regions(a, p, step.moving) * (1 / a.edge_sigmas));
+      Real clear =
+          time_for(a, p, step, distance_to_regions(a, p, step.moving) * (1 / a.edge_sigmas));
       near = (clear < step.duration) & (clear * regional < 1);
       step.duration = select(near, step.duration, min(step.duration, clear));
     }

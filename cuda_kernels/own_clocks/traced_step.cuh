@@ -8,6 +8,7 @@
 #pragma once
 #include "own_clocks/membrane.cuh"
 #include "own_clocks/step_length.cuh"
+#include "own_clocks/unwrapping.cuh"
 #include "own_clocks/voxel_step.cuh"
 
 namespace gr {
@@ -26,9 +27,8 @@ struct Met {
 // A wall of the box, seen from the end of the step that is nearer to it.
 GR_FN Encounter at_box_wall(const OwnClocks& a, int axis, Int wall, const Point& point, Real passes,
                             const Point& path, Real from, Real to) {
-  Encounter at = {point, {}, path, passes, from, to, wall, -1};
+  Encounter at = {point, wall_normal(axis, wall), path, passes, from, to, wall, -1};
   at.point.x[axis] = wall_position(a.half[axis], axis, wall);
-  at.normal.x[axis] = select(wall == 2 * axis, Real(1), Real(-1));
   return at;
 }
 
@@ -76,7 +76,7 @@ GR_FN void accumulate_hazard(const OwnClocks& a, Particle& p, const Step& step, 
                              Earliest& earliest) {
   keep_local_time(p, select(at.row < 0, at.wall, Int(2 * DIM)), contact.local_time, lanes);
   Int boundary = boundary_at(a, at.point, at.wall, lanes);
-  Real rate = wall_rate(a, p, step, select(lanes, boundary, Int(0)));
+  Real rate = wall_rate(a, p, step, select(lanes, boundary, Int(0)), at.normal);
   Real threshold = step.exponential(threshold_word), depth = threshold / max(rate, 1e-20_r);
   Mask caught = lanes & (rate * contact.local_time > threshold);
   if (!any(caught)) return;
@@ -158,6 +158,7 @@ GR_FN void bend(const Step& step, const Point& normal, Mask lanes, Point& direct
 GR_FN Point trace(const OwnClocks& a, Particle& p, Step& step, Point direction, Met& met,
                   Real& chance, Earliest& earliest) {
   const Met pushed = met;
+  const Particle before = p;
   Int bound_to_cross = GR_STRONG_BOXES ? turn_miss_into_hit(a, p, step, direction) : Int(-1);
   Real length = normalise(direction), rest = length;
   Mask flying = step.moving & (length > 0), near = length + a.margin > step.clearance;
@@ -181,6 +182,7 @@ GR_FN Point trace(const OwnClocks& a, Particle& p, Step& step, Point direction, 
       Mask here = hits & ((hit.boundary >> 1) == k);
       Real face = copysign(a.half[k], direction.x[k]);
       x.x[k] = select(here, has_walls(k) ? face : -face, clamp(x.x[k], -a.half[k], a.half[k]));
+      if (has_mirror(k)) move_image(p, k, truncate(copysign(1, face)), here);
       if (!has_walls(k)) hits = hits & !here;
       if (walled(k)) tried = tried | (here & !pushed.axis[k]);
       met.axis[k] = met.axis[k] | here;
@@ -222,6 +224,7 @@ GR_FN Point trace(const OwnClocks& a, Particle& p, Step& step, Point direction, 
     }
   }
   step.enclosure = select(flying, p.enclosure, step.enclosure);
+  for (int k = 0; k < DIM && UNWRAPS; ++k) p.image[k] = select(flying, before.image[k], p.image[k]);
   return select(flying, p.x, x);
 }
 

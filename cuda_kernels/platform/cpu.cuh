@@ -52,6 +52,7 @@ struct Ledger {
   i64* cells;
 
   GR_FN void add(i32 cell, i64 amount) { cells[cell] += amount; }
+  GR_FN void add_wide(i64 cell, i64 amount) { cells[cell] += amount; }
 };
 
 GR_FN int lanes_left(i64 at, i64 end, int lanes) {

@@ -170,6 +170,7 @@ struct Ledger {
     else
       atomic_add(cells + cell, amount);
   }
+  GR_FN void add_wide(i64 cell, i64 amount) { atomic_add(cells + cell, amount); }
 };
 
 // A launch is short, so a block's count in one cell stays within 31 bits. Its work may not.

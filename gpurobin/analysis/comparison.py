@@ -220,7 +220,8 @@ class _Judge:
             )
         error = max((row.surviving - row.expected for row in rows), key=abs)
         tolerance = getattr(case.scheme, "tolerance", 0)
-        if passed is False and not case.model.is_plain_box and abs(error) < 2 * tolerance:
+        local_steps = case.model.flow or not case.model.is_plain_box
+        if passed is False and local_steps and abs(error) < 2 * tolerance:
             notes.append(
                 f"The steps aim at an error of {tolerance:g}, and this sample can see one as small."
                 f" To tell that from a fault, run with LocalTime(tolerance={tolerance / 4:g})."

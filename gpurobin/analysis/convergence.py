@@ -105,7 +105,7 @@ def convergence(
             " up; use gpurobin.compare at several tolerances"
         )
     # Where steps vary from place to place, it is the tolerance that scales them all.
-    local_steps = not model.is_plain_box or bool(Walls(model).filling)
+    local_steps = not model.is_plain_box or bool(model.flow or Walls(model).filling)
     if schemes is None and local_steps:
         schemes = [LocalTime(tolerance=LocalTime().tolerance / 2**k) for k in range(_HALVINGS + 1)]
     elif schemes is None:

@@ -98,8 +98,10 @@ def _steps_and_cost(plan: Plan, points: Array) -> dict[str, list[str]]:
     if steps.shortest < steps.longest:
         sigma = np.minimum(geometry.sigma_at(points), 1e3) * plan.frame.unit
         durations = np.minimum(sigma**2 / (2 * fastest), steps.longest)
+        if flow := plan.kinetics.flow:
+            durations = np.minimum(durations, flow.durations(points, sigma))
         step = (
-            f"from {steps.shortest:.3g} at {geometry.limited_by}, up to {steps.longest:.3g};"
+            f"from {steps.shortest:.3g} at {steps.shortened_by}, up to {steps.longest:.3g};"
             f" typically {np.median(durations):.3g}"
         )
     rate = float(np.mean(1 / durations))

@@ -12,7 +12,7 @@ from scipy import optimize, special
 
 from gpurobin.analysis.case import Case
 from gpurobin.errors import ModelError, warn
-from gpurobin.model import Membrane, Reservoir, Robin
+from gpurobin.model import Membrane, Outflow, Reservoir, Robin
 from gpurobin.model.boundaries import of_species
 from gpurobin.model.fields import named, probability, several, within
 from gpurobin.model.schedule import reactivity
@@ -89,11 +89,15 @@ def fit_reactivity(
     wall, D = model.boundaries[name], model.species[kind].D
     if time == 0 or D == 0:
         raise ModelError("nothing has moved in this result, so it says nothing about K")
-    if isinstance(wall, Reservoir):
-        refuse(f"{name} is a reservoir, and K is fitted only to walls that adsorb", "boundary")
+    if isinstance(wall, Reservoir | Outflow):
+        refuse(
+            f"{name} is a reservoir or an outflow, and K is fitted only to walls that adsorb",
+            "boundary",
+        )
     if not is_simple(model):
         raise ModelError(
-            "finding K takes dozens of solutions of the PDE, so it needs a box, a ball or a shell;"
+            "finding K takes dozens of solutions of the PDE, so it needs a box, a ball or a shell"
+            " without flow;"
             " on this geometry, gpurobin.compare tests the K that the model has"
         )
     bins = Bins.of(model, (1,) * model.dimension)

@@ -8,10 +8,11 @@ from pathlib import Path
 
 import numpy as np
 
-from gpurobin.codes import AxisKind, Constant, Counter, Layout, ShapeKind, State, TileForm
+from gpurobin.arrays import Array
+from gpurobin.codes import AxisKind, Constant, Counter, FlowKind, Layout, ShapeKind, State, TileForm
 from gpurobin.philox import Purpose
 
-_SHARED = (State, Counter, Constant, AxisKind, ShapeKind, TileForm, Layout)
+_SHARED = (State, Counter, Constant, AxisKind, FlowKind, ShapeKind, TileForm, Layout)
 _ENTRY = re.compile(r"^GR_(\w*)KERNEL\(gr_(\w+), (\w+), (\w+)", re.MULTILINE)
 _INCLUDE = re.compile(r'^#include (?:"(.+)"|(GR_SCHEME))\n|^#pragma once\n', re.MULTILINE)
 
@@ -52,6 +53,12 @@ class Program:
     def axes(self) -> list[AxisKind]:
         packed = int(self.switches["AXES"])
         return [AxisKind(packed >> 2 * axis & 3) for axis in range(int(self.switches["DIM"]))]
+
+    @property
+    def mirrors(self) -> Array:
+        """By axis and side, whether displacement goes on through the wall of the box."""
+        walls = np.arange(2 * int(self.switches["DIM"])).reshape(-1, 2)
+        return np.asarray(int(self.switches["MIRRORS"]) >> walls & 1, bool)
 
     @property
     def entries(self) -> dict[str, Entry]:

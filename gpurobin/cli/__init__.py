@@ -21,6 +21,7 @@ from gpurobin.version import __version__
         runs.inspect,
         runs.run,
         runs.compare,
+        runs.export,
         runs.paper,
         machine.probability,
         machine.info,

@@ -172,6 +172,25 @@ def compare(
 
 
 @click.command()
+@click.argument("file", type=FILE)
+@click.option("-o", "--output", type=FILE, required=True, help="A .pvd, .vtu or .vtk file.")
+def export(file: Path, output: Path) -> None:
+    """Write a result's densities, particles, tracks, hits and meshes for ParaView.
+
+    A .pvd file has every output time, in a folder beside it. The others have only the last.
+    """
+    from gpurobin.results import paraview
+
+    if output.suffix.lower() not in paraview.SUFFIXES:
+        raise click.UsageError(f"-o needs a name that ends in .pvd, .vtu or .vtk, got {output}")
+    check_targets(file, output)
+    result = gr.open_result(file)
+    check_inputs(gr.load(result)[0], output)
+    paraview.export(result, output)
+    click.echo(f"saved {output}", err=True)
+
+
+@click.command()
 @click.option(
     "--figure",
     "figures",

@@ -16,6 +16,7 @@ from gpurobin.philox import key_of
 from gpurobin.plan import Plan
 from gpurobin.plan.placement import Placement
 from gpurobin.plan.switches import kernel_switches
+from gpurobin.plan.tables import flow_table
 
 
 def program_of(plan: Plan) -> Program:
@@ -35,6 +36,9 @@ class DeviceContext:
         with self.active():  # now, so that batches are sized by the memory that these leave
             names = ("solids", "faceted", "patches", "edges", "regions")
             self.shapes = {name: self._upload_table(getattr(plan.geometry, name)) for name in names}
+            if flow := flow_table(plan):
+                flow |= self.uploaded({name: flow[name] for name in ("velocity", "durations")})
+            self.shapes["flow"] = flow
 
     @contextlib.contextmanager
     def active(self) -> Iterator[None]:

@@ -81,7 +81,7 @@ def totals(plan: Plan, ledger: Array) -> Columns:
     return found | {"adsorbed": found["adsorbed"][..., plan.walls.named]}
 
 
-def _identities(batch: Batch, columns: Columns, species: int | None) -> Columns:
+def identities(batch: Batch, columns: Columns, species: int | None) -> Columns:
     replicate = np.asarray(columns.get("replicate", 0)).astype(np.int64) + batch.replicates.start
     return {
         "particle": columns["stream"] ^ replicate_bits(replicate),
@@ -96,7 +96,7 @@ def free_records(plan: Plan, batch: Batch, table: Particles, name: str) -> Itera
     for columns in table.download("state", "stream", "replicate", "species", column):
         free = np.flatnonzero(columns.pop("state") == State.FREE)
         columns = {key: values.take(free, axis=-1) for key, values in columns.items()}
-        who = _identities(batch, columns, table.species)
+        who = identities(batch, columns, table.species)
         if name == "positions":
             yield who | {"position": unscaled(plan, np, columns["x"])}
         else:
@@ -118,7 +118,7 @@ def event_record(plan: Plan, batch: Batch, columns: Columns, sweep: Sweep) -> Co
         time = origin + (steps - high - low) * dt
     # An event just after an output time must not look as if that output had counted it.
     start = np.where(start > 0, np.nextafter(start, np.inf), start)
-    return _identities(batch, columns, None) | {
+    return identities(batch, columns, None) | {
         "time": np.clip(time, start[leg], end[leg]),
         "position": unscaled(plan, np, columns["x"]),
         "boundary": columns["subject"].copy(),
@@ -126,15 +126,16 @@ def event_record(plan: Plan, batch: Batch, columns: Columns, sweep: Sweep) -> Co
     }
 
 
-def positions_by_id(
+def free_by_id(
     context: DeviceContext, batch: Batch, table: Particles, species: int, replicate: int
-) -> DeviceArray:
-    """Of the free particles of one species and replicate, in the backend's memory."""
+) -> tuple[DeviceArray, DeviceArray]:
+    """The rows and the ids of the free particles of one species and replicate, in order of id."""
     xp, columns = context.xp, {k: v[..., : table.used] for k, v in table.columns.items()}
     wanted = columns["state"] == int(State.FREE)
     for name, value in (("species", species), ("replicate", replicate - batch.replicates.start)):
         if name in columns:
             wanted = wanted & (columns[name] == value)
     rows = xp.flatnonzero(wanted)
-    rows = rows[xp.argsort(columns["stream"][rows] ^ int(replicate_bits(replicate)[0]))]
-    return unscaled(context.plan, xp, table.columns["x"].take(rows, axis=-1))
+    ids = columns["stream"][rows] ^ int(replicate_bits(replicate)[0])
+    order = xp.argsort(ids)
+    return rows[order], ids[order]

@@ -55,7 +55,7 @@ class OwnClocks(Loop):
         # Walls may shorten steps by any factor, so then the first sweep has one leg.
         fastest = max((c.rate for c in plan.reactions.first_order), default=0.0)
         events = (fastest + plan.walls.k_off.max()) * self._unit
-        steady = plan.model.is_plain_box and not plan.reactions.on_walls
+        steady = plan.model.is_plain_box and not (plan.reactions.on_walls or plan.model.flow)
         self.first_sweep = self._pacer.amount / (1 + events) * steady
         self._sites = Sites(context, len(batch.replicates)) if plan.sites else None
         self._constants = context.shapes | context.uploaded(tables.binding_tables(plan))

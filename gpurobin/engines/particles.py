@@ -38,6 +38,8 @@ def column_types(plan: Plan, replicated: bool) -> ColumnTypes:
         types["threshold"] = ((dimension,), real)
     if plan.sites:
         types["chance"] = ((), real)
+    if plan.options.unwraps:
+        types |= {"image": ((dimension,), _INT32), "start": ((dimension,), real)}
     if plan.membranes:
         types["enclosure"] = ((), _INT32)
     return types

@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 
 from gpurobin.arrays import Array, Columns, DeviceArray
-from gpurobin.engines import measuring, placing
+from gpurobin.engines import displacement, measuring, placing
 from gpurobin.engines.common_step import CommonStep
 from gpurobin.engines.context import DeviceContext
 from gpurobin.engines.engine import Batch, Clock, Pacer, Pause
 from gpurobin.engines.loop import Loop
 from gpurobin.engines.outputs import Outputs
 from gpurobin.engines.own_clocks import OwnClocks
+from gpurobin.engines.particles import unscaled
 from gpurobin.engines.sweep import Leg, Sweep, ledger_width, legs_ahead
 from gpurobin.plan.timeline import SAME_TIME
 
@@ -111,8 +112,9 @@ class Population:
         cells = len(self.batch.replicates) * (
             len(plan.model.species) * plan.bins.size + ledger_width(plan)
         )
-        # Local times are read from the particles themselves, at the end of a sweep.
-        most_frames = MOST_CELLS // cells * ("local_time" not in plan.options.record)
+        # Local times and displacements are read from the particles, at the end of a sweep.
+        framed = not plan.options.unwraps and "local_time" not in plan.options.record
+        most_frames = MOST_CELLS // cells * framed
         most = MOST_CELLS // ledger_width(plan) if plan.timeline.stairs.size else _MOST_LEGS
         most = min(most, _MOST_LEGS)
         for index, leg in enumerate(ahead):
@@ -136,12 +138,7 @@ class Population:
             counted = self.context, len(self.batch.replicates), tables
             counts.append(measuring.count_free(*counted))
             enclosed += [measuring.count_enclosed(*counted)] if plan.membranes else []
-            for name in {"local_time", "positions" * final}.intersection(plan.options.record):
-                for table in tables:
-                    for record in measuring.free_records(plan, self.batch, table, name):
-                        outputs.add_record(
-                            name, record | {"output": np.array(first + sweep.frames)}
-                        )
+            self._record(outputs, first + sweep.frames, final)
         tallies = measuring.totals(plan, running[: sweep.outputs])
         tallies |= {name: tallies[name] + earlier for name, earlier in self._carried.items()}
         if self._pulses.any():
@@ -149,15 +146,35 @@ class Population:
             tallies["produced"] += self._pulsed(times)
         if plan.membranes:
             tallies["enclosed"] = np.concatenate(enclosed)
+        if "msd" in plan.options.record:
+            replicates = len(self.batch.replicates)
+            tallies["moments"] = displacement.sum_moments(self.context, replicates, tables[0])
         outputs.add_tallies(
             first, self.batch.replicates.start, tallies | {"counts": np.concatenate(counts)}
         )
         last = next((leg.after for leg in reversed(sweep.legs) if leg.is_output), sweep.after)
         outputs.add_steps(last.steps, last.longest)
 
+    def _record(self, outputs: Outputs, output: int, final: bool) -> None:
+        wanted = {"local_time", "trajectories", "positions" * final}
+        for name, table in itertools.product(
+            wanted & {*self.plan.options.record}, self._loop.tables
+        ):
+            if name == "trajectories":
+                pieces = displacement.track_records(self.plan, self.batch, table)
+            else:
+                pieces = measuring.free_records(self.plan, self.batch, table, name)
+            for piece in pieces:
+                outputs.add_record(name, piece | {"output": np.array(output)})
+
     def positions(self, species: int, replicate: int) -> DeviceArray:
         table = self._loop.table_of(species)
-        return measuring.positions_by_id(self.context, self.batch, table, species, replicate)
+        rows, _ = measuring.free_by_id(self.context, self.batch, table, species, replicate)
+        return unscaled(self.plan, self.context.xp, table.columns["x"].take(rows, axis=-1))
+
+    def ids(self, species: int, replicate: int) -> DeviceArray:
+        table = self._loop.table_of(species)
+        return measuring.free_by_id(self.context, self.batch, table, species, replicate)[1]
 
     def state(self) -> dict[str, Any]:
         particles, sweep = self._loop.state(), self._saved_sweep

@@ -75,3 +75,12 @@ def _refuse_as_too_long(row: Row, frame: Frame) -> None:
         f"a {row.kind.name.lower()} is {periods:.3g} periods long, and would wrap round the box"
         " again and again; shorten it, or check its units"
     )
+
+
+def unwrapped(half: Array, mirrors: Array, x: Array, image: Array) -> Array:
+    """(dimension, n) points about the centre of a box, as they lie in these images of it.
+
+    `mirrors` is by axis and side.
+    """
+    reverses = mirrors.any(axis=1, keepdims=True) & (image % 2 == 1)
+    return np.asarray(2 * half[:, None] * image + np.where(reverses, -x, x))

@@ -4,6 +4,8 @@ from gpurobin.model.boundaries import (
     Absorbing,
     Boundary,
     Membrane,
+    Mirrored,
+    Outflow,
     PerHit,
     Periodic,
     Reflecting,
@@ -11,6 +13,7 @@ from gpurobin.model.boundaries import (
     Robin,
 )
 from gpurobin.model.contents import Reaction, Release, Species
+from gpurobin.model.flow import GridFlow, Poiseuille
 from gpurobin.model.image import Image
 from gpurobin.model.imported import Mesh
 from gpurobin.model.model import Model
@@ -23,12 +26,16 @@ __all__ = [
     "Boundary",
     "Box",
     "Cylinder",
+    "GridFlow",
     "Image",
     "Membrane",
     "Mesh",
+    "Mirrored",
     "Model",
+    "Outflow",
     "PerHit",
     "Periodic",
+    "Poiseuille",
     "Reaction",
     "Reflecting",
     "Release",

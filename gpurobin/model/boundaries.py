@@ -90,6 +90,24 @@ class Reflecting(Boundary):
     tag = ("kind", "reflecting")
 
 
+class Mirrored(Reflecting):
+    """A wall of a box that reflects, while displacement goes on into the box's mirror image.
+
+    It is for a sample of a larger medium.
+    """
+
+    tag = ("kind", "mirrored")
+
+
+class Outflow(Boundary):
+    """An open end: the flux out is u n, where u is the velocity through it, so that ∂n/∂x = 0.
+
+    Nothing diffuses through it, and where the fluid comes in it reflects.
+    """
+
+    tag = ("kind", "outflow")
+
+
 class Absorbing(Boundary):
     """Every particle that reaches the wall is removed: the density there is 0."""
 
@@ -219,4 +237,6 @@ class Membrane(Boundary):
         return self
 
 
-any_boundary = one_of(Reflecting, Absorbing, Periodic, Robin, PerHit, Reservoir, Membrane)
+any_boundary = one_of(
+    Reflecting, Absorbing, Periodic, Robin, PerHit, Reservoir, Membrane, Outflow, Mirrored
+)

@@ -3,7 +3,15 @@
 import math
 from typing import TYPE_CHECKING
 
-from gpurobin.model.boundaries import Absorbing, Membrane, Periodic, Reservoir, Robin, of_species
+from gpurobin.model.boundaries import (
+    Absorbing,
+    Membrane,
+    Outflow,
+    Periodic,
+    Reservoir,
+    Robin,
+    of_species,
+)
 from gpurobin.model.contents import BULK, Reaction, Stoichiometry
 from gpurobin.model.schedule import values_of
 from gpurobin.model.spec import refuse, suggest
@@ -102,6 +110,8 @@ def _problem_on_wall(
     (reactant,) = parts.reactants
     if model.species[reactant].D == 0:
         return "equation", f"{reactant!r} has D = 0 and never meets a wall; leave out on"
+    if isinstance(boundary, Outflow):
+        return "on", f"{name} is an outflow, and so no wall; put the reaction on a patch of it"
     K = math.inf if isinstance(boundary, Absorbing) else 0.0
     if isinstance(boundary, Robin | Membrane | Reservoir):
         K = min(values_of(of_species(boundary.K, reactant)))

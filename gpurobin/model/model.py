@@ -1,6 +1,7 @@
 """The whole problem, and the checks that span its parts."""
 
 import html
+import math
 from typing import Annotated, Any, Self
 
 import numpy as np
@@ -10,6 +11,8 @@ from gpurobin.arrays import Array
 from gpurobin.model.boundaries import (
     Boundary,
     Membrane,
+    Mirrored,
+    Outflow,
     Periodic,
     Reflecting,
     Reservoir,
@@ -18,12 +21,14 @@ from gpurobin.model.boundaries import (
 )
 from gpurobin.model.contents import Reaction, Release, Species, Stoichiometry
 from gpurobin.model.exchange import check_exchange
-from gpurobin.model.fields import named, several, within
+from gpurobin.model.fields import named, optional, several, within
+from gpurobin.model.flow import Flow, any_flow
 from gpurobin.model.image import Image
 from gpurobin.model.imported import AnyShape, Mesh, any_shape
 from gpurobin.model.mesh_files import read_mesh
 from gpurobin.model.shapes import BOX_WALLS, Ball, Box, Cylinder, Shape
 from gpurobin.model.spec import FrozenDict, InvalidField, Spec, one_of, refuse, suggest
+from gpurobin.model.transport import check_transport
 
 _MOST_ROWS_SHOWN = 8
 
@@ -38,6 +43,7 @@ class Model(Spec):
     reactions: the `Reaction`s, in the bulk and on walls.
     obstacles: shapes by name. An obstacle's boundary has its name, and unless that is a `Membrane`,
         particles stay out of it.
+    flow: a `Poiseuille` or a `GridFlow`, which is added to the drift of each species with D > 0.
     """
 
     domain: AnyShape
@@ -46,6 +52,7 @@ class Model(Spec):
     initial: Annotated[tuple[Release, ...], PlainValidator(several(one_of(Release)))] = ()
     reactions: Annotated[tuple[Reaction, ...], PlainValidator(several(one_of(Reaction)))] = ()
     obstacles: Annotated[dict[str, Shape], PlainValidator(named(any_shape))] = FrozenDict()
+    flow: Annotated[Flow | None, PlainValidator(optional(any_flow))] = None
 
     @property
     def dimension(self) -> int:
@@ -69,6 +76,16 @@ class Model(Spec):
     @property
     def reservoirs(self) -> dict[str, Reservoir]:
         return {name: b for name, b in self.boundaries.items() if isinstance(b, Reservoir)}
+
+    @property
+    def outflows(self) -> list[str]:
+        return [name for name, b in self.boundaries.items() if isinstance(b, Outflow)]
+
+    @property
+    def mirrored(self) -> Array:
+        """By axis and side, whether the wall of the box is `Mirrored`."""
+        walls = (self.boundaries.get(name) for name in BOX_WALLS[: 2 * self.dimension])
+        return np.reshape([isinstance(wall, Mirrored) for wall in walls], (-1, 2))
 
     def wall_of(self, boundary: str) -> str:
         """The whole wall that a boundary is, or is a patch of."""
@@ -99,6 +116,11 @@ class Model(Spec):
     def drift(self, species: str) -> tuple[float, ...]:
         return self.species[species].drift or (0.0,) * self.dimension
 
+    def top_speed(self, species: str) -> float:
+        """Of its drift and the flow together, at most."""
+        carried = self.flow.top_speed(self.domain) if self.flow and self.species[species].D else 0
+        return math.hypot(*self.drift(species)) + carried
+
     def stoichiometries(self) -> list[Stoichiometry]:
         return [reaction.stoichiometry(self.species) for reaction in self.reactions]
 
@@ -125,6 +147,7 @@ class Model(Spec):
             if reaction.at is not None:
                 self._check_points(np.array([reaction.at]), "reactions", i, "at")
         check_exchange(self)
+        check_transport(self)
         return self
 
     def _check_dimension(self, given: int, *where: str | int) -> None:
@@ -243,7 +266,7 @@ class Model(Spec):
             if len(lines) > _MOST_ROWS_SHOWN:
                 lines[_MOST_ROWS_SHOWN:] = [f"... and {len(lines) - _MOST_ROWS_SHOWN} more"]
             rows += [("" if i else field, line) for i, line in enumerate(lines)]
-        return rows
+        return rows + [("flow", repr(self.flow))] * bool(self.flow)
 
     def __str__(self) -> str:
         return "\n".join(f"{field:<11} {line}" for field, line in self._rows())

@@ -71,6 +71,12 @@ class Bins:
     def edges(self, axis: int) -> Array:
         return np.linspace(self.lower[axis], self.upper[axis], self.shape[axis] + 1)
 
+    def volumes(self, dimension: int) -> Array | float:
+        """Of each whole bin, whatever part of it is open."""
+        if self.center is None:
+            return float(np.prod((self.upper - self.lower) / self.shape))
+        return np.diff(self.edges(0) ** dimension) * math.pi * (1, 4 / 3)[dimension - 2]
+
     def centers(self, axis: int) -> Array:
         edges = self.edges(axis)
         return np.asarray((edges[1:] + edges[:-1]) / 2)

@@ -4,6 +4,7 @@ from gpurobin.model import Model
 from gpurobin.model.spec import refuse
 from gpurobin.options import Options
 from gpurobin.plan.walls import Walls
+from gpurobin.schemes.base import mobile
 
 _MOST_RELEASED = 2**60
 
@@ -31,6 +32,15 @@ def check_features(model: Model, options: Options, walls: Walls) -> None:
                 "local_time follows each particle from time 0, so it cannot go with reactions,"
                 ' k_off, capacity or footprint; record "events" instead',
                 "record",
+            )
+    for name, _, drift in mobile(model) if options.unwraps else ():
+        if drift[model.mirrored.any(axis=1)].any():
+            refuse(
+                "points through a mirrored wall, beyond which it would be reversed; make that axis"
+                " periodic",
+                "species",
+                name,
+                "drift",
             )
     for i, release in enumerate(model.initial):
         if release.even and not scheme.on_grid:

@@ -1,4 +1,4 @@
-"""All that the walls do, taken together."""
+"""All that the walls do, taken together, and the flow past them."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -6,6 +6,7 @@ from typing import Self
 import numpy as np
 
 from gpurobin.arrays import Array
+from gpurobin.geometry.flow import FlowField, flow_field
 from gpurobin.geometry.resolution import USUAL_TOLERANCE, Demands
 from gpurobin.geometry.walls import WallShapes
 from gpurobin.model import Schedule
@@ -23,6 +24,7 @@ class Kinetics:
     shapes: WallShapes
     walls: Walls
     membranes: Membranes
+    flow: FlowField | None
     outcomes: Outcomes
     pairs: ReversePairs
     tolerance: float
@@ -31,13 +33,20 @@ class Kinetics:
     @classmethod
     def of(cls, shapes: WallShapes, walls: Walls, tolerance: float) -> Self:
         membranes, tolerance = Membranes(shapes), min(tolerance, 50 * USUAL_TOLERANCE)
-        outcomes = Outcomes(shapes, membranes, tolerance)
+        flow = flow_field(shapes, membranes.D, tolerance)
+        outcomes = Outcomes(shapes, membranes, flow, tolerance)
         pairs = ReversePairs(shapes.model, outcomes, walls, membranes, tolerance)
-        return cls(shapes, walls, membranes, outcomes, pairs, tolerance)
+        return cls(shapes, walls, membranes, flow, outcomes, pairs, tolerance)
 
     def capturing(self) -> Array:
         """By species and boundary, a bound on the sum of K."""
         return np.asarray(self.walls.peak_reactivity() + self.pairs.largest()[0])
+
+    @property
+    def leaves_particles(self) -> bool:
+        """Whether any particle goes on from where a wall has captured it."""
+        products = any(own.products for own in self.outcomes.all)
+        return bool(products or self.walls.k_off.any() or self.walls.filling)
 
     def restarts(self) -> Array:
         """By boundary, whether particles set out from it that it may capture."""
@@ -60,7 +69,7 @@ class Kinetics:
         )
         reservoirs = self.shapes.model.reservoirs
         restarts = self.restarts() | [name in reservoirs for name in self.walls.names]
-        crossings = self.membranes.crossings()
+        crossings = self.membranes.crossings(self.flow)
         unit, rimmed = self.shapes.frame.unit, self.outcomes.rimmed
         at_rims = {boundary: _AT_RIMS / (rate * unit) for boundary, rate in rimmed.items()}
         return Demands(tolerance, rates, restarts, keeps_local_time, exchanges, crossings, at_rims)

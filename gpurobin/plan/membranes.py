@@ -6,6 +6,7 @@ import numpy as np
 
 from gpurobin.arrays import Array
 from gpurobin.geometry.boundaries import boundary_indices, boundary_names
+from gpurobin.geometry.flow import FlowField
 from gpurobin.geometry.resolution import Crossings
 from gpurobin.geometry.rims import enclosures_beside
 from gpurobin.geometry.walls import WallShapes
@@ -17,6 +18,8 @@ from gpurobin.model.schedule import Varying, values_of
 _OPEN = 1e12
 # σ at a membrane over D / speed. Crossing errs with the square of this.
 _UNDER_DRIFT = 0.1
+# So many points of a membrane show how a flow meets it.
+_SAMPLES = 256
 
 
 class Membranes:
@@ -88,7 +91,7 @@ class Membranes:
         inwards = np.minimum(inwards, _OPEN * np.minimum(partition, 1))
         return np.array([inwards, inwards / partition])
 
-    def crossings(self) -> Crossings | None:
+    def crossings(self, flow: FlowField | None) -> Crossings | None:
         """σ is that of the enclosure in which a species is fastest."""
         if not self:
             return None
@@ -98,11 +101,22 @@ class Membranes:
         total = strengths.sum(axis=0)
         skews = np.abs(strengths[0] - strengths[1]) / np.maximum(total, 1e-300)
         # Over a step, drift moves a particle by this share of the σ on the slower side.
-        tilts = self._speeds * self._unit / self._own_D
+        speeds = self._speeds + (self._speeds_through(flow) if flow else 0)
+        tilts = speeds * self._unit / self._own_D
         tilts = (total > 0) * tilts / (beside.min(axis=0) * pace.max(axis=1, keepdims=True))
         return Crossings(
             rates=(total * np.sqrt(skews)).max(axis=0),
             skews=skews.max(axis=0),
             longest=_UNDER_DRIFT / np.maximum(tilts.max(axis=0), 1e-30),
-            drifts=bool(self._speeds.any()),
+            drifts=bool(flow or self._speeds.any()),
         )
+
+    def _speeds_through(self, flow: FlowField) -> Array:
+        """By boundary, the greatest speed of a flow across its membrane."""
+        half, speeds = self._shapes.frame.half, np.zeros(self.around.size)
+        for name, number in self.numbers.items():
+            own = self._shapes.surface(self._shapes.rows[name].boundary, -half, half, _SAMPLES)
+            own = own.thinned(_SAMPLES)
+            across = (flow.at(self._shapes.frame.inside(own.points)) * own.normals).sum(axis=0)
+            speeds[number] = np.abs(across).max(initial=0)
+        return np.asarray(speeds[self.within])

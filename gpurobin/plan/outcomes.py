@@ -11,6 +11,7 @@ import numpy as np
 
 from gpurobin.arrays import Array
 from gpurobin.geometry.boundaries import boundary_indices, boundary_names
+from gpurobin.geometry.flow import FlowField
 from gpurobin.geometry.rims import has_rims
 from gpurobin.geometry.sizes import least_length
 from gpurobin.geometry.walls import WallShapes
@@ -40,8 +41,10 @@ class Outcome:
 class Outcomes:
     """Sorted by side, species and boundary."""
 
-    def __init__(self, shapes: WallShapes, membranes: Membranes, tolerance: float):
-        self._shapes, self._tolerance = shapes, tolerance
+    def __init__(
+        self, shapes: WallShapes, membranes: Membranes, flow: FlowField | None, tolerance: float
+    ):
+        self._shapes, self._flow, self._tolerance = shapes, flow, tolerance
         self._model, self._names = shapes.model, boundary_names(shapes.model)
         self._D, self._membranes = membranes.D[:, 0], membranes
         self._shape = (1 + bool(membranes), len(self._D), len(self._names))
@@ -93,19 +96,22 @@ class Outcomes:
     def layer(self, boundary: int) -> float:
         """The thickness of fluid (unscaled) whose resistance at a boundary may be neglected."""
         if boundary not in self._layers:
-            name, tolerance = str(self._names[boundary]), self._tolerance
-            # A reservoir's births make up for a drift but for the square of its share.
-            of_drift = math.sqrt(tolerance) if name in self._model.reservoirs else tolerance
-            self._layers[boundary] = min(
-                tolerance * least_length(self._shapes, name), of_drift * self._drift_length()
-            )
+            name = str(self._names[boundary])
+            length = min(least_length(self._shapes, name), self._carried_length(name))
+            self._layers[boundary] = self._tolerance * length
         return self._layers[boundary]
 
-    def _drift_length(self) -> float:
-        """The least D / speed."""
-        speeds = [math.hypot(*self._model.drift(name)) for name in self._model.species]
-        pairs = zip(self._membranes.D.min(axis=1), speeds, strict=True)
-        return float(min((D / speed for D, speed in pairs if speed), default=math.inf))
+    def _carried_length(self, name: str) -> float:
+        """The thickness of the layers into which drift and flow press the density."""
+        model, flow, D = self._model, self._flow, self._membranes.D.min(axis=1)
+        speeds = np.array([math.hypot(*model.drift(species)) for species in model.species])
+        if name in model.reservoirs:
+            # Its births make up for them, but for the square of their share.
+            speeds = (speeds + (flow.speed if flow else 0)) * math.sqrt(self._tolerance)
+        elif flow:
+            speeds = speeds + np.sqrt(D * flow.shear)
+        carried = (speeds > 0) & (D > 0)
+        return float((D[carried] / speeds[carried]).min(initial=math.inf))
 
     def mean_rates(self, start: float, end: float) -> Array:
         return np.array([mean_of(own.rate, start, end) for own in self.all], float)

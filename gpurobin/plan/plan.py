@@ -17,7 +17,7 @@ from gpurobin.geometry.frame import Frame
 from gpurobin.geometry.walls import WallShapes
 from gpurobin.model import Model
 from gpurobin.options import Options
-from gpurobin.plan import placement, precision
+from gpurobin.plan import flow_checks, placement, precision
 from gpurobin.plan.bins import Bins
 from gpurobin.plan.checks import check_features
 from gpurobin.plan.kinetics import Kinetics
@@ -53,6 +53,7 @@ class Plan:
     dtype: np.dtype[Any]
     placements: tuple[Placement, ...]
     """Of each release."""
+    doubts: tuple[flow_checks.Doubt, ...]
 
     @property
     def scheme(self) -> Scheme:
@@ -99,6 +100,9 @@ class Plan:
         for name, D, _ in mobile(model) if start == 0 < times[-1] else ():
             if gap := scheme.diffusion_limit_gap(D, times[-1], float(widths(model).min())):
                 warn(f"{scheme.kind} is far from the diffusion limit for {name!r}: {gap}")
+        for doubt in self.doubts:
+            if start <= doubt.time < times[-1]:
+                warn(doubt.message)
         dtype = precision.for_steps(
             self.dtype, model, scheme, self.geometry, self.steps.longest, [start, *times]
         )
@@ -128,7 +132,7 @@ def make_plan(model: Model, options: Options) -> Plan:
     kinetics = Kinetics.of(nested(WallShapes.of(model, frame)), walls, scheme.error_target)
     demands = kinetics.demands(scheme.error_target, "local_time" in options.record)
     geometry = compile_geometry(kinetics.shapes, demands)
-    sites, axes = filling_walls(walls, geometry), axis_kinds(model, options)
+    sites, axes = filling_walls(walls, geometry), axis_kinds(model, options, kinetics.flow)
     dtype = np.dtype("float64" if scheme.on_grid else options.precision)
     dtype = precision.for_footprints(dtype, sites)
     dtype = precision.for_details(dtype, geometry)
@@ -139,12 +143,14 @@ def make_plan(model: Model, options: Options) -> Plan:
         reactions = particle_reactions(geometry, kinetics, precision.margin(dtype, geometry))
     own_clocks = bool(reactions.channels or sites or walls.k_off.any() or not model.is_plain_box)
     own_clocks |= any(release.time for release in model.initial)
-    mirror = mirrors(model, options, geometry) * (own_clocks and not sites)
-    fastest = dict(zip(model.species, kinetics.membranes.D.max(axis=1).tolist(), strict=True))
-    steps = step_limits(model, scheme, axes, mirror, geometry, reactions.birth_rate, fastest)
+    own_clocks |= bool(kinetics.flow or model.outflows or options.unwraps)
+    mirror = mirrors(model, options, geometry, kinetics.flow) * (own_clocks and not sites)
+    steps = step_limits(options, kinetics, axes, mirror, geometry, reactions.birth_rate)
     stairs = kinetics.stairs(geometry.narrowest * frame.unit)
     timeline = Timeline(steps.longest, scheme.fixed_step is not None, stairs)
     placements = _placements(scheme, geometry, dtype)
+    starts = () if reactions.births else placements
+    doubts = flow_checks.doubts(geometry, kinetics.flow, starts) if kinetics.flow else []
     plan = Plan(
         model,
         options,
@@ -160,6 +166,7 @@ def make_plan(model: Model, options: Options) -> Plan:
         timeline,
         dtype,
         placements,
+        tuple(doubts),
     )
     return plan if options.times is None else plan.reaching(options.times)
 

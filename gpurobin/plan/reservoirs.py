@@ -30,7 +30,7 @@ from gpurobin.plan.placement import Placement
 _SIGMAS = 5.0
 # No depth that 32 random bits can give is more σ than this.
 _DEEPEST = 6.8
-# σ is at most these shares of the box's width, a curved wall's own step, and D / speed.
+# σ is at most these shares of the box's width, the step at a curve or in a shear, and D / speed.
 _OF_WIDTH, _OF_STEP, _UNDER_DRIFT = 1 / 7, 0.5, 0.1
 # Older excursions would mostly have reacted, and be drawn in vain.
 _MOST_LIFETIMES = 0.5
@@ -65,6 +65,10 @@ class _Bath:
         self.density: Varying = of_species(self.model.reservoirs[self.name].density, self.species)
         self.K, self.D = max(values_of(outcome.rate)), kinetics.membranes.D[outcome.species]
         self.drift, self.flat = np.array(self.model.drift(self.species)), self.wall < len(self.box)
+        flow = kinetics.flow
+        self.speed = math.hypot(*self.drift) + (flow.speed if flow else 0)
+        self.carried = np.abs(self.drift) + (flow.peaks if flow else 0) > 0
+        """By axis, whether a drift or a flow has a part along it."""
 
     @property
     def box(self) -> tuple[str, ...]:
@@ -94,13 +98,13 @@ class _Bath:
         area = own.areas.sum() * self.frame.unit ** (self.model.dimension - 1)
         species, boundary = self.outcome.species, self.outcome.boundary
         resistance = 1 / self.K - 1 / of_species(self.model.reservoirs[self.name].K, self.species)
-        most_fed = 1 + resistance * math.hypot(*self.drift)
+        most_fed = 1 + resistance * self.speed
         where = OnWall(own, self.wall, boundary, young, tuple(self.drift), resistance, most_fed)
         factors = (self.density, float(most_fed * speed * area))
         return Channel(-1, factors, (species,), where, bath=(species, boundary, -1))
 
     def _excursions(self, own: tiles.Tiles, sigma: float, enclosure: int) -> Iterator[Channel]:
-        D, unit, speed = self.D[enclosure], self.frame.unit, math.hypot(*self.drift)
+        D, unit, speed = self.D[enclosure], self.frame.unit, self.speed
         age, bend = (sigma * unit) ** 2 / (2 * D), np.abs(own.curvatures()).max() / unit
         tilt = speed / (2 * D) + bend / 2
         weight = math.exp(_DEEPEST * sigma * unit * tilt + age * speed * bend / 2)
@@ -123,7 +127,7 @@ class _Bath:
         """The largest σ, scaled."""
         model, unit, D = self.model, self.frame.unit, self.D.min()
         walled = [
-            wall in model.reactive_walls or self.drift[k // 2] for k, wall in enumerate(self.box)
+            wall in model.reactive_walls or self.carried[k // 2] for k, wall in enumerate(self.box)
         ]
         widths = [2 * self.frame.half[k // 2] for k in np.flatnonzero(walled)]
         limits = [_OF_WIDTH * width for width in widths]
@@ -132,8 +136,10 @@ class _Bath:
             limits.append(
                 _OF_STEP * solids.numbers[solids.codes[:, BOUNDARY] == first, LEAST_SIGMA].min()
             )
-        if self.drift.any():
-            limits.append(_UNDER_DRIFT * D / math.hypot(*self.drift) / unit)
+        if self.speed:
+            limits.append(_UNDER_DRIFT * D / self.speed / unit)
+        if flow := self.kinetics.flow:
+            limits.append(_OF_STEP * math.sqrt(2 * D * flow.shortest) / unit)
         if decay := sum(channel.rate for channel in self.bulk):
             limits.append(math.sqrt(2 * D * _MOST_LIFETIMES / decay) / unit)
         return float(min(limits))
@@ -163,7 +169,7 @@ class _Bath:
     def _is_alike(self, wall: str) -> bool:
         """Whether excursions that it takes are matched by its own that this one takes."""
         other, axes = self.model.reservoirs.get(wall), [BOX_WALLS.index(wall) // 2, self.wall // 2]
-        if not other or not self.flat or self.drift[axes].any():
+        if not other or not self.flat or self.carried[axes].any():
             return False
         own = (of_species(value, self.species) for value in (other.K, other.density))
         return tuple(own) == (self.K, self.density)
@@ -191,7 +197,7 @@ class _Bath:
         capturing = self.kinetics.capturing()[self.outcome.species]
         for wall, name in enumerate(self.model.domain.box_walls):
             axis, mirrors = wall // 2, not capturing[wall] or self._is_alike(name)
-            beside = self.flat and (axis == self.wall // 2 or (mirrors and not self.drift[axis]))
+            beside = self.flat and (axis == self.wall // 2 or (mirrors and not self.carried[axis]))
             if not beside and not frame.periodic[axis]:
                 least = np.minimum(
                     least, abs(frame.half[axis] - (2 * (wall % 2) - 1) * points[axis])

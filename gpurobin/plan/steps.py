@@ -8,10 +8,11 @@ import numpy as np
 from gpurobin.arrays import Array
 from gpurobin.codes import AxisKind
 from gpurobin.geometry.compiled import CompiledGeometry
+from gpurobin.geometry.flow import FlowField
 from gpurobin.model import Model
 from gpurobin.model.shapes import BOX_WALLS
 from gpurobin.options import Options
-from gpurobin.schemes import Scheme
+from gpurobin.plan.kinetics import Kinetics
 from gpurobin.schemes.base import is_reactive, longest_step, mobile, widths
 
 # An axis this many σ wide is felt from both sides by one step in 1e11.
@@ -25,6 +26,7 @@ DRIFT_FRACTION = 0.1
 BIRTHS_AT_ONCE = 2**22
 """Births are made a leg at a time, so a step must not hold more."""
 BY_BIRTHS = "the rate of births"
+BY_SHEAR = "the shear of the flow"
 
 
 @dataclass(frozen=True)
@@ -34,24 +36,36 @@ class StepLimits:
     limited_by: str
     by_species: Array
     shortest: float = math.inf
-    """The step that the fastest species takes at the finest wall or patch."""
+    """That of the fastest species at the finest wall or patch, or in the greatest shear."""
+    shortened_by: str = ""
 
 
-def axis_kinds(model: Model, options: Options) -> tuple[AxisKind, ...]:
+def _speeds(model: Model, flow: FlowField | None) -> dict[str, Array]:
+    """By species that moves, the greatest along each axis."""
+    return {name: abs(drift) + (flow.peaks if flow else 0) for name, _, drift in mobile(model)}
+
+
+def axis_kinds(model: Model, options: Options, flow: FlowField | None) -> tuple[AxisKind, ...]:
+    speeds = _speeds(model, flow).values()
+
     def kind(axis: int) -> AxisKind:
         if not model.domain.box_walls:
             return AxisKind.OPEN
         if model.is_periodic(axis):
             return AxisKind.PERIODIC
-        drifts = options.scheme.has_local_time and any(v[axis] for _, _, v in mobile(model))
-        if is_reactive(model, axis) or drifts or "local_time" in options.record:
+        drifts = options.scheme.has_local_time and any(own[axis] for own in speeds)
+        # Folding cannot tell one wall from the other.
+        differ = options.unwraps and model.mirrored[axis].sum() == 1
+        if is_reactive(model, axis) or drifts or differ or "local_time" in options.record:
             return AxisKind.WALLED
         return AxisKind.MIRRORED
 
     return tuple(map(kind, range(model.dimension)))
 
 
-def mirrors(model: Model, options: Options, geometry: CompiledGeometry) -> Array:
+def mirrors(
+    model: Model, options: Options, geometry: CompiledGeometry, flow: FlowField | None
+) -> Array:
     """By axis, -1 or 1 if only its lower or its upper wall does nothing but reflect, or else 0.
 
     A step on an own clock then sees the axis together with its image in that wall.
@@ -59,25 +73,30 @@ def mirrors(model: Model, options: Options, geometry: CompiledGeometry) -> Array
     if geometry.curved or not options.scheme.has_local_time or "local_time" in options.record:
         return np.zeros(model.dimension)
     reactive = np.isin(BOX_WALLS[: 2 * model.dimension], list(model.reactive_walls))
-    still = [
-        not any(drift[axis] for _, _, drift in mobile(model)) for axis in range(model.dimension)
-    ]
+    still = sum(_speeds(model, flow).values(), np.zeros(model.dimension)) == 0
+    still &= ~(model.mirrored.any(axis=1) & options.unwraps)
     return np.asarray(-np.diff(reactive.reshape(-1, 2).astype(float)).ravel() * still)
 
 
 def step_limits(
-    model: Model,
-    scheme: Scheme,
+    options: Options,
+    kinetics: Kinetics,
     axes: tuple[AxisKind, ...],
     mirror: Array,
     geometry: CompiledGeometry,
     birth_rate: float,
-    fastest: dict[str, float],
 ) -> StepLimits:
-    """`fastest` has the largest D of each species in any enclosure."""
+    model, scheme, flow = kinetics.shapes.model, options.scheme, kinetics.flow
+    fastest = dict(zip(model.species, kinetics.membranes.D.max(axis=1).tolist(), strict=True))
+    room = widths(model) * (1 + np.abs(mirror))
+    # These steps show only by their ends which image of the box they are in.
+    inferred = options.unwraps and (geometry.curved or kinetics.leaves_particles)
+    halved = inferred & (model.mirrored.any(axis=1) | kinetics.shapes.frame.periodic)
+    kinds = tuple(AxisKind.WALLED if own else kind for own, kind in zip(halved, axes, strict=True))
+    room, speeds = room / (1 + halved), _speeds(model, flow)
     common = [(scheme.longest_step, "dt")]
     own: dict[str, tuple[float, str]] = {}
-    shortest = math.inf
+    shortest = (flow.shortest, BY_SHEAR) if flow else (math.inf, "")
     if scheme.has_local_time:
         if birth_rate:
             common.append((BIRTHS_AT_ONCE / birth_rate, BY_BIRTHS))
@@ -86,18 +105,18 @@ def step_limits(
             D = fastest[name]
             own[name] = min(
                 (
-                    _within_box(
-                        widths(model) * (1 + np.abs(mirror)), axes, geometry.curved, D, drift
-                    ),
+                    _within_box(room, kinds, geometry.curved, D, speeds[name]),
                     "the width of the box",
                 ),
                 (_time_for(largest * unit, D, drift), geometry.limited_by),
+                (flow.longest if flow else math.inf, BY_SHEAR),
             )
-            shortest = min(shortest, _time_for(geometry.least_sigma * unit, D, drift))
+            at_walls = _time_for(geometry.least_sigma * unit, D, drift)
+            shortest = min(shortest, (at_walls, geometry.limited_by))
     longest, reason = min([*common, *own.values()])
     by_species = [min([*common, own.get(name, common[0])])[0] for name in model.species]
     return StepLimits(
-        float(longest), reason * math.isfinite(longest), np.array(by_species), float(shortest)
+        float(longest), reason * math.isfinite(longest), np.array(by_species), *shortest
     )
 
 

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from gpurobin.codes import ShapeKind
+from gpurobin.codes import FlowKind, ShapeKind
 from gpurobin.geometry.distance import near, probe_wall
 from gpurobin.geometry.table import ENCLOSURE, LEAST_SIGMA, REACTIVE
 from gpurobin.plan.channels import OnWall
@@ -35,6 +35,9 @@ def kernel_switches(plan: Plan) -> tuple[str, dict[str, int | str]]:
         "FACETED_LISTED": geometry.faceted.listed,
         "PATCH_KINDS": geometry.patches.kinds,
         "PATCHES_LISTED": geometry.patches.listed,
+        "UNWRAPS": plan.options.unwraps,
+        "MIRRORS": int(model.mirrored.ravel() @ 2 ** np.arange(2 * model.dimension))
+        * plan.options.unwraps,
         "MEMBRANES": bool(plan.membranes),
         # Boxes cost next to nothing, and adding one as a region then needs no compiling.
         "REGION_KINDS": geometry.regions.kinds | ShapeKind.BOX,
@@ -42,9 +45,12 @@ def kernel_switches(plan: Plan) -> tuple[str, dict[str, int | str]]:
     if not plan.own_clocks:
         return "common_step", switches | {"RECORDS_EVENTS": "events" in plan.options.record}
 
-    drifts = any(drift.any() for _, _, drift in mobile(model))
+    flow = plan.kinetics.flow
+    drifts = bool(flow) or any(drift.any() for _, _, drift in mobile(model))
     return "own_clocks", switches | {
         "DRIFTS": drifts,
+        "FLOW": flow.kind if flow else FlowKind.STILL,
+        "OUTFLOWS": bool(model.outflows),
         "PUSHED": geometry.curved and (drifts or keeps_local_time or _mirroring_errs(plan)),
         "RIMS_ON_FACETS": bool(geometry.demands.at_rims and geometry.walls.faceted),
         "THROATS": geometry.throats,

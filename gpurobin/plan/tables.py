@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike, DTypeLike
 from gpurobin.arrays import Array
 from gpurobin.codes import AxisKind
 from gpurobin.geometry.table import FAR
+from gpurobin.model import Outflow
 from gpurobin.plan.placement import Placement
 from gpurobin.plan.plan import Plan
 from gpurobin.plan.steps import DRIFT_FRACTION
@@ -165,7 +166,29 @@ def binding_tables(plan: Plan) -> dict[str, Any]:
     keeps = k_off > 0
     keeps[:, [wall.boundary for wall in plan.sites if wall.diameter]] = True
     residence = 1 / np.maximum(k_off * time_unit(plan), 1 / FAR)
-    return {"residence": padded(residence, plan.dtype), "keeps": padded(keeps, np.int32)}
+    speeds = plan.walls.peak_reactivity() * time_unit(plan) / plan.frame.unit
+    outflows = (speeds > 0) & [isinstance(wall, Outflow) for wall in plan.walls.boundaries]
+    return {
+        "residence": padded(residence, plan.dtype),
+        "keeps": padded(keeps, np.int32),
+        "outflow": padded(
+            np.divide(1, speeds, out=np.zeros_like(k_off), where=outflows), plan.dtype
+        ),
+    }
+
+
+def flow_table(plan: Plan) -> dict[str, Any] | None:
+    if not (flow := plan.kinetics.flow):
+        return None
+    unit, zeros = time_unit(plan), np.zeros(plan.model.dimension, int)
+    table: dict[str, Any] = dict.fromkeys(
+        ("origin", "per_length", "nodes", "direction", "axis"), zeros
+    )
+    table |= {"per_radius": 0, "least_radius": 0} | flow.table
+    for name in ("velocity", "durations"):
+        table[name] = table[name].astype(plan.dtype, copy=False) if name in table else None
+    speed, shortest = flow.speed * unit / plan.frame.unit, min(flow.shortest / unit, FAR)
+    return table | {"speed": speed, "shortest": shortest}
 
 
 def site_tables(plan: Plan) -> dict[str, Any]:

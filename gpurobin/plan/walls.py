@@ -9,7 +9,7 @@ import numpy as np
 from gpurobin.arrays import Array
 from gpurobin.geometry.boundaries import boundary_names
 from gpurobin.geometry.resolution import USUAL_TOLERANCE
-from gpurobin.model import Absorbing, Boundary, Membrane, Model, PerHit, Robin, Schedule
+from gpurobin.model import Absorbing, Boundary, Membrane, Model, Outflow, PerHit, Robin, Schedule
 from gpurobin.model.boundaries import of_species
 from gpurobin.model.spec import InvalidField, refuse
 from gpurobin.schemes import PaperScheme, Scheme
@@ -60,6 +60,8 @@ class Walls:
             boundary = self.boundaries[index]
             for s, (name, species) in enumerate(model.species.items()):
                 K = reactivity_of(boundary, name) if species.D > 0 else 0.0
+                if isinstance(boundary, Outflow):  # a step scales it to the speed at its place
+                    K = model.top_speed(name)
                 if isinstance(K, Schedule):
                     self._scheduled.append((s, index, K))
                 else:

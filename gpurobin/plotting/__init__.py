@@ -1,6 +1,16 @@
 """Plots of results. Each draws on `ax` if one is given, and returns the Matplotlib figure."""
 
 from gpurobin.plotting.curves import plot_flux, plot_survival
-from gpurobin.plotting.maps import plot_density, plot_hits
+from gpurobin.plotting.density import animate_density, plot_density
+from gpurobin.plotting.hits import plot_hits
+from gpurobin.plotting.motion import plot_displacement, plot_tracks
 
-__all__ = ["plot_density", "plot_flux", "plot_hits", "plot_survival"]
+__all__ = [
+    "animate_density",
+    "plot_density",
+    "plot_displacement",
+    "plot_flux",
+    "plot_hits",
+    "plot_survival",
+    "plot_tracks",
+]

@@ -29,6 +29,21 @@ def axes_or_new(ax: Axes | None, **options: Any) -> tuple[Figure, Any]:
     return figure, ax
 
 
+def axes_in_space(ax: Axes | None, who: str) -> tuple[Figure, Any]:
+    if ax is not None and ax.name != "3d":
+        refuse(f'{who} 3D axes; make them with projection="3d"', "ax")
+    return axes_or_new(ax, projection="3d", computed_zorder=False)
+
+
+def frame_in_space(ax: Any, lower: Array, upper: Array) -> None:
+    """At one scale along all axes, of which none is so short that its labels collide."""
+    middle, size = (lower + upper) / 2, np.maximum(upper - lower, (upper - lower).max() / 4 or 1)
+    x, y, z = np.transpose([middle - size / 2, middle + size / 2])
+    ax.set(xlabel="x", ylabel="y", zlabel="z", xlim=x, ylim=y, zlim=z)
+    ax.set_box_aspect(size, zoom=0.9)
+    ax.locator_params(nbins=4)
+
+
 def tidy(ax: Axes) -> None:
     ax.spines[["top", "right"]].set_visible(False)
 

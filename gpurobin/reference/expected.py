@@ -36,7 +36,7 @@ def exchanges(model: Model) -> bool:
     """Whether it has anything that only the solvers in `balances` know."""
     timed = any(r.on or r.at or r.inside or not isinstance(r.rate, float) for r in model.reactions)
     timed |= any(r.time or r.inside or r.positions is not None for r in model.initial)
-    return bool(timed or model.membranes or model.reservoirs)
+    return bool(timed or model.membranes or model.reservoirs or model.flow or model.outflows)
 
 
 @dataclass

@@ -1,7 +1,7 @@
 """Finite volumes along one coordinate, x or the radius, with any walls and membranes on it."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -103,10 +103,7 @@ def _coarsest(model: Model, times: Array, bins: Bins) -> Array:
     lifetime = 1 / Reactions(model).first_order.max(initial=1e-300)
     layer = math.sqrt(slowest * min(since.min(initial=np.inf), lifetime))
     peclet = (
-        max(
-            abs(model.drift(k)[0]) / (own.min() or 1)
-            for k, own in zip(model.species, D, strict=True)
-        )
+        max(model.top_speed(k) / (own.min() or 1) for k, own in zip(model.species, D, strict=True))
         * width
     )
     if peclet * _HOPELESS > _EVEN[1]:
@@ -238,6 +235,13 @@ class Line:
         low, high, area, distance = self._links
         each = sparse.eye_array(self.size, format="csr")
         return each[low], each[high], area, distance
+
+    @property
+    def centers(self) -> Array:
+        return np.asarray(self._centers[:, None])
+
+    def mean_over_faces(self, axis: int, values: Callable[[Array], Array]) -> Array:
+        return values((self.centers + self.widths / 2)[self._links[0]])
 
     def walls(self, rates: Array) -> Facets:
         return self.facets[rates[self.facets.boundary] > 0]

@@ -23,7 +23,7 @@ def is_round(model: Model) -> bool:
     return (
         isinstance(domain, Ball)
         and not model.patches
-        and not any(any(model.drift(name)) for name in model.species)
+        and not any(map(model.top_speed, model.species))
         and Reactions(model).is_linear
         and all(
             isinstance(shape, Ball) and shape.center == domain.center

@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 
 from gpurobin.arrays import Array
-from gpurobin.model import Absorbing, Membrane, Model, Reservoir, Robin, Schedule
+from gpurobin.model import Absorbing, Membrane, Model, Outflow, Reservoir, Robin, Schedule
 from gpurobin.model.spec import refuse
 from gpurobin.reference.expected import boundary_names
 
@@ -23,6 +23,8 @@ def reactivity(model: Model, wall: str, species: str) -> float | Schedule:
         return 0.0
     if isinstance(boundary, Robin | Membrane | Reservoir):
         return boundary.K.get(species, 0.0) if isinstance(boundary.K, dict) else boundary.K
+    if isinstance(boundary, Outflow):  # at most; it is the speed through each part of the wall
+        return model.top_speed(species)
     return math.inf if isinstance(boundary, Absorbing) else 0.0
 
 

@@ -26,14 +26,16 @@ _ARRAY = "\0array"  # no name in a model can hold this character
 
 
 def identity(model: Model, options: Options) -> Any:
-    """All that a result depends on. A mesh or an image counts by its contents, wherever it is."""
+    """All that a result depends on. A file counts by its contents, wherever it is."""
 
     def by_contents(node: Any) -> Any:
         if isinstance(node, list):
             return [by_contents(item) for item in node]
         if not isinstance(node, dict):
             return node
-        if node.get("shape") in ("mesh", "image") and (path := node.get("path")):
+        if node.get("shape", node.get("kind")) in ("mesh", "image", "grid") and (
+            path := node.get("path")
+        ):
             digest = hashlib.sha256(b"" if isinstance(path, str) else json.dumps(path).encode())
             for file in files_of(Path(path)) if isinstance(path, str) else ():
                 digest.update(file.read_bytes())

@@ -7,6 +7,7 @@ import numpy as np
 from gpurobin.backends import Backend
 from gpurobin.codes import Constant
 from gpurobin.engines import own_clocks, sites
+from gpurobin.engines.displacement import moments_shape
 from gpurobin.engines.engine import Batch
 from gpurobin.engines.growth import growth, held_births
 from gpurobin.engines.particles import RECORD_ROWS, bytes_per_particle, event_types, row_bytes
@@ -53,9 +54,10 @@ def peak_bytes(plan: Plan, backend: Backend | None, batch: Batch, *, sure: bool 
     times = len(plan.options.times or ()) or 1
     counts = len(batch.replicates) * cells(plan)
     counts = max(min(counts * times, MOST_CELLS) + counts * (times > 1), counts)
+    counts += len(batch.replicates) * math.prod(moments_shape(plan))
     size = _SMALL_TABLES + 8.0 * counts * (1 if name == "cuda" else _HOST_COPIES)
     size += _BYTES_PER_WALL * len(plan.sites) * len(batch.replicates)
-    if name != "cuda" and plan.options.record:
+    if name != "cuda" and {*plan.options.record} - {"msd"}:
         size += _PASSING_BYTES * min(rows, RECORD_ROWS)
     if name == "numpy" and backend:
         size += _NUMPY_BYTES * min(rows, backend.block_size) + _NUMPY_BYTES_PER_ROW * rows
@@ -75,6 +77,7 @@ def tally_bytes(plan: Plan, times: int) -> float:
     """On the host. The counts have room for a quarter more times, and the result copies them."""
     each = len(plan.model.species) * (plan.bins.size + len(plan.model.boundaries) + 3)
     each += len(plan.model.species) * len(plan.membranes.numbers) + len(plan.model.reactions)
+    each += math.prod(moments_shape(plan))
     return 8.0 * each * (2.25 * times * plan.replicates + 3)
 
 
@@ -87,6 +90,8 @@ def record_bytes(plan: Plan, times: int) -> int:
         "positions": 3 * point + 64 + species,
         "events": 3 * point + 96 + species + boundary,
         "local_time": times * (6 * point + 80) + point + 48 + species,
+        "msd": 0,
+        "trajectories": times * (3 * point + 96 + species) + point + 48 + species,
     }
     return sum(each[name] for name in plan.options.record)
 

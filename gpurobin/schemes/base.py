@@ -233,6 +233,9 @@ def _only_for_local_time(model: Model) -> Iterator[tuple[Any, ...]]:
     """What the model has of those things, and where."""
     yield from (("membranes", "boundaries", name) for name in model.membranes)
     yield from (("reservoirs", "boundaries", name) for name in model.reservoirs)
+    yield from (("outflows", "boundaries", name) for name in model.outflows)
+    if model.flow:
+        yield "flow but a species' drift", "flow"
     for i, reaction in enumerate(model.reactions):
         if reaction.on:
             yield "reactions on walls", "reactions", i, "on"

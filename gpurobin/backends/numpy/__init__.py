@@ -8,7 +8,7 @@ import numpy as np
 
 from gpurobin.arrays import Array
 from gpurobin.backends.base import Backend
-from gpurobin.backends.numpy import common_step, compartments, maps
+from gpurobin.backends.numpy import common_step, compartments, maps, moments
 from gpurobin.backends.numpy.own_clocks import admission, advance, births, emerge
 from gpurobin.backends.program import Program
 from gpurobin.backends.structs import dtype_of, members
@@ -21,6 +21,7 @@ _KERNELS: dict[tuple[str, str], Callable[[Program, Any, Array, range], None]] = 
     ("emerge", "Emerge"): emerge.emerge,
     ("admit", "Admit"): admission.admit,
     ("enlist", "Admit"): admission.enlist,
+    ("moments", "Moments"): moments.sum_moments,
     ("tally", "Tally"): maps.tally,
     ("find_holes", "Compact"): maps.find_holes,
     ("fill_holes", "Compact"): maps.fill_holes,

@@ -11,6 +11,8 @@ from gpurobin.backends.numpy.random import Random
 from gpurobin.backends.numpy.schemes import scheme_of
 from gpurobin.backends.program import Program
 from gpurobin.codes import AxisKind
+from gpurobin.geometry.flow import sample
+from gpurobin.geometry.table import FAR
 
 
 class Lanes(SimpleNamespace):
@@ -90,6 +92,18 @@ class Box:
         feet = p.copy()
         feet[axis] = np.where(wall % 2, self.half[axis], -self.half[axis])
         return feet
+
+    def wall_normal(self, axis: int, wall: Array) -> Array:
+        normal = np.zeros((len(self.axes), wall.size), self.half.dtype)
+        normal[axis] = 1 - 2 * (wall % 2)
+        return normal
+
+    def flow_at(self, p: Array) -> Lanes:
+        """The `velocity`, and the `longest` step that the shear allows."""
+        if not (flow := self.a.flow):
+            return Lanes(velocity=np.zeros_like(p), longest=FAR)
+        velocity, duration = sample(int(self.switches["FLOW"]), vars(flow), p)
+        return Lanes(velocity=velocity * flow.speed, longest=duration * flow.shortest)
 
     def wrapped(self, p: Array) -> Array:
         """Points, or differences of points, brought back along the periodic axes."""

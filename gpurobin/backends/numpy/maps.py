@@ -29,6 +29,7 @@ def place(program: Program, a: Any, state: Array, items: range) -> None:
         if table.enclosure is not None:
             table.enclosure[rows] = enclosure
         table.x[:, rows] = box.scheme.snap(motion, x, a.half[:, None])
+        start_displacement(table, rows)
         state[rows] = State.FREE if a.ids else State.REACTING
         if removed.size:
             state[rows][removed] = State.GONE
@@ -39,6 +40,11 @@ def place(program: Program, a: Any, state: Array, items: range) -> None:
         for axis in range(len(x)) if table.velocity is not None else ():
             words = random.words(streams, 0, Purpose.VELOCITY, axis)
             table.velocity[axis, rows] = box.scheme.start_velocity(motion, words, axis)
+
+
+def start_displacement(table: Any, rows: slice) -> None:
+    if table.image is not None:
+        table.image[:, rows], table.start[:, rows] = 0, table.x[:, rows]
 
 
 def _release(a: Any, items: Array, rows: slice) -> None:

@@ -6,16 +6,17 @@ each reaction has fired. F is transport plus terms. A term is a set of fluxes, e
 from some entries and gives to others, so particles balance. A new process is one more term.
 """
 
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 from scipy import sparse
 
 from gpurobin.arrays import Array
-from gpurobin.reference.balances.layout import Grid, Placing
+from gpurobin.reference.balances.layout import Facets, Grid, Placing
 from gpurobin.reference.balances.rates import Now, Rates, diffusivities, largest_rates
 from gpurobin.reference.balances.walls import matrix, wall_terms
 from gpurobin.reference.cells import conductance
+from gpurobin.reference.flow import velocity_field
 from gpurobin.reference.reactions import Reactions
 
 # Two reactions that undo each other are slowed alike to this many times D over the domain's size.
@@ -41,6 +42,11 @@ class Equations:
         self.is_linear = self.reactions.is_linear and not np.isfinite(sites).any()
         self.D = diffusivities(model, grid.around)
         self.drifts = np.array([model.drift(name)[: grid.dimension] for name in model.species])
+        self._field = field = velocity_field(model)
+        flows = [
+            grid.mean_over_faces(axis, lambda at, k=axis: field(at)[:, k]) if model.flow else 0  # type: ignore[misc]
+            for axis in range(grid.dimension)
+        ]
         extent = float(np.ptp(model.domain.bounds, axis=0).min())
         slowest = float(self.D[self.D > 0].min(initial=np.inf))
         self.growth = self.reactions.growth + self.reactions.growth_at_walls(slowest, extent)
@@ -67,7 +73,10 @@ class Equations:
         self.room[self.free : self.local] *= np.concatenate([[], *stored]) / self.facets.area.sum()
 
         self._transport = sparse.block_diag(
-            [_transport(grid, D, drift) for D, drift in zip(self.D, self.drifts, strict=True)],
+            [
+                _transport(grid, D, drift, flows)
+                for D, drift in zip(self.D, self.drifts, strict=True)
+            ],
             format="csr",
         )
         self._transport.resize(self.size, self.size)
@@ -78,6 +87,11 @@ class Equations:
         self._terms += [
             _Reaction(self, placing, r) for r, own in enumerate(model.reactions) if not own.on
         ]
+
+    def speed_into(self, facets: Facets, species: int) -> Array:
+        """Of a species' drift and the flow, along the normals."""
+        at = self.grid.centers[facets.piece] + facets.depth[:, None] * facets.normal
+        return np.asarray(((self._field(at) + self.drifts[species]) * facets.normal).sum(axis=1))
 
     def now(self, K: Array) -> Now:
         now = self.K.split(K.copy())
@@ -117,10 +131,11 @@ class Equations:
         return y[self._fired :]
 
 
-def _transport(grid: Grid, D: Array, drift: Array) -> sparse.csr_array:
-    """D is by enclosure."""
+def _transport(grid: Grid, D: Array, drift: Array, flows: list[Any]) -> sparse.csr_array:
+    """D is by enclosure, and the flow by axis and flux."""
     total = sparse.csr_array((grid.size, grid.size))
-    for axis, speed in enumerate(drift if D[0] else ()):
+    for axis in range(grid.dimension if D[0] else 0):
+        speed = drift[axis] + flows[axis]
         low, high, area, distance = grid.ends_of(axis)
         own = low @ D[grid.enclosure]
         up, down = (

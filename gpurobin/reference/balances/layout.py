@@ -3,7 +3,7 @@
 Enclosures have the numbers of their membranes in the model, counted from 1, and the bulk has 0.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any, Protocol, Self
 
@@ -60,6 +60,13 @@ class Grid(Protocol):
     enclosure: Array
     around: Array
     """By enclosure, the one outside its membrane."""
+
+    @property
+    def centers(self) -> Array:
+        """Of the cells, by piece and axis."""
+
+    def mean_over_faces(self, axis: int, values: Callable[[Array], Array]) -> Array:
+        """For each flux along an axis, of a function of (n, dimension) points."""
 
     def ends_of(self, axis: int) -> tuple[sparse.csr_array, sparse.csr_array, Array, Array]:
         """For each flux along an axis: the means of its two ends, its area and its length."""

@@ -91,11 +91,12 @@ class Wall:
         )
         self._pieces = np.column_stack([side.piece for side in self.sides])
         self.entries = self.species * grid.size + self._pieces[:, self.side]
-        self._outward, self._inward = np.zeros((2, *self.entries.shape))
+        self._outward, self._inward, speeds = np.zeros((3, *self.entries.shape))
         for slot, (s, own) in enumerate(
             zip(self.species, (self.sides[k] for k in self.side), strict=True)
         ):
-            D, speed = equations.D[s, grid.enclosure[own.piece]], own.normal @ equations.drifts[s]
+            D, speed = equations.D[s, grid.enclosure[own.piece]], equations.speed_into(own, s)
+            speeds[:, slot] = speed
             for way, values in ((1, self._outward), (-1, self._inward)):
                 values[:, slot] = conductance(D, way * speed, own.depth) / own.weight + 1e-150
         self._ways = self._inward + self._outward
@@ -104,6 +105,8 @@ class Wall:
         self._fills = np.isfinite(sites)[boundary]
         is_bath = np.array([name in model.reservoirs for name in names])[boundary]
         self._largest = np.where(is_bath, _FASTEST * self._ways, largest_K(self._fills, self._ways))
+        self._is_outflow = np.isin(names, model.outflows)[boundary]
+        self._leaving = speeds.clip(0)
         self._partition = partitions(model)[self._moving, membrane_of(model, names)[boundary]]
         self._k_off = desorption_rates(model)[self.species, boundary]
         self.stored = np.nonzero(self._k_off)
@@ -167,9 +170,8 @@ class Wall:
         )
 
     def _adsorbing(self, now: Now) -> Array:
-        return np.asarray(
-            np.minimum(now.K[self.species, self.facets.boundary[:, None]], self._largest)
-        )
+        K = np.minimum(now.K[self.species, self.facets.boundary[:, None]], self._largest)
+        return np.asarray(np.where(self._is_outflow, self._leaving, K))
 
     def _system(self, now: Now, y: Array) -> tuple[Array, Array]:
         """C, and the inverse of diag(inward) + N C."""

@@ -4,6 +4,7 @@ A piece's density is that at the centre of its cell, even if that point is in th
 """
 
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -43,6 +44,13 @@ class Links(Table):
     distance: Array
     group: Array
     """Those through one open face of a larger cell have a number in common, and the others -1."""
+
+    def fluxes(self) -> Array:
+        """The number of the flux that each is part of."""
+        single = self.group < 0
+        row = single.cumsum(dtype=np.int32) - 1
+        row[~single] = single.sum() + np.unique(self.group[~single], return_inverse=True)[1]
+        return np.asarray(row)
 
 
 class Grid:
@@ -215,9 +223,7 @@ class Grid:
         order.
         """
         links = self.links[axis]
-        single = links.group < 0
-        row = single.cumsum(dtype=np.int32) - 1
-        row[~single] = single.sum() + np.unique(links.group[~single], return_inverse=True)[1]
+        row = links.fluxes()
         area = np.bincount(row, links.area)
         distance = np.zeros(area.size)
         distance[row] = links.distance
@@ -226,6 +232,15 @@ class Grid:
             for end in (links.low, links.high)
         )
         return low, high, area, distance
+
+    def mean_over_faces(self, axis: int, values: Callable[[Array], Array]) -> Array:
+        """For each flux along an axis, from the middles of the smaller cells' faces."""
+        links = self.links[axis]
+        upper = self.widths[links.high, axis] < self.widths[links.low, axis]
+        piece, row = np.where(upper, links.high, links.low), links.fluxes()
+        middles = self.centers[piece]
+        middles[:, axis] += self.widths[piece, axis] * np.where(upper, -0.5, 0.5)
+        return np.bincount(row, links.area * values(middles)) / np.bincount(row, links.area)
 
     def slope(self, axis: int, side: int | None = None) -> sparse.csr_array:
         """From densities, their gradient along an axis in each piece, on one side of it or both."""

@@ -7,7 +7,8 @@ import numpy as np
 from gpurobin.arrays import Array
 from gpurobin.backends.numpy import ledger
 from gpurobin.backends.numpy.box import Lanes
-from gpurobin.backends.numpy.own_clocks import events
+from gpurobin.backends.numpy.own_clocks import events, unwrapping
+from gpurobin.backends.numpy.own_clocks.advection import correct_for_shear
 from gpurobin.backends.numpy.own_clocks.box_step import step_in_box
 from gpurobin.backends.numpy.own_clocks.fixed_steps import MOST_MOVES, moves_left, take_fixed_steps
 from gpurobin.backends.numpy.own_clocks.step import Launch, less_time
@@ -15,6 +16,7 @@ from gpurobin.backends.numpy.own_clocks.step_length import choose_duration, reac
 from gpurobin.backends.numpy.own_clocks.traced_step import traced_step
 from gpurobin.backends.program import Program
 from gpurobin.codes import Constant, Counter, State
+from gpurobin.geometry.table import FAR
 
 _MOST_DRAWS = 2**32 - 2**21
 
@@ -84,6 +86,13 @@ def _move(launch: Launch, step: Lanes) -> None:
     step.motion = launch.motion_of(step.species)
     step.pace = launch.pace_in(step, step.enclosure)
     step.motion.sigma = step.motion.sigma * step.pace
+    carried = step.motion.sigma > 0
+    if launch.a.flow:
+        flow = launch.flow_at(step.x)
+        step.flow = Lanes(
+            velocity=flow.velocity * carried, longest=np.where(carried, flow.longest, FAR)
+        )
+        step.motion.drift = step.motion.drift + step.flow.velocity
     if launch.scheme.local_time:
         choose_duration(launch, step, left)
     else:
@@ -99,7 +108,12 @@ def _move(launch: Launch, step: Lanes) -> None:
     if not launch.scheme.local_time:
         capture = take_fixed_steps(launch, step)
     else:
+        image = None if table.image is None else table.image[:, step.row]
         capture = (traced_step if launch.curved else step_in_box)(launch, step)
+        if image is not None:
+            unwrapping.infer_images(launch, step, image, capture)
+    if launch.a.flow:
+        correct_for_shear(launch, step[carried & ~capture.caught])
     passed = np.where(capture.caught, capture.fraction * step.duration, step.duration)
     table.time_left[:, step.row] = less_time(table.time_left[:, step.row], passed)
     if capture.caught.any():

@@ -6,6 +6,7 @@ from gpurobin.arrays import Array
 from gpurobin.backends.numpy.box import Lanes
 from gpurobin.backends.numpy.capture import capture_place, first_capture, levels, passage_fraction
 from gpurobin.backends.numpy.own_clocks.step import Launch, no_capture
+from gpurobin.backends.numpy.own_clocks.unwrapping import count_images
 
 
 def step_in_box(launch: Launch, step: Lanes) -> Lanes:
@@ -14,6 +15,7 @@ def step_in_box(launch: Launch, step: Lanes) -> Lanes:
     end, contacts, capture = step.x + shift, {}, no_capture(step)
     for axis in range(len(end)):
         if axis not in launch.walled:
+            count_images(launch, step.row, axis, end[axis])
             launch.fold(axis, end[axis])
             continue
         bridge = launch.random.exponential(launch.word(step, "bridge", axis))
@@ -25,7 +27,9 @@ def step_in_box(launch: Launch, step: Lanes) -> Lanes:
         launch.keep_local_time(step.row, contact.wall, contact.local_time)
         # Steps are short near the edge of a patch, so any point of one tells which it touched.
         contact.boundary = launch.boundary_at(launch.on_wall(axis, end, contact.wall), contact.wall)
-        contact.rate = launch.wall_rate(step, contact.boundary)
+        contact.rate = launch.wall_rate(
+            step, contact.boundary, launch.wall_normal(axis, contact.wall)
+        )
         contact.threshold = launch.exponential(step, "threshold", axis)
         contact.adsorbs = contact.rate * contact.local_time > contact.threshold
         capture.caught |= contact.adsorbs
@@ -52,7 +56,8 @@ def _adsorb(
         end = np.where(first.axis == axis, launch.on_wall(axis, end, first.wall), end)
 
     def wall_rate(own: Lanes, axis: int, wall: Array) -> Array:
-        return launch.wall_rate(own, launch.boundary_at(launch.on_wall(axis, own.x, wall), wall))
+        covering = launch.boundary_at(launch.on_wall(axis, own.x, wall), wall)
+        return launch.wall_rate(own, covering, launch.wall_normal(axis, wall))
 
     place = capture_place(launch, step, end, first, wall_rate)
     on_boundary = launch.boundary_at(place, first.wall) == first.boundary

@@ -6,6 +6,7 @@ import numpy as np
 
 from gpurobin.arrays import Array
 from gpurobin.backends.numpy.box import Box
+from gpurobin.backends.numpy.maps import start_displacement
 from gpurobin.backends.numpy.own_clocks.rays import across, dot
 from gpurobin.backends.program import Program
 from gpurobin.codes import AxisKind, Counter, State, TileForm
@@ -40,7 +41,7 @@ def _emerge(box: Box, state: Array, rows: slice) -> None:
     off_wall = 2 * a.margin * (a.wall >= 2 * len(p))
     p = p + off_wall * normal
     kept &= box.within_walls(p) | (not off_wall)
-    drift = a.drift[:, None]
+    drift = a.drift[:, None] + box.flow_at(box.wrapped(p)).velocity
     if a.most_fed > 1:
         level = a.most_fed * box.random.uniform(_words(box, rows, 5)[0])
         kept &= level < 1 + dot(normal, drift) * a.resistance
@@ -51,6 +52,7 @@ def _emerge(box: Box, state: Array, rows: slice) -> None:
         p, normal, exists = _set_out(box, rows, tiles, drift, age, p, normal)
         p, kept = p + off_wall * normal, kept & exists
     table.x[:, rows] = p = box.wrapped(box.mirrored_in(p.astype(real)))
+    start_displacement(table, rows)
     enclosure = np.full(index.size, -1, np.int32)
     enclosure[kept] = enclosure_at(a.solids, a.faceted, p[:, kept], a.margin)
     state[rows] = np.where(enclosure >= 0, State.REACTING, State.GONE)

@@ -107,7 +107,7 @@ def try_adsorbing(
     weight = 1
     if not missed:
         boundary, weight = acting(at.wall, boundary, at.label), at.weight
-    s = np.minimum(launch.wall_rate(own, boundary) * weight * sigma, 1e15)
+    s = np.minimum(launch.wall_rate(own, boundary, at.normal) * weight * sigma, 1e15)
     m = s + (at.start + at.end) / sigma
     kept = np.flatnonzero(happens(step, who, np.clip(hit_probability(s, m) - missed, 0, 1)))
     if missed:  # the point may be hidden

@@ -8,6 +8,7 @@ from gpurobin.backends.numpy.box import Lanes
 from gpurobin.backends.numpy.own_clocks.step import Launch, less_time
 from gpurobin.codes import Counter, State
 from gpurobin.geometry.faceted import in_region
+from gpurobin.geometry.periodic import unwrapped
 from gpurobin.geometry.table import FAR
 from gpurobin.philox import Purpose, hashed_streams
 
@@ -154,6 +155,9 @@ def _append_products(launch: Launch, p: Lanes, more: Array) -> Array:
                 column[..., rows] = column[..., parent.row]
         words = launch.random.words(parent.stream, parent.draws, Purpose.CHILD, which)
         table.stream[rows], table.draws[rows] = hashed_streams(words[0], words[1]), 0
+        if table.image is not None:
+            x, image = table.x[:, rows], table.image[:, rows]
+            table.start[:, rows] = unwrapped(a.half, launch.mirrors, x, image)
         _become_product(launch, parent, which, rows)
     return np.asarray(fits)
 

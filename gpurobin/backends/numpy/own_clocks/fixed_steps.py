@@ -6,6 +6,7 @@ from gpurobin.arrays import Array
 from gpurobin.backends.numpy.box import Lanes
 from gpurobin.backends.numpy.capture import first_capture
 from gpurobin.backends.numpy.own_clocks.step import Launch, less_time, no_capture
+from gpurobin.backends.numpy.own_clocks.unwrapping import count_images
 from gpurobin.codes import Counter
 from gpurobin.philox import Purpose
 
@@ -55,6 +56,7 @@ def _move(launch: Launch, own: Lanes, j: int) -> tuple[Array, Array]:
     motion, contacts, caught = own.step.motion, {}, np.zeros(own.who.size, bool)
     shift = launch.scheme.shift(motion, own.velocity, own.noise[j]).copy()
     for axis in range(len(shift)):
+        count_images(launch, own.step.row, axis, own.x[axis] + shift[axis])
         if axis in launch.walled:
             bridge = None if own.bridges is None else own.bridges[launch.walled.index(axis), j]
             own.x[axis], contact = launch.cross_axis(

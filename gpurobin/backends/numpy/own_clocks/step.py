@@ -1,7 +1,7 @@
 """What every kind of step on an own clock begins with, and what it ends in.
 
 A step is a `Lanes` with, for each particle, its `row`, `stream`, `draws`, `species`, `replicate`
-and `leg`, the position `x` at its start, the random `words`, and its `motion`, `duration`,
+and `leg`, the position `x` at its start, the random `words`, and its `motion`, `flow`, `duration`,
 `variance` and `clearance`, and whether it ends `before_horizon`. Its `enclosure`, its `pace` there
 and its variance change where it crosses a membrane.
 """
@@ -26,7 +26,7 @@ class Launch(Box):
 
     def __init__(self, program: Program, a: Any) -> None:
         super().__init__(program, a)
-        self.table, on = a.particles, program.switches
+        self.table, on, self.mirrors = a.particles, program.switches, program.mirrors
         self.faceted, self.pushed = bool(on["FACETED_KINDS"]), bool(on["PUSHED"])
         self.curved = self.faceted or bool(on["SOLID_KINDS"])
         walled = len(self.walled) * self.scheme.local_time
@@ -129,10 +129,17 @@ class Launch(Box):
             self.a.rates.adsorbing, step, self.side_index(step, step.enclosure, boundary)
         )
 
-    def wall_rate(self, step: Lanes, boundary: Array) -> Array:
-        """The hazard of all the outcomes of a wall together, per unit of local time or per hit."""
+    def wall_rate(self, step: Lanes, boundary: Array, normal: Array) -> Array:
+        """The hazard of all the outcomes of a wall together, per unit of local time or per hit.
+
+        An outflow is a Robin wall whose K is the speed through it.
+        """
         rates, index = self.a.rates, self.side_index(step, step.enclosure, boundary)
         rate = self.by_side(rates.adsorbing, step, index) * self.vacancy(step, boundary)
+        if self.switches["OUTFLOWS"]:
+            per_speed = self.a.outflow[step.species * self.a.sizes.boundaries + boundary]
+            speed = np.maximum(-(normal * step.motion.drift).sum(axis=0), 0)
+            rate = rate * np.where(per_speed > 0, per_speed * speed, 1)
         rate = rate + self.by_side(rates.converting, step, index)
         return np.asarray(np.minimum(rate / step.pace**2, FAR))
 

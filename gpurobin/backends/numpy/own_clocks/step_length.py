@@ -6,15 +6,20 @@ from gpurobin.arrays import Array
 from gpurobin.backends.numpy.box import Lanes
 from gpurobin.backends.numpy.own_clocks.step import Launch
 from gpurobin.codes import AxisKind
+from gpurobin.geometry.flow import FLOW_FRACTION
 from gpurobin.geometry.step_length import allowed_sigma, sigma_at_corners, sigma_in_throats
-from gpurobin.geometry.table import FAR
+from gpurobin.geometry.table import FAR, TINY
 
 
 def _time_for(launch: Launch, step: Lanes, sigma: Array) -> Array:
     tables, sigma = launch.a.species, np.minimum(sigma, 1e15)
     with np.errstate(over="ignore"):  # a species that stays put may take any step
         by_diffusion = sigma * sigma * tables.time_per_area[0, step.species]
-        return np.asarray(np.minimum(by_diffusion, sigma * tables.time_per_length[0, step.species]))
+        time = np.minimum(by_diffusion, sigma * tables.time_per_length[0, step.species])
+        if launch.a.flow:
+            speed = np.linalg.norm(step.flow.velocity, axis=0)
+            time = np.minimum(time, FLOW_FRACTION * sigma / np.maximum(speed, TINY))
+    return np.asarray(time)
 
 
 def choose_duration(launch: Launch, step: Lanes, left: Array) -> None:
@@ -31,6 +36,8 @@ def choose_duration(launch: Launch, step: Lanes, left: Array) -> None:
         elif launch.switches["THROATS"]:
             sigma = np.minimum(sigma, sigma_in_throats(a.solids, half, step.x))
         longest = np.minimum(longest, _time_for(launch, step, sigma))
+    if a.flow:
+        longest = np.minimum(longest, step.flow.longest)
     # Rounding must not leave a sliver of the leg for a step of its own.
     step.duration = np.where(left <= longest * 1.00001, left, longest)
     if a.sites and launch.switches["DESORBS"]:

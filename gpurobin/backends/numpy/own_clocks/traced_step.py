@@ -11,7 +11,7 @@ import numpy as np
 from gpurobin.arrays import Array
 from gpurobin.backends.numpy.box import Lanes
 from gpurobin.backends.numpy.capture import drawn_fraction, levels
-from gpurobin.backends.numpy.own_clocks import encounter, membrane
+from gpurobin.backends.numpy.own_clocks import encounter, membrane, unwrapping
 from gpurobin.backends.numpy.own_clocks.rays import dot, first_hit, no_hit
 from gpurobin.backends.numpy.own_clocks.step import Launch
 from gpurobin.codes import AxisKind
@@ -48,8 +48,7 @@ def traced_step(launch: Launch, step: Lanes) -> Lanes:
 
 
 def _at_box_wall(launch: Launch, axis: int, wall: Array, points: Array, **more: Any) -> Lanes:
-    normal = np.zeros_like(points)
-    normal[axis] = 1 - 2 * (wall % 2)
+    normal = launch.wall_normal(axis, wall)
     point, row = launch.on_wall(axis, points, wall), np.full(wall.size, -1, np.int32)
     return Lanes(point=point, normal=normal, wall=wall.astype(np.int32), row=row, **more)
 
@@ -94,7 +93,7 @@ def _accumulate_hazard(
     """Adsorb where the `local_time` of a push passes its `threshold`."""
     launch.keep_local_time(step.row[who], at.wall, at.local_time)
     boundary = launch.boundary_at(at.point, at.wall)
-    at.rate = launch.wall_rate(step[who], boundary)
+    at.rate = launch.wall_rate(step[who], boundary, at.normal)
     if (caught := np.flatnonzero(at.rate * at.local_time > at.threshold)).size:
         who, at = who[caught], at[caught]
         fraction = drawn_fraction(launch, step[who], serial, *levels(at))
@@ -164,6 +163,7 @@ def _trace(launch: Launch, step: Lanes, shift: Array, met: Lanes, earliest: Lane
     bound_to_cross, began_in = np.full(everyone.size, -1), step.enclosure.copy()
     if launch.switches["STRONG_BOXES"]:
         bound_to_cross = membrane.turn_misses_into_hits(launch, step, shift)
+    image = None if launch.table.image is None else launch.table.image[:, step.row]
     length, direction = normalised(shift)
     ray = Lanes(
         who=everyone,
@@ -194,6 +194,8 @@ def _trace(launch: Launch, step: Lanes, shift: Array, met: Lanes, earliest: Lane
         for axis in launch.of_kind(*_FACED):
             here, half = hits & (hit.boundary >> 1 == axis), launch.half[axis]
             face = np.copysign(half, ray.direction[axis])
+            if launch.mirrors[axis].any():
+                unwrapping.move_image(launch, step.row[ray.who[here]], axis, np.sign(face[here]))
             if launch.axes[axis] == AxisKind.PERIODIC:
                 face, hits = -face, hits & ~here
             ray.x[axis] = np.where(here, face, np.clip(ray.x[axis], -half, half))
@@ -213,6 +215,8 @@ def _trace(launch: Launch, step: Lanes, shift: Array, met: Lanes, earliest: Lane
         end[:, ray.who[~flying]] = ray.x[:, ~flying]
         ray = ray[flying]
     step.enclosure[ray.who] = began_in[ray.who]
+    if image is not None:
+        launch.table.image[:, step.row[ray.who]] = image[:, ray.who]
     return np.asarray(end)
 
 

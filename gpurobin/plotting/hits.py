@@ -1,7 +1,5 @@
-"""Where particles are, and where they were caught, within the geometry."""
+"""Where particles were caught within the geometry."""
 
-import math
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,76 +13,19 @@ from gpurobin.geometry.frame import Frame
 from gpurobin.model import Ball, Model
 from gpurobin.model.shapes import AXES, BOX_WALLS
 from gpurobin.model.spec import refuse, suggest
-from gpurobin.plan.bins import Bins
 from gpurobin.plotting import style
-from gpurobin.plotting.open_space import draw_solids, open_shares
+from gpurobin.plotting.open_space import draw_meshes, draw_solids
 from gpurobin.results.storage import as_result, origin_of
 
 _MOST_POINTS = 20_000
-
-
-def plot_density(
-    result: xr.Dataset,
-    *,
-    time: float | None = None,
-    species: str | None = None,
-    ax: Axes | None = None,
-) -> Figure:
-    """Particles per volume at one output time, by default the last.
-
-    In 1D and in radial bins each species is a curve. In 2D it is a map of one species or of their
-    sum, with solids in grey, and in 3D the same for the middle layer of bins along z. A bin that a
-    wall cuts counts with its open volume, found to a few percent, or is blank if it has little.
-    """
-    result = as_result(result)
-    model, options = origin_of(result)
-    bins = Bins.of(model, options.bins, options.scheme)
-    if bins.center is not None:  # those of an earlier release may reach past a periodic seam
-        bins = replace(bins, upper=result.r.values[[0, -1]].sum() - bins.lower)
-    now, names = style.at_time(result, time), style.chosen_species(result, species)
-    counts = style.mean_of_replicates(now.counts).sel(species=names).values
-    figure, ax = style.axes_or_new(ax)
-    title = f"t = {float(now.time):g}"
-    volume = np.prod((bins.upper - bins.lower) / bins.shape)
-    if bins.center is not None:
-        volume = (
-            np.diff(bins.edges(0) ** model.dimension) * math.pi * (1, 4 / 3)[model.dimension - 2]
-        )
-    if len(bins.shape) == 1:
-        volume = volume * open_shares(model, bins)
-        for name, row in zip(names, counts / volume, strict=True):
-            ax.stairs(row, bins.edges(0), baseline=None, lw=1.5, label=style.label(name))
-        ax.set(
-            xlabel=bins.dims[0], ylabel="density", xlim=(bins.lower[0], bins.upper[0]), title=title
-        )
-        ax.set_ylim(bottom=0)
-        if len(names) <= style.MOST_LABELS:
-            ax.legend(frameon=False)
-        style.tidy(ax)
-        return figure
-
-    density, height = counts.sum(axis=0) / volume, 0.0
-    if density.ndim == 3:
-        layer = bins.shape[2] // 2
-        density, height = density[:, :, layer], float(bins.centers(2)[layer])
-        title += f", z = {height * (abs(height) > 1e-9 * (bins.upper - bins.lower)[2]) + 0:.3g}"
-    density = density / open_shares(model, bins)
-    mesh = ax.pcolormesh(bins.edges(0), bins.edges(1), density.T, vmin=0, rasterized=True)
-    figure.colorbar(
-        mesh,
-        ax=ax,
-        label=f"density of {style.label(' + '.join(names[:5]))}{' + ...' * (len(names) > 5)}",
-    )
-    draw_solids(ax, model, height)
-    ax.set_title(title)
-    return figure
 
 
 def plot_hits(result: xr.Dataset, *, wall: str | None = None, ax: Axes | None = None) -> Figure:
     """Where particles were adsorbed, coloured by time, from `record=["events"]`.
 
     `wall` picks one wall with its patches. In 3D a single box wall is shown face on and a ball as
-    a world map; anything else is a cloud of points. At most 20,000 events are drawn.
+    a world map; anything else is a cloud of points, on its mesh if it has one.
+    At most 20,000 events are drawn.
     """
     result = as_result(result)
     model, options = origin_of(result)
@@ -163,14 +104,7 @@ def _view(
         ax.grid(color="0.88")
         ax.set(xticklabels=[], xlabel="longitude", ylabel="latitude")
         return figure, ax, np.array([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))])
-    if ax is not None and ax.name != "3d":
-        refuse('these hits need 3D axes; make them with projection="3d", or pick a wall', "ax")
-    figure, ax = style.axes_or_new(ax, projection="3d")
-    ax.set(
-        xlabel="x",
-        ylabel="y",
-        zlabel="z",
-        box_aspect=np.maximum(np.ptp(points, axis=1), 0.1 * (upper - lower)),
-    )
-    ax.locator_params(nbins=4)
+    figure, ax = style.axes_in_space(ax, "unless you pick a wall, these hits need")
+    shown = np.vstack([points.T, *draw_meshes(ax, model, wall)])
+    style.frame_in_space(ax, shown.min(axis=0), shown.max(axis=0))
     return figure, ax, points

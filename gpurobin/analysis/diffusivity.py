@@ -1,0 +1,166 @@
+"""Long-time diffusivity and tortuosity, from the displacements of a run."""
+
+import math
+
+import numpy as np
+import xarray as xr
+
+from gpurobin.analysis import pores
+from gpurobin.arrays import Array
+from gpurobin.errors import ModelError, warn
+from gpurobin.model import Model
+from gpurobin.results.files import PathLike
+from gpurobin.results.storage import as_result, origin_of
+
+SETTLED, TOO_SHORT, NOT_CONNECTED = "settled", "too short", "not connected"
+BETWEEN_WALLS, NO_MOTION = "between walls", "no motion"
+
+# Each window of time ends so many times later than it begins.
+_WINDOW = 3.0
+# A difference counts from so many standard errors on.
+_SIGNIFICANT = 3.5
+# The slope has settled if that of the window before differs by less than this share. One from time
+# 0 holds the whole transient, and may differ by the second.
+_SETTLED, _SETTLED_FROM_START = 0.02, 0.1
+# The variance has stopped growing if its slope is under this share of its mean slope, or cannot be
+# told from 0 and is under the second.
+_FLAT, _NEARLY_FLAT = 0.02, 0.5
+# Free diffusion must have gone so many pore sizes.
+_PORES_CROSSED = 1.5
+# Particles meet a wall within so many σ of their mean. It takes under 1% off the slope while σ is
+# less than this share of the width.
+_REACH, _UNFELT = 4.0, 0.005
+
+_ADVICE = {
+    TOO_SHORT: "the run is too short for the diffusivity to have settled along {}; run several"
+    " times as long, with output times near a ninth and a third of the last",
+    NOT_CONNECTED: "the pores do not connect along {}, or only through passages that this run is"
+    " far too short for, so the tortuosity there is infinite",
+    BETWEEN_WALLS: "walls hold the particles back along {}, so there is no long-time diffusivity;"
+    " for a sample of a larger medium make the walls of the box Mirrored or Periodic",
+}
+
+
+def diffusivity(result: xr.Dataset | PathLike) -> xr.Dataset:
+    """The long-time diffusivity and the tortuosity, by species and axis, from `record=["msd"]`.
+
+    `diffusivity` (length²/time) is half the slope of the displacement's variance over the last two
+    thirds of the run. In a flow it is the dispersion coefficient, and `velocity` is the slope of
+    the mean. `tortuosity` is D over it: the tortuosity factor, which has no porosity in it. Each
+    has a standard error, as `diffusivity_error` and so on.
+
+    `verdict` is "settled", or else "too short", "not connected", "between walls" or "no motion".
+    The first two of those come with a warning, and so does the third if no axis is open.
+    """
+    result = as_result(result)
+    model = origin_of(result)[0]
+    if not {"group", "axis"} <= result.sizes.keys():
+        raise ModelError('this result lacks displacements; simulate with record=["msd"]')
+    _check_ages(model)
+    result = result.isel(time=result.time.values > 0)
+    if not result.time.size:
+        raise ModelError("nothing has moved at time 0; give later output times")
+    times, ends = np.append(0, result.time), _windows(result.time.values)
+    mean, variance = (np.insert(own, 0, 0, axis=1)[:, ends] for own in _jackknife(result))
+    spans = np.diff(times[ends]).clip(1e-300)[:, None, None]
+    early, late = np.moveaxis(np.diff(variance, axis=1) / (2 * spans), 1, 0)
+    velocity = (mean[:, 2] - mean[:, 1]) / spans[1]
+
+    D = np.array([[model.species[name].D] for name in result.species.values])
+    axes = ["xyz".index(name) for name in result.axis.values]
+    slope, error, average = late[0], _error(late), variance[0, 2] / (2 * times[-1])
+    change = np.abs(early - late)[0]
+    allowed = slope * (_SETTLED if ends[0] else _SETTLED_FROM_START)
+    moving = (change > _SIGNIFICANT * _error(early - late)) & (change > allowed)
+    short = (
+        moving | (not ends[1]) | (2 * D * times[-1] < (_PORES_CROSSED * pores.size(result)) ** 2)
+    )
+    noise = _SIGNIFICANT * error
+    flat = (slope < _FLAT * average) | (slope < noise) & (slope + noise < _NEARLY_FLAT * average)
+    cases = {
+        NO_MOTION: ~(average > 0) | np.isnan(slope),
+        BETWEEN_WALLS: _meets_walls(model, axes, mean[0, 2], np.sqrt(variance[0, 2].clip(0))),
+        NOT_CONNECTED: flat | ~pores.may_connect(model)[axes],
+        TOO_SHORT: short,
+    }
+    verdict = np.select(list(cases.values()), list(cases), SETTLED)
+    finite = ~cases[NOT_CONNECTED] & (slope > 0)
+    with np.errstate(all="ignore"):
+        tortuosity = np.where(cases[NO_MOTION], np.nan, np.where(finite, D / slope, np.inf))
+        values = {
+            "diffusivity": slope,
+            "diffusivity_error": error,
+            "tortuosity": tortuosity,
+            "tortuosity_error": np.where(finite, tortuosity * error / slope, np.nan),
+            "velocity": velocity[0],
+            "velocity_error": _error(velocity),
+            "verdict": verdict,
+        }
+    answer = xr.Dataset(
+        {name: (("species", "axis"), own) for name, own in values.items()},
+        {"species": result.species, "axis": result.axis},
+        {"window": times[ends[1:]].tolist()},
+    )
+    _warn_of(answer.verdict)
+    return answer
+
+
+def _check_ages(model: Model) -> None:
+    made = (sum(own.products.values()) > own.order for own in model.stoichiometries())
+    if model.reservoirs or any(made) or any(release.time for release in model.initial):
+        raise ModelError(
+            "particles that appear after time 0 have had less time to move, so their displacements"
+            " give no diffusivity; leave out reservoirs, sources, later pulses and reactions that"
+            " split"
+        )
+
+
+def _windows(times: Array) -> list[int]:
+    """Where the last two begin and end, among time 0 and these. One that is missing is empty."""
+    ends = [times.size]
+    for _ in range(2):
+        earlier = times[: max(ends[0] - 1, 0)]
+        distances = np.abs(np.log(_WINDOW * earlier / times[ends[0] - 1]))
+        ends.insert(0, int(distances.argmin()) + 1 if earlier.size else 0)
+    return ends
+
+
+def _jackknife(result: xr.Dataset) -> tuple[Array, Array]:
+    """The mean and the variance by time, species and axis: of all, then without each group."""
+    count = result.group_free.broadcast_like(result.group_msd)
+    sums = []
+    for own in (count, count * result.group_mean_displacement, count * result.group_msd):
+        own = own.fillna(0).transpose(..., "time", "species", "axis")
+        groups = own.values.reshape(-1, *own.shape[-3:])
+        sums.append(groups.sum(axis=0) - np.insert(groups, 0, 0, axis=0))
+    number = np.where(sums[0] > 1, sums[0], np.nan)
+    mean = sums[1] / number
+    return mean, (sums[2] - mean * sums[1]) / (number - 1)
+
+
+def _error(estimates: Array) -> Array:
+    groups = len(estimates) - 1
+    return np.asarray(estimates[1:].std(axis=0) * math.sqrt(groups - 1))
+
+
+def _meets_walls(model: Model, axes: list[int], mean: Array, sigma: Array) -> Array:
+    lower, upper = (ends[axes] for ends in model.domain.bounds)
+    is_open = np.array([model.is_periodic(k) or model.mirrored[k].all() for k in axes])
+    starts = [np.zeros((0, model.dimension))]
+    for release in model.initial:
+        given = release.at if release.positions is None else release.positions.values
+        starts.append(
+            np.atleast_2d((release.region or model.domain).bounds if given is None else given)
+        )
+    start = np.concatenate(starts)[:, axes]
+    below = start.min(axis=0, initial=np.inf) + mean - _REACH * sigma < lower
+    above = start.max(axis=0, initial=-np.inf) + mean + _REACH * sigma > upper
+    return np.asarray(~is_open & (below | above) & (sigma > _UNFELT * (upper - lower)))
+
+
+def _warn_of(verdict: xr.DataArray) -> None:
+    enclosed = verdict.isin([BETWEEN_WALLS, NO_MOTION]).all()
+    for case, advice in _ADVICE.items():
+        axes = verdict.axis.values[(verdict == case).any("species")]
+        if axes.size and (case != BETWEEN_WALLS or enclosed):
+            warn(advice.format(" and ".join(axes)))

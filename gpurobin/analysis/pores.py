@@ -1,0 +1,53 @@
+"""What a model's geometry alone says of transport through it."""
+
+import json
+import math
+
+import numpy as np
+import xarray as xr
+from scipy import ndimage
+
+from gpurobin.arrays import Array, components
+from gpurobin.model import Ball, Cylinder, Image, Model, Poiseuille, Shape
+from gpurobin.results.storage import origin_of
+
+
+def size(result: xr.Dataset) -> float:
+    """About how far a particle must diffuse to feel the walls and the shear, or 0 without any."""
+    model, measures = origin_of(result)[0], json.loads(result.attrs.get("geometry", "{}"))
+    widths = np.ptp(model.domain.bounds, axis=0)
+    volume = measures["surface"]["volume"] if "surface" in measures else widths.prod()
+    area = sum(own["area"] for own in measures.values())
+    area += sum(
+        _area(shape, widths) for name, shape in model.obstacles.items() if name not in measures
+    )
+    radius = 0.0
+    if isinstance(model.flow, Poiseuille):
+        radius = getattr(model.domain, "radius", widths[model.flow.across_axis] / 2)
+    return float(max(volume / area if area else 0, radius))
+
+
+def _area(shape: Shape, widths: Array) -> float:
+    """Roughly, within a domain of these widths."""
+    if isinstance(shape, Ball):
+        return shape.area
+    if isinstance(shape, Cylinder):
+        return float(2 * math.pi * shape.radius * min(shape.length, widths.max()))
+    sides = np.minimum(np.ptp(shape.bounds, axis=0), widths)
+    return float(2 * (sides.prod() / sides)[sides < widths].sum())
+
+
+def may_connect(model: Model) -> Array:
+    """By axis, False if the domain is an image in which no pore goes from end to end."""
+    axes = range(model.dimension)
+    if not isinstance(model.domain, Image):
+        return np.ones(len(axes), bool)
+    pores, count = ndimage.label(model.domain.open_voxels())
+    faces = [pores.take([0, -1], axis).swapaxes(0, axis).reshape(2, -1) for axis in axes]
+    found = []
+    for axis in axes:
+        seams = [faces[k] for k in axes if k != axis and model.is_periodic(k)]
+        links = np.concatenate([np.zeros((2, 0), int), *seams], axis=1)
+        joined = components(count + 1, *links[:, links.all(axis=0)])
+        found.append(np.intersect1d(*(joined[end[end > 0]] for end in faces[axis])).size > 0)
+    return np.array(found)

@@ -1,0 +1,39 @@
+"""Sums of displacements and of their squares: the twin of cuda_kernels/moments.cuh."""
+
+from typing import Any
+
+import numpy as np
+
+from gpurobin.arrays import Array
+from gpurobin.backends.numpy.ledger import replicates_of
+from gpurobin.backends.program import Program
+from gpurobin.codes import Constant, State
+from gpurobin.geometry.periodic import unwrapped
+
+_CHUNK = 2**15
+_DIGIT = 2.0**Constant.DIGIT_BITS
+
+
+def sum_moments(program: Program, a: Any, out: Array, items: range) -> None:
+    table = a.particles
+    sums = out[Constant.COUNTERS :].reshape(-1, 1 + 2 * len(a.half) * Constant.MOMENT_DIGITS)
+    for first in items[::_CHUNK]:
+        rows = first + np.flatnonzero(
+            table.state[first : min(first + _CHUNK, items.stop)] == State.FREE
+        )
+        cell = replicates_of(table, rows).astype(int) * a.species + table.species[rows]
+        cell = cell * a.groups + table.stream[rows] % 2**32 % a.groups
+        np.add.at(sums, (cell, 0), 1)
+        moved = unwrapped(a.half, program.mirrors, table.x[:, rows], table.image[:, rows])
+        moved -= table.start[:, rows]
+        for index, values in enumerate(power for own in moved for power in (own, own * own)):
+            _add_digits(sums[:, 1 + index * Constant.MOMENT_DIGITS :], cell, values)
+
+
+def _add_digits(sums: Array, cell: Array, values: Array) -> None:
+    values = values * _DIGIT ** (Constant.FRACTION_DIGITS - 1)
+    shifts = ((np.frexp(values)[1] - 1) // Constant.DIGIT_BITS).clip(0, Constant.MOMENT_DIGITS - 2)
+    values = values / _DIGIT**shifts
+    whole = np.rint(values)
+    np.add.at(sums, (cell, shifts + 1), whole.astype(np.int64))
+    np.add.at(sums, (cell, shifts), np.rint((values - whole) * _DIGIT).astype(np.int64))

@@ -1,0 +1,197 @@
+"""A flow in the frame's scaled lengths: the twin of cuda_kernels/flow.cuh, and its tables.
+
+Velocities are in units of `speed`, and durations in those of `shortest`, so that tables do not
+depend on the unit of time.
+"""
+
+import itertools
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from gpurobin.arrays import Array, slabs
+from gpurobin.codes import Constant, FlowKind
+from gpurobin.geometry.faceted import EXACTLY, enclosure_at
+from gpurobin.geometry.morphology import graded
+from gpurobin.geometry.surface import in_box
+from gpurobin.geometry.table import TINY
+from gpurobin.geometry.walls import WallShapes
+from gpurobin.model import Cylinder, GridFlow, Poiseuille
+from gpurobin.model.spec import refuse
+
+FLOW_FRACTION = Constant.FLOW_PERCENT / 100
+
+# Heun's step adds (shear × duration)² / 12 of D to the dispersion.
+_OF_DISPERSION = 12
+# On a closed streamline it spirals out, and diffusion must make up for that. So the density errs
+# by about the Péclet number times (shear × duration)³ over this.
+_OF_SPIRALLING = 8
+# However little diffusion there is, shear × duration may be this times the root of the tolerance.
+_LEAST_STRAIN = 0.3
+# Durations on a grid are powers of two in so many steps each.
+_PER_OCTAVE = 8
+# A step keeps so many σ from a stronger shear.
+_SHEAR_SIGMAS = 3.0
+_MOST_NODES = 2**31 - 1
+
+
+@dataclass(frozen=True, eq=False)
+class FlowField:
+    kind: FlowKind
+    speed: float
+    """The greatest that particles meet, unscaled."""
+    peaks: Array
+    """The same along each axis."""
+    shear: float
+    """The greatest (1/time)."""
+    shortest: float
+    """The duration of the steps there, unscaled."""
+    longest: float
+    table: dict[str, Any]
+    """Part of `struct Flow`."""
+    is_open: Array | None = None
+    """By cell of a grid, whether particles can be at its centre."""
+
+    def at(self, points: Array) -> Array:
+        """The unscaled velocity at scaled points."""
+        return self.speed * sample(self.kind, self.table, points)[0]
+
+    def durations(self, points: Array, sigma: Array) -> Array:
+        """Of the steps that it allows at scaled points, where walls allow these unscaled σ."""
+        velocity, durations = sample(self.kind, self.table, points)
+        speeds = self.speed * np.linalg.norm(velocity, axis=0).clip(TINY)
+        return np.asarray(np.minimum(self.shortest * durations, FLOW_FRACTION * sigma / speeds))
+
+
+def sample(kind: int, flow: dict[str, Any], points: Array) -> tuple[Array, Array]:
+    """The velocity at (dimension, n) points, and the duration that the shear there allows."""
+    if kind != FlowKind.GRID:
+        axis = flow["axis"][:, None]
+        height = (points * axis).sum(axis=0)
+        across = height * axis if kind == FlowKind.PLATES else points - height * axis
+        squared = ((across * flow["per_radius"]) ** 2).sum(axis=0)
+        duration = 1 / np.maximum(np.sqrt(squared), flow["least_radius"])
+        return flow["direction"][:, None] * np.maximum(1 - squared, 0), duration
+    nodes = np.array(flow["nodes"])[:, None]
+    place = (points - flow["origin"][:, None]) * flow["per_length"][:, None]
+    cell = place.astype(int).clip(0, nodes - 2)
+    share, velocity = (place - cell).astype(points.dtype), np.zeros_like(points)
+    for corner in itertools.product((0, 1), repeat=len(points)):
+        upper = np.array(corner)[:, None]
+        weight = np.where(upper, share, 1 - share).prod(axis=0)
+        velocity += weight * flow["velocity"][:, *(cell + upper)]
+    return velocity, flow["durations"][*cell]
+
+
+def flow_field(shapes: WallShapes, D: Array, tolerance: float) -> FlowField | None:
+    """`D` has all values that occur. A fluid at rest, or one that carries nothing, gives None."""
+    model = shapes.model
+    if not model.flow or not model.flow.top_speed(model.domain) or not D.any():
+        return None
+    if isinstance(model.flow, Poiseuille):
+        return _parabola(shapes, model.flow, float(D.max()), tolerance)
+    return _on_grid(shapes, model.flow, D[D > 0], tolerance)
+
+
+def _parabola(shapes: WallShapes, flow: Poiseuille, D: float, tolerance: float) -> FlowField:
+    domain, frame = shapes.model.domain, shapes.frame
+    direction, speed = flow.mean_in(domain), flow.top_speed(domain)
+    direction = direction / np.linalg.norm(direction)
+    if isinstance(domain, Cylinder):
+        kind, axis, radius = FlowKind.PIPE, domain.axis, domain.radius
+        direction = axis * np.sign(direction @ axis)
+    else:
+        kind, axis = FlowKind.PLATES, np.eye(domain.dimension)[flow.across_axis]
+        radius = frame.half[flow.across_axis] * frame.unit
+    shear = 2 * speed / radius
+    shortest = math.sqrt(_OF_DISPERSION * tolerance) / shear
+    # There is no shear in the middle, but a step from there goes this share of the way out.
+    least = min(math.cbrt(2 * D * shortest / radius**2), 1)
+    table = {"direction": direction, "axis": axis, "per_radius": frame.unit / radius}
+    table["least_radius"] = least
+    return FlowField(kind, speed, speed * abs(direction), shear, shortest, shortest / least, table)
+
+
+def _on_grid(shapes: WallShapes, flow: GridFlow, D: Array, tolerance: float) -> FlowField | None:
+    frame, cell, scale = shapes.frame, flow.cell, flow.top_speed(shapes.model.domain)
+    wraps = (frame.periodic & flow.spans(shapes.model.domain)).tolist()
+    if math.prod(n + 2 for n in flow.values().shape[:-1]) > _MOST_NODES:
+        refuse(f"can have {_MOST_NODES:,} cells at most; use fewer", "flow")
+    velocity = _padded(np.moveaxis(flow.values(), -1, 0) / scale, wraps)
+    origin = frame.scaled(flow.bounds[0] - cell / 2)
+    is_open = _open_cells(shapes, flow)
+    # What a field has deep in solids, such as the pole of a potential flow, limits nothing.
+    felt = _beside(np.pad(is_open, 1)) if is_open.any() else np.ones((), bool)
+    peaks = np.array([np.abs(part).max(where=felt, initial=0) for part in velocity], float) * scale
+    speed = scale * math.sqrt(np.einsum("k...,k...->...", velocity, velocity).max(where=felt, initial=0))
+    if not speed:
+        return None
+    velocity *= scale / speed
+    shears = _shears(velocity, cell / cell.min())
+    steepest = float(shears.max(where=felt, initial=0))
+    table: dict[str, Any] = {"velocity": velocity, "nodes": shears.shape, "origin": origin}
+    table |= {"per_length": frame.unit / cell, "durations": np.ones_like(shears)}
+    shear = steepest * speed / cell.min()
+    uniform = FlowField(FlowKind.GRID, speed, peaks, shear, math.inf, math.inf, table, is_open)
+    if not shear:
+        return uniform
+    peclet = speed**2 / shear / D.min()
+    strain = max(math.cbrt(_OF_SPIRALLING * tolerance / peclet), _LEAST_STRAIN * tolerance**0.5)
+    shortest = min(math.sqrt(_OF_DISPERSION * tolerance), strain) / shear
+
+    def code(ratio: Any) -> Any:
+        return (_PER_OCTAVE * np.log2(np.maximum(ratio, 1))).clip(max=255).astype(np.uint8)
+
+    def to_cross(cells: float) -> int:
+        gap = cells * cell.min()
+        time = min((gap / _SHEAR_SIGMAS) ** 2 / (2 * D.max()), FLOW_FRACTION * gap / speed)
+        return int(code(time / shortest))
+
+    seeds = code(steepest / np.maximum(shears, steepest * 2.0**-32))
+    flat = cell.size == 1  # grading needs two axes
+    codes = graded(seeds[:, None] if flat else seeds, to_cross, np.tile(cell, 1 + flat), wraps * 2)
+    table["durations"] = np.exp2(codes.reshape(shears.shape) / np.float32(_PER_OCTAVE))
+    longest = shortest * float(table["durations"].max(where=felt, initial=1))
+    return replace(uniform, shortest=shortest, longest=longest)
+
+
+def _padded(velocity: Array, wraps: list[bool]) -> Array:
+    """With one more node beyond each end, which repeats the other end or extrapolates."""
+    for axis, wrap in enumerate(wraps, start=1):
+        widths = [(int(k == axis),) * 2 for k in range(velocity.ndim)]
+        if wrap:
+            velocity = np.pad(velocity, widths, "wrap")
+        else:
+            velocity = np.pad(velocity, widths, "reflect", reflect_type="odd")
+    return np.ascontiguousarray(velocity)
+
+
+def _open_cells(shapes: WallShapes, flow: GridFlow) -> Array:
+    frame, tables = shapes.frame, shapes.bare_tables()
+    found, cell = np.zeros(flow.values().shape[:-1], bool), flow.cell[:, None] / frame.unit
+    first = frame.scaled(flow.bounds[0] + flow.cell / 2)[:, None]
+    for part in slabs(found.shape):
+        index = np.indices(found[part].shape).reshape(found.ndim, -1)
+        index[0] += part.start
+        points = first + index * cell
+        inside = in_box(points, frame.half)
+        inside[inside] = enclosure_at(*tables, points[:, inside], EXACTLY) >= 0
+        found[part] = inside.reshape(found[part].shape)
+    return found
+
+
+def _beside(mask: Array) -> Array:
+    """The same, and one more node each way."""
+    for axis in range(mask.ndim):
+        mask = mask | np.roll(mask, 1, axis) | np.roll(mask, -1, axis)
+    return mask
+
+
+def _shears(velocity: Array, cell: Array) -> Array:
+    """By node, the norm of the gradient towards the next along each axis."""
+    total = np.zeros(velocity.shape[1:], np.float32)
+    for part, (axis, size) in itertools.product(velocity, enumerate(cell)):
+        total[(slice(None),) * axis + (slice(-1),)] += (np.diff(part, axis=axis) / size) ** 2
+    return np.asarray(np.sqrt(total, out=total))

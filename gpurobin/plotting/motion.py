@@ -1,0 +1,103 @@
+"""Where particles have gone: their tracks, and their displacement against time."""
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from gpurobin.arrays import Array
+from gpurobin.errors import ModelError
+from gpurobin.model import Model
+from gpurobin.model.fields import whole, within
+from gpurobin.plotting import style
+from gpurobin.plotting.open_space import draw_meshes, draw_solids
+from gpurobin.results.storage import as_result, origin_of
+
+
+def plot_tracks(
+    result: xr.Dataset, *, count: int = 12, species: str | None = None, ax: Axes | None = None
+) -> Figure:
+    """The unwrapped tracks of `count` particles, from `record=["trajectories"]`.
+
+    Straight lines join the output times, and a dot marks where each particle was last seen. In 1D
+    they are drawn against time. `species` picks particles that were of it at some output time.
+    """
+    result, count = as_result(result), within("count", whole(1), count)
+    model = origin_of(result)[0]
+    if "trajectory" not in result:
+        raise ModelError('this result has no tracks; simulate with record=["trajectories"]')
+    wanted = result.trajectory_species.isin(style.chosen_species(result, species))
+    seen = np.flatnonzero(wanted.any("time"))
+    if not seen.size:
+        raise ModelError("no output time has seen such a particle, so there is no track to plot")
+    shown = seen[np.unique(np.linspace(0, seen.size - 1, min(count, seen.size)).astype(int))]
+    tracks = result.trajectory.isel(particle=shown).transpose("particle", "axis", "time").values
+    figure, ax = _room_for(model, tracks, ax)
+    for track in tracks:
+        track = np.vstack([result.time, track]) if model.dimension == 1 else track
+        last = np.flatnonzero(np.isfinite(track[-1]))[-1]
+        ax.plot(*track, lw=0.8, marker="o", ms=4, markevery=[last], zorder=3)
+    ax.set_title(f"{shown.size:,} of {seen.size:,} tracks, to t = {float(result.time[-1]):g}")
+    return figure
+
+
+def _room_for(model: Model, tracks: Array, ax: Axes | None) -> tuple[Figure, Axes]:
+    lower, upper = model.domain.bounds
+    lower = np.minimum(lower, np.nanmin(tracks, axis=(0, 2)))
+    upper = np.maximum(upper, np.nanmax(tracks, axis=(0, 2)))
+    if model.dimension == 3:
+        figure, ax = style.axes_in_space(ax, "tracks in 3D need")
+        draw_meshes(ax, model)
+        style.frame_in_space(ax, lower, upper)
+        return figure, ax
+    figure, ax = style.axes_or_new(ax)
+    if model.dimension == 1:
+        ax.set(xlabel="time", ylabel="x")
+        style.tidy(ax)
+    else:
+        draw_solids(ax, model, view=(lower, upper))
+        ax.set(xlim=(lower[0], upper[0]), ylim=(lower[1], upper[1]))
+    return figure, ax
+
+
+def plot_displacement(
+    result: xr.Dataset, *, species: str | None = None, ax: Axes | None = None
+) -> Figure:
+    """The variance of the displacement along each axis against time, from `record=["msd"]`.
+
+    That is the mean squared displacement, less the square of what drift and flow have carried. A
+    dashed line is free diffusion, 2 D t.
+    """
+    result = as_result(result)
+    model, names = origin_of(result)[0], style.chosen_species(result, species)
+    if "msd" not in result:
+        raise ModelError('this result lacks displacements; simulate with record=["msd"]')
+    count = result.free.where(result.free > 0)
+    mean, square = (
+        style.mean_of_replicates((own * count).fillna(0))
+        / style.mean_of_replicates(count.fillna(0))
+        for own in (result.mean_displacement, result.msd)
+    )
+    figure, ax = style.axes_or_new(ax)
+    names = [name for name in names if model.species[name].D] or names
+    for name in names:
+        of_species = f"{style.label(name)}, " * (len(names) > 1)
+        for axis in result.axis.values:
+            variance = (square - mean**2).sel(species=name, axis=axis)
+            ax.plot(result.time, variance, marker=".", lw=1.4, label=f"{of_species}{axis}")
+    ax.set(xlabel="time", ylabel="variance of the displacement")
+    ax.set(xlim=(0, None), ylim=(0, 1.05 * ax.get_ylim()[1]))
+    for index, D in enumerate({model.species[name].D for name in names}):
+        label = "_" * bool(index) + "free diffusion"
+        ax.axline(
+            (0, 0),
+            (result.time[-1] or 1, 2 * D * (result.time[-1] or 1)),
+            c="0.5",
+            ls="--",
+            lw=1,
+            label=label,
+        )
+    if len(names) * result.axis.size <= style.MOST_LABELS:
+        ax.legend(frameon=False)
+    style.tidy(ax)
+    return figure

@@ -1,0 +1,46 @@
+"""The velocity of a model's flow."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import interpolate
+
+from gpurobin.arrays import Array
+from gpurobin.model import Cylinder, GridFlow, Model, Poiseuille
+
+Field = Callable[[Array], Array]
+"""From (n, dimension) points to their velocities."""
+
+
+def velocity_field(model: Model) -> Field:
+    if isinstance(model.flow, GridFlow):
+        return _interpolated(model, model.flow)
+    return _parabolic(model, model.flow) if model.flow else np.zeros_like
+
+
+def _parabolic(model: Model, flow: Poiseuille) -> Field:
+    domain, mean = model.domain, flow.mean_in(model.domain)
+
+    def field(points: Array) -> Array:
+        if isinstance(domain, Cylinder):
+            r = np.linalg.norm(np.cross(points - domain.start, domain.axis), axis=1)
+            return np.outer(2 * (1 - (r / domain.radius) ** 2).clip(0), mean)
+        lower, upper = (ends[flow.across_axis] for ends in domain.bounds)
+        share = (points[:, flow.across_axis] - lower) / (upper - lower)
+        return np.outer(6 * share * (1 - share), mean)
+
+    return field
+
+
+def _interpolated(model: Model, flow: GridFlow) -> Field:
+    values, nodes = flow.values(), []
+    for axis, (lower, size) in enumerate(zip(flow.bounds[0], flow.cell, strict=True)):
+        count = values.shape[axis]
+        more = int(count == 1 or (model.is_periodic(axis) and flow.spans(model.domain)[axis]))
+        index = np.arange(-more, count + more)
+        values = values.take(index, axis, mode="wrap")
+        nodes.append(lower + (index + 0.5) * size)
+    field: Field = interpolate.RegularGridInterpolator(
+        nodes, values.astype(float), bounds_error=False, fill_value=None
+    )
+    return field
