@@ -21,7 +21,9 @@ import peers
 from cases import ALPHA, Row, Timing, ball, checked, cube, figure1, ours, p_value, quickest
 from cell import permeable_cell
 from facets import facets
+from flow_cell import flow_cells
 from matplotlib.figure import Figure
+from tortuosity import tortuosity
 from verdicts import verdicts
 from workloads import WORKLOADS, is_right
 
@@ -302,6 +304,8 @@ def start_up() -> Iterator[Row]:
             "workloads",
             "cell",
             "facets",
+            "tortuosity",
+            "flow",
             "verdicts",
             "stepping",
             "efficiency",
@@ -320,6 +324,8 @@ def main(parts: tuple[str, ...], output: Path) -> None:
         "workloads": workloads(),
         "cell": permeable_cell(),
         "facets": facets(),
+        "tortuosity": tortuosity(),
+        "flow": flow_cells(),
         "verdicts": verdicts(),
         "stepping": stepping(devices),
         "efficiency": efficiency(),

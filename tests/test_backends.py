@@ -56,6 +56,10 @@ def test_every_kernel_agrees_with_numpy_particle_by_particle(simulate, name, see
     if "local_time" in ours:
         apart = abs(ours.wall_local_time - theirs.wall_local_time)[-1].max("wall")
         assert (apart < tolerance).sum() >= agreeing * theirs.free[-1].sum()
+    if "trajectory" in ours:
+        apart = abs(ours.trajectory - theirs.trajectory)[-1].max("axis")
+        assert (apart < tolerance).sum() >= agreeing * theirs.free[-1].sum()
+        np.testing.assert_allclose(ours.msd, theirs.msd, rtol=0.02)
     if "event_time" in ours:
         a, b = (np.column_stack([r.event_time, r.event_position]) for r in (ours, theirs))
         assert (KDTree(a).query(b, p=np.inf)[0] < 10 * tolerance).mean() >= agreeing - 0.015

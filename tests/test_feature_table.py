@@ -63,10 +63,15 @@ FEATURES = {
     ),
     "reservoirs": (box(1, {"x_min": gr.Reservoir(1000)}, count=0), {}, "free"),
     "membranes": (box(2, {"cell": gr.Membrane(1)}, obstacles={"cell": DISK}), {}, "enclosed"),
+    "flow": (box(2, walls(1, gr.Periodic()), flow=gr.Poiseuille(1)), {}, "free"),
+    "outflows": (box(1, {"x_max": gr.Outflow()}, drift=[1]), {}, "adsorbed"),
+    "mirrored walls": (box(1, walls(1, gr.Mirrored())), {}, "free"),
     "`replicates`": (box(1, WALL), {"replicates": 2}, "replicate"),
     "`positions`": (box(1, WALL), {"record": "positions"}, "positions"),
     "`events`": (box(1, WALL), {"record": "events"}, "event_time"),
     "`local_time` record": (box(1, WALL), {"record": "local_time"}, "local_time"),
+    "`msd`": (box(1, WALL), {"record": "msd"}, "msd"),
+    "`trajectories`": (box(1, WALL), {"record": "trajectories"}, "trajectory"),
 }
 
 

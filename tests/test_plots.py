@@ -1,5 +1,7 @@
 """Plots show the right numbers, and any name can be drawn."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 from matplotlib import pyplot
@@ -89,3 +91,41 @@ def test_a_convergence_plot():
         figure1(), [gr.Smoluchowski(dt) for dt in (0.04, 0.01)], time=1, exact=True
     )
     assert (study.plot().axes[0].lines[0].get_ydata() == abs(study.errors)).all()
+
+
+@pytest.mark.parametrize("dimension", [1, 2, 3])
+def test_tracks_and_displacements_are_the_results_own(on_cpu, dimension):
+    model = box(dimension, walls(1, gr.Periodic()), count=50, drift=[9, 0, 0][:dimension])
+    result = on_cpu(model, times=[0, 0.1, 0.2], record=["msd", "trajectories"], replicates=2)
+    lines = gr.plot_tracks(result, count=3).axes[0].lines
+    drawn = lines[-1].get_data_3d() if dimension == 3 else lines[-1].get_data()
+    assert len(lines) == 3
+    assert (np.transpose(drawn[-dimension:]) == result.trajectory.values[:, -1]).all()
+    variance = (result.trajectory - result.trajectory[0]).var("particle").values[:, 0]
+    assert gr.plot_displacement(result).axes[0].lines[0].get_ydata() == pytest.approx(variance)
+    for plot in (gr.plot_tracks, gr.plot_displacement):
+        with pytest.raises(gr.ModelError, match="simulate with record"):
+            plot(on_cpu(model, times=0))
+
+
+@pytest.mark.parametrize("dimension", [1, 2])
+def test_an_animation_goes_through_the_output_times(on_cpu, tmp_path, dimension):
+    from PIL import Image
+
+    result = on_cpu(box(dimension, at=[0.5] * dimension), times=[0, 0.01, 0.1], bins=4)
+    ax = pyplot.figure().add_subplot()
+    gr.animate_density(result, ax=ax).save(tmp_path / "density.gif", writer="pillow", dpi=40)
+    with Image.open(tmp_path / "density.gif") as film:
+        assert film.n_frames == 3
+    last = ax.patches[0].get_data().values if dimension == 1 else ax.collections[0].get_array().T
+    assert (last == result.counts.values[-1, 0] * 4**dimension).all()
+
+
+def test_hits_are_drawn_on_their_mesh(on_cpu):
+    mesh = gr.Mesh(Path(__file__).parent / "data/dented.obj")
+    model = box(3).replace(domain=mesh, boundaries={"surface": gr.Robin(5)})
+    result = on_cpu(model, times=0.01, record=["events"])
+    (figure := gr.plot_hits(result)).draw_without_rendering()
+    glass, dots = figure.axes[0].collections
+    assert len(glass.get_paths()) == len(mesh.triangles())
+    assert len(dots.get_offsets()) == result.sizes["event"]

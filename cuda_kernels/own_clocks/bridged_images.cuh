@@ -29,8 +29,9 @@ GR_FN void infer_images(const OwnClocks& a, Particle& p, const Particle& before,
     Real product = 2 * mad(-side, from, a.half[k]) * mad(-side, to, a.half[k]);
     lanes = lanes & at_mirror(k, side > 0) & (product < NEVER_CROSSES * variance);
     if (!any(lanes)) continue;
-    Block<Word> b = step.draws(GR_FOR_MIRROR, k);
-    lanes = lanes & (product < variance * (exponential(b.word[0]) - exponential(b.word[1])));
+    Word word = step.draws(GR_FOR_MIRROR, k).word[0];
+    Real logistic = exponential(word) - exponential(word ^ Word(0xffffffffu));
+    lanes = lanes & (product < variance * logistic);
     if constexpr (CURVED) {
       Point foot = p.x;
       foot.x[k] = side * a.half[k];

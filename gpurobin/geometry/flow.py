@@ -125,7 +125,9 @@ def _on_grid(shapes: WallShapes, flow: GridFlow, D: Array, tolerance: float) -> 
     # What a field has deep in solids, such as the pole of a potential flow, limits nothing.
     felt = _beside(np.pad(is_open, 1)) if is_open.any() else np.ones((), bool)
     peaks = np.array([np.abs(part).max(where=felt, initial=0) for part in velocity], float) * scale
-    speed = scale * math.sqrt(np.einsum("k...,k...->...", velocity, velocity).max(where=felt, initial=0))
+    speed = scale * math.sqrt(
+        np.einsum("k...,k...->...", velocity, velocity).max(where=felt, initial=0)
+    )
     if not speed:
         return None
     velocity *= scale / speed

@@ -136,7 +136,10 @@ def _of_divergence(grid: GridFlow, flow: FlowField) -> list[Doubt]:
     for axis, (part, size) in enumerate(zip(velocity, grid.cell / grid.cell.min(), strict=True)):
         gained = gained + np.gradient(part, axis=axis)[inner] / np.float32(size) * is_open
         passing.append(np.abs(part[inner]) / np.float32(size) * is_open)
-    sums, typical = [gained, is_open * 1.0, *passing], sum(map(np.sum, passing)) / max(is_open.sum(), 1)
+    sums, typical = (
+        [gained, is_open * 1.0, *passing],
+        sum(map(np.sum, passing)) / max(is_open.sum(), 1),
+    )
     width = 1
     while width < max(is_open.shape):
         width *= _BLOCK

@@ -8,6 +8,7 @@ import gpurobin as gr
 from gpurobin.engines import context
 from gpurobin.options import Options
 from gpurobin.plan import make_plan
+from support.flow import posts
 from support.models import PAPER_SCHEMES, box, walls
 
 
@@ -109,6 +110,25 @@ def exchanging_families():
     }
 
 
+def flowing_families():
+    """Flow, open ends and unwrapped displacement."""
+    both = {"record": ["events", "msd", "trajectories"]}
+    ends = {"x_min": gr.Reservoir(1000), "x_max": gr.Outflow(), "y_max": gr.Mirrored()}
+    channel = box(2, ends | {"y_min": gr.Robin(4, k_off=30)}, flow=gr.Poiseuille(8))
+    tube = gr.Cylinder([0.1, 0.4, 0.5], [0.9, 0.6, 0.5], 0.4)
+    pipe = box(3).replace(domain=tube, boundaries={"end": gr.Outflow()}, flow=gr.Poiseuille(6))
+    sides = walls(1, gr.Periodic()) | {"y_min": gr.Mirrored(), "y_max": gr.Mirrored()}
+    post = posts(1, 10)
+    post = post.replace(
+        boundaries=sides | {"post": gr.Robin(3)}, reactions=[gr.Reaction("A -> 2 A", 9)]
+    )
+    return {
+        "channel": (channel, both),
+        "pipe": (pipe, both),
+        "post-float64": (post, both | {"precision": "float64"}),
+    }
+
+
 def families():
     """By name: the model and its run options. Names of box kernels begin with "box"."""
     found = {}
@@ -176,7 +196,7 @@ def families():
     curved = {"rod": gr.Absorbing(), "blob": gr.Robin(K=3, k_off=9)}
     found["everything"] = box(3, mixed | spots | curved, obstacles=obstacles, reactions=[decay]), {}
 
-    found |= faceted_families() | exchanging_families()
+    found |= faceted_families() | exchanging_families() | flowing_families()
 
     pair = [gr.Reaction("-> A", 100), gr.Reaction("2 A -> A", 1e-3)]
     for dimension in (1, 3):

@@ -5,11 +5,7 @@ from scipy import sparse
 from scipy.sparse import linalg
 
 import gpurobin as gr
-from gpurobin.model.shapes import BOX_WALLS
-
-
-def all_walls(kind, dimension):
-    return dict.fromkeys(BOX_WALLS[: 2 * dimension], kind)
+from support.models import walls as all_walls
 
 
 def model(domain, count, D=1, start=None, **more):
@@ -23,7 +19,7 @@ def model(domain, count, D=1, start=None, **more):
 
 def plates(count, U, **walls):
     """A unit apart, and periodic along the flow."""
-    boundaries = all_walls(gr.Periodic(), 1) | walls
+    boundaries = all_walls(1, gr.Periodic()) | walls
     return model(gr.Box([0, 0], [1, 1]), count, boundaries=boundaries, flow=gr.Poiseuille(U))
 
 
@@ -61,7 +57,7 @@ def posts(count, U, obstacle=None):
     box = gr.Box([-0.5, -0.5], [0.5, 0.5])
     flow = gr.GridFlow.from_function(lambda x, y: U * np.array(round_a_post(x, y)), box, 1 / 256)
     obstacles = {"post": obstacle or gr.Ball([0, 0], 0.25)}
-    return model(box, count, boundaries=all_walls(gr.Periodic(), 2), obstacles=obstacles, flow=flow)
+    return model(box, count, boundaries=all_walls(2, gr.Periodic()), obstacles=obstacles, flow=flow)
 
 
 def vortex(count, U):
@@ -113,18 +109,23 @@ def flow_cell(density, U=10, K=5):
 def disk_array(count, f):
     """A square array, and its diffusivity by Perrins, McKenzie and McPhedran (1979)."""
     disks = {"disk": gr.Ball([0.5, 0.5], np.sqrt(f / np.pi))}
-    boundaries = all_walls(gr.Periodic(), 2)
+    boundaries = all_walls(2, gr.Periodic())
     below = 1 + f - 0.305827 * f**4 / (1 - 1.402958 * f**8) - 0.013362 * f**8
     medium = model(gr.Box([0, 0], [1, 1]), count, obstacles=disks, boundaries=boundaries)
     return medium, (1 - 2 * f / below) / (1 - f)
 
 
-def membranes(count, permeability, wall=None):
+def membranes(count, permeability):
     """Parallel ones a unit apart, and the diffusivity across them."""
-    boundaries = all_walls(wall or gr.Periodic(), 1) | {"cell": gr.Membrane(permeability)}
+    boundaries = all_walls(1, gr.Periodic()) | {"cell": gr.Membrane(permeability)}
     cell = {"cell": gr.Box([0.5], [1.5])}
     stack = model(gr.Box([0], [2]), count, obstacles=cell, boundaries=boundaries)
     return stack, 1 / (1 + 1 / permeability)
+
+
+def long_time(simulate, model, end, **options):
+    times = [end / 9, end / 3, end]
+    return gr.diffusivity(simulate(model, times=times, bins=1, record=["msd"], **options))
 
 
 def assert_within_noise(found, name, expected, slack=0.0, **where):

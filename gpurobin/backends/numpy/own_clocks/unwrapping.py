@@ -46,7 +46,7 @@ def infer_images(launch: Launch, step: Lanes, before: Array, capture: Lanes) -> 
             continue
         side = np.copysign(1, start + end[axis])
         words = launch.random.words(step.stream[who], step.draws[who], Purpose.MIRROR, axis)
-        logistic = np.subtract(*launch.random.exponential(words[:2]))
+        logistic = launch.random.exponential(words[0]) - launch.random.exponential(~words[0])
         crossed = 2 * (half - side * start) * (half - side * end[axis]) < variance[who] * logistic
         crossed &= launch.mirrors[axis, (side > 0) * 1]
         if launch.curved:
