@@ -151,6 +151,18 @@ def _exchange_cases(count: int) -> dict[str, _Case]:
     return {"bath and cell": _Case(cell, {"times": 0.3, "bins": 10, "precision": "float64"})}
 
 
+def _flow_cases(count: int) -> dict[str, _Case]:
+    square = gr.Box(lower=(0, 0), upper=(1, 1))
+    channel = gr.Model(
+        domain=square,
+        species={"A": gr.Species(D=1)},
+        boundaries={"x_max": gr.Outflow(), "y_min": gr.Robin(K=2), "y_max": gr.Mirrored()},
+        initial=(gr.Release(species="A", count=count // 10),),
+        flow=gr.GridFlow.from_function(lambda x, y: (20 * y * (2 - y), 0), square, 1 / 16),
+    )
+    return {"flow": _Case(channel, {"times": 0.03, "bins": 4, "record": ["msd"]})}
+
+
 def _grid_cases() -> dict[str, _Case]:
     def case(count: int, dt: float | None, least_same: float) -> _Case:
         model = wall_model(count).replace(reactions=(gr.Reaction(equation="A ->", rate=1),))
@@ -166,13 +178,14 @@ def _grid_cases() -> dict[str, _Case]:
 
 def _cases(count: int, mesh: Path) -> dict[str, _Case]:
     """Between them they run every kernel."""
-    walls = _geometry_cases(count, mesh) | _exchange_cases(count)
+    walls = _geometry_cases(count, mesh) | _exchange_cases(count) | _flow_cases(count)
     return _box_cases(count) | walls | _grid_cases()
 
 
 def _beside_numpy(case: _Case, run: dict[str, Any]) -> tuple[bool, str]:
     on_grid = "replicates" in case.options
-    options: dict[str, Any] = case.options | {"record": [] if on_grid else ["positions"]}
+    options: dict[str, Any] = {"record": []} | case.options
+    options["record"] = [*options["record"], *["positions"] * (not on_grid)]
     ours, theirs = (
         gr.simulate(case.model, **options, **settings)
         for settings in (run, run | {"backend": "numpy"})
@@ -181,6 +194,8 @@ def _beside_numpy(case: _Case, run: dict[str, Any]) -> tuple[bool, str]:
         same = float((ours.counts == theirs.counts).all(("time", "species", "x")).mean())
         return same >= case.least_same, f"{same:.0%} of the replicates end as they do on numpy"
     near = abs(ours.positions - theirs.positions).max("axis") < 1e-3
+    if "msd" in ours and (abs(ours.msd / theirs.msd - 1) > 1 - case.least_same).any():
+        return False, "the sums of displacements differ from numpy's"
     same = float(near.sum()) / max(ours.sizes["particle"], theirs.sizes["particle"])
     return same >= case.least_same, f"{same:.2%} of the particles end where numpy puts them"
 
