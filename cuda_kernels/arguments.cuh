@@ -165,9 +165,9 @@ struct Enclosures {
 
 // A parabola or a grid; see gpurobin/geometry/flow.py.
 struct Flow {
-  const real* velocity;   // axis, node: in units of `speed`
-  const real* durations;  // by the first node of a cell: of a step, in units of `shortest`
-  real origin[3];         // the first node
+  const real* faces;  // axis, number, node: in units of `speed`; see gpurobin/model/face_flow.py
+  const real* durations;  // by node: of a step in the cell above it, in units of `shortest`
+  real origin[3];         // the first node, which is a corner of a cell
   real per_length[3];
   i32 nodes[3];
   real direction[3];  // this and the next three: of a parabola

@@ -28,23 +28,12 @@ GR_FN FlowSample in_channel(const Flow& flow, const Point& x) {
           flow.shortest / max(radius, flow.least_radius)};
 }
 
-// Multilinear in the nodes of the cell from `first` on, along this axis and the later ones.
-template <int AXIS = 0>
-GR_FN Real interpolate(const real* values, Int first, const i32 (&stride)[DIM],
-                       const Point& share) {
-  if constexpr (AXIS == DIM) {
-    return fetch(values, first);
-  } else {
-    Real low = interpolate<AXIS + 1>(values, first, stride, share);
-    Real high = interpolate<AXIS + 1>(values + stride[AXIS], first, stride, share);
-    return mad(high - low, share.x[AXIS], low);
-  }
-}
-
+// Each component goes linearly from face to face. What its change across the cell would add to the
+// divergence, a parabola in another component takes away.
 GR_FN FlowSample on_grid(const Flow& flow, const Point& x) {
   i32 stride[DIM], nodes = 1;
   Int first = 0;
-  Point share, velocity;
+  Point share, velocity = {};
   GR_UNROLL
   for (int k = DIM - 1; k >= 0; --k) {
     Real place = (x.x[k] - flow.origin[k]) * flow.per_length[k];
@@ -56,9 +45,19 @@ GR_FN FlowSample on_grid(const Flow& flow, const Point& x) {
   }
   GR_UNROLL
   for (int k = 0; k < DIM; ++k) {
-    velocity.x[k] = interpolate(flow.velocity + i64(k) * nodes, first, stride, share) * flow.speed;
+    GR_UNROLL
+    for (int j = 0; j < DIM; ++j) {
+      const real* faces = flow.faces + i64(k * DIM + j) * nodes;
+      Real low = fetch(faces, first), change = fetch(faces + stride[k], first) - low;
+      Real here = mad(change, share.x[k], low);
+      velocity.x[k] = j == k ? velocity.x[k] + here : mad(here, share.x[j] - 0.5_r, velocity.x[k]);
+      if (j == k) continue;
+      Real bulge =
+          share.x[j] * (1 - share.x[j]) * (0.5_r * flow.per_length[k] / flow.per_length[j]);
+      velocity.x[j] = mad(bulge, change, velocity.x[j]);
+    }
   }
-  return {velocity, fetch(flow.durations, first) * flow.shortest};
+  return {scaled(velocity, flow.speed), fetch(flow.durations, first) * flow.shortest};
 }
 
 GR_FN FlowSample flow_at(const Flow& flow, const Point& x) {

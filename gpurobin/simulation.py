@@ -221,6 +221,8 @@ class Simulation:
         """With all its particles at one time, and the index of the species."""
         names = list(self._plan.model.species)
         name = names[0] if species is None and len(names) == 1 else species and text(species)
+        if species is None and not name:
+            refuse(f"missing; choose from: {', '.join(names)}", "species")
         if name not in names:
             refuse(f"there is no species {species!r}; {suggest(species, names)}", "species")
         if replicate not in range(self._plan.replicates):

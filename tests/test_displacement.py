@@ -8,6 +8,7 @@ from support import flow
 from support.flow import assert_within_noise, long_time
 from support.models import PAPER_SCHEMES, assert_same, box
 from support.models import walls as all_walls
+from support.shapes import pores
 
 import gpurobin as gr
 
@@ -106,6 +107,21 @@ def test_a_short_run_and_closed_pores_are_named(on_cpu):
     assert_within_noise(found, "tortuosity", 1, axis="x")
 
 
+def test_what_has_not_settled_is_not_called_so(on_cpu):
+    slow = box(2, all_walls(1, gr.Periodic()) | {"y_min": gr.Robin(0.5, k_off=1e-3)}, count=5000)
+    turning = box(2, MIXED, count=5000).replace(
+        species={"A": gr.Species(1), "B": gr.Species(0.01)}, reactions=[gr.Reaction("A -> B", 1)]
+    )
+    rock = flow.model(
+        gr.Image(pores((64, 64), 1) | pores((64, 64), 1, seed=1), 1), 200, boundaries=MIXED
+    )
+    for model, end in ((slow, 2), (turning, 1), (rock, 25)):
+        with pytest.warns(gr.ModelWarning, match="too short"):
+            assert long_time(on_cpu, model, end).verdict[-1, 0] == "too short"
+    with pytest.warns(gr.ModelWarning, match="too few"):
+        assert (long_time(on_cpu, box(2, MIXED, count=2), 1).verdict == "too few").all()
+
+
 def test_a_diffusivity_needs_displacements_of_one_age(on_cpu):
     with pytest.raises(gr.ModelError, match=r'record=\["msd"\]'):
         gr.diffusivity(on_cpu(box(2, MIXED), times=1))
@@ -195,6 +211,8 @@ def test_a_simulation_gives_ids_beside_positions(backend):
     for name in "AB":
         own = (result.particle_species == name) & (result.particle_replicate == 1)
         ids, x = (get(name, replicate=1) for get in (simulation.ids, simulation.positions))
-        ids, x = (sys.modules["cupy"].asnumpy(array) if backend == "cuda" else array for array in (ids, x))
+        ids, x = (
+            sys.modules["cupy"].asnumpy(array) if backend == "cuda" else array for array in (ids, x)
+        )
         assert ids.tolist() == result.particle[own].values.tolist()
         assert x.tolist() == result.positions[own].values.tolist()

@@ -66,5 +66,5 @@ def test_other_files_are_not_overwritten(on_cpu, tmp_path, capsys):
     meshio.read(MESH).write(cell := tmp_path / "cell.vtu")
     before, result = cell.read_bytes(), on_cpu(box(3).replace(domain=gr.Mesh(cell)), times=0)
     assert export(result, cell) == export(result, tmp_path / "notes.txt") == 2
-    assert "would change the mesh" in capsys.readouterr().err
+    assert "would change the model's own" in capsys.readouterr().err
     assert cell.read_bytes() == before

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy import ndimage, stats
 from support import flow
 from support.exchange import assert_poisson, bath, inverted
 from support.flow import assert_within_noise, long_time
@@ -10,6 +11,7 @@ from support.models import walls as all_walls
 from support.shapes import pores, tilted_cube, untilted
 
 import gpurobin as gr
+from gpurobin.reference.flow import velocity_field
 
 SQUARE = gr.Box([-2, -2], [2, 2])
 LOOSE = gr.LocalTime(tolerance=0.01)
@@ -99,13 +101,53 @@ def test_a_uniform_density_stays_uniform_in_a_vortex(on_cpu):
     assert_uniform(on_cpu(flow.vortex(50_000, 100), times=0.2, bins=6), np.ones((6, 6)))
 
 
-def test_creeping_flow_through_an_image_raises_no_doubt_and_carries_at_its_mean(on_cpu):
+def test_fast_creeping_flow_through_an_image_keeps_particles_off_its_walls(on_cpu):
+    """Interpolating between the voxels' centres would pile them up severalfold at this speed."""
     rock = pores((48, 48), 3) | pores((48, 48), 3, seed=2)
-    field, walls = gr.GridFlow(0.2 * flow.stokes(rock), 1), all_walls(2, gr.Periodic())
-    model = flow.model(gr.Image(rock, 1), 20_000, boundaries=walls, flow=field)
-    result = on_cpu(model, times=60, bins=4, record=["msd"], scheme=LOOSE)
-    assert_uniform(result, rock.reshape(4, 12, 4, 12).sum(axis=(1, 3)))
-    assert result.mean_displacement[0, 0, 0] == pytest.approx(12, abs=0.5)
+    field, walls = gr.GridFlow(50 * flow.stokes(rock), 1), all_walls(2, gr.Periodic())
+    model = flow.model(gr.Image(rock, 1), 30_000, boundaries=walls, flow=field)
+    result = on_cpu(model, times=0.5, bins=48, record=["msd"])
+    counts, inner = result.counts.values[0, 0], ndimage.minimum_filter(rock, 3, mode="wrap")
+    assert stats.chisquare(counts[rock]).pvalue > 1e-5
+    assert_share(counts[inner].sum() / 30_000, inner.sum() / rock.sum(), 30_000)
+    assert result.mean_displacement[0, 0, 0] == pytest.approx(25, rel=0.03)
+
+
+@pytest.mark.parametrize("dimension", [2, 3])
+def test_the_field_in_pores_has_no_divergence_and_passes_no_wall(dimension):
+    """A smooth stream function that is 0 in the solid gives such a field only roughly."""
+    shape, sizes = (24, 20, 12)[:dimension], np.array([1, 0.7, 1.3][:dimension])
+    rock = ndimage.maximum_filter(pores(shape, 3), 3, mode="wrap")
+    stream = ndimage.gaussian_filter(rock * 1.0, 1, mode="wrap").clip(0.5) ** 4
+    turned = [np.roll(stream, -1, k) - np.roll(stream, 1, k) for k in (1, 0)]
+    values = np.stack([turned[0] / sizes[1], -turned[1] / sizes[0], 0 * stream][:dimension], -1)
+    given = {"boundaries": all_walls(dimension, gr.Periodic())}
+    given["flow"] = gr.GridFlow(values * rock[..., None], sizes)
+    field = velocity_field(flow.model(gr.Image(rock, sizes), 1, **given))
+    cells, steps = np.argwhere(rock), 1e-7 * np.eye(dimension)
+    points = cells + np.random.default_rng(0).uniform(0.01, 0.99, cells.shape)
+    slopes = [(field(points * sizes + h) - field(points * sizes - h)) @ h / 2e-14 for h in steps]
+    assert np.abs(sum(slopes)).max() < 1e-3 * np.abs(slopes).max()
+    for axis, step in enumerate(steps):
+        walled = ~np.roll(rock, 1, axis)[rock]
+        on_wall = np.where(step > 0, cells + step, points)[walled] * sizes
+        assert np.abs(field(on_wall)[:, axis]).max() < 1e-5 * np.abs(values).max()
+
+
+def test_the_fluid_is_at_rest_on_the_walls_of_a_channel_of_voxels(on_cpu):
+    """Lévêque's uptake with Newman's second term. Slip by half a voxel would add a third."""
+    y, density, U, end = (np.arange(18) - 0.5) / 16, 20_000, 1e4, 1e-3
+    is_open = np.tile((y > 0) & (y < 1), (8, 1))
+    field = np.stack([6 * U * y * (1 - y) * is_open, 0 * is_open], axis=-1)
+    electrode = gr.Absorbing(on="surface", region=gr.Box([0.1, -1], [0.35, 0.1]))
+    walls = {"x_min": gr.Reservoir(density), "x_max": gr.Outflow(), "electrode": electrode}
+    parts = {"boundaries": walls, "flow": gr.GridFlow(field, 1 / 16)}
+    result = on_cpu(
+        flow.model(gr.Image(is_open, 1 / 16), density // 2, **parts), times=[end, 3 * end]
+    )
+    peclet = 6 * U * 0.25**2
+    flux = 0.8075 * peclet ** (1 / 3) + 0.7058 * peclet ** (-1 / 6)
+    assert_poisson(result.adsorbed.sel(boundary="electrode").diff("time"), 2 * end * density * flux)
 
 
 def passed_on(time, speed):

@@ -49,6 +49,10 @@ MISTAKES = {
     r"post: only a whole wall of a box can be mirrored": lambda: box(
         2, {"post": gr.Mirrored()}, obstacles={"post": DISK}
     ),
+    r"flow: points into x_max.* beyond a mirror .* periodic": lambda: box(
+        2, all_walls(1, gr.Mirrored()), flow=gr.Poiseuille(1)
+    ),
+    r"function: must take an array": lambda: sampled(lambda x, y: (1 if x > 0 else 0, 0)),
     r"drift: points through a mirrored wall": lambda: box(1, {"x_min": gr.Mirrored()}, drift=[1]),
 }
 
@@ -73,6 +77,14 @@ DOUBTS = {
     ),
     r"far from divergence-free": box(
         2, {"x_max": gr.Outflow()}, flow=sampled(lambda x, y: (y * (1 - y) * (1 + x), 0))
+    ),
+    r"smaller than one cell of the flow": box(2, RING, flow=gr.GridFlow(ALONG_X, 1000)),
+    r"too coarse for so little diffusion: it points into post": flow.posts(9, 1).replace(
+        flow=gr.GridFlow.from_function(
+            lambda x, y: 1e3 * np.array(flow.round_a_post(x, y)),
+            gr.Box([-0.5] * 2, [0.5] * 2),
+            1 / 40,
+        )
     ),
     r"nothing flows out through the outflow x_min": box(
         2, {"x_min": gr.Outflow(), "x_max": gr.Absorbing()}, flow=gr.Poiseuille(1)
@@ -134,10 +146,18 @@ def test_a_field_in_a_file_beside_the_model(tmp_path, name):
     run = {"times": 0.05, "seed": 1, "backend": "numpy", "record": ["positions"]}
     model, checkpoint = gr.load(tmp_path / "model.toml")[0], tmp_path / "run.ck"
     given = gr.simulate(flow.vortex(50, 5), **run)
-    assert_same(gr.simulate(model, **run, checkpoint=checkpoint), given)
+    assert_same(from_file := gr.simulate(model, **run, checkpoint=checkpoint), given)
     gr.save_result(given, tmp_path / "out.nc")
     assert gr.load(tmp_path / "out.nc")[0] == flow.vortex(50, 5)
 
     (np.save if name == "u.npy" else np.savez)(tmp_path / name, 2 * field)
     with pytest.raises(gr.ModelError, match=r"flow\.path: was"):
         gr.simulate(gr.load(tmp_path / "model.toml")[0], **run, checkpoint=checkpoint, resume=True)
+    with pytest.warns(gr.ModelWarning, match=f"{name} has changed since"):
+        gr.load(from_file)
+
+
+def test_a_summary_tells_what_is_bound_from_what_has_passed(on_cpu):
+    result = on_cpu(flow.flow_cell(500), times=0.2)
+    came, left, bound = result.adsorbed.values.ravel()
+    assert f"{bound} adsorbed, {-came - left:,} net in" in gr.summary(result)

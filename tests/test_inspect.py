@@ -55,7 +55,9 @@ def test_pieces_of_an_image_join_across_seams(inspect, tmp_path):
     assert "y_min: about 4\n" in said
     seams = '[boundaries]\nx_min.kind = "periodic"\nx_max.kind = "periodic"\n'
     assert "2 open, the largest with 62.5%, 37.5%" in inspect(domain + seams)
-    assert "would change the image" in inspect(domain, "--plot", tmp_path / "rock.png", status=2)
+    assert "would change the model's own" in inspect(
+        domain, "--plot", tmp_path / "rock.png", status=2
+    )
 
 
 @pytest.mark.parametrize("dimension", [1, 2])

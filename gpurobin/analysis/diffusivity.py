@@ -8,12 +8,12 @@ import xarray as xr
 from gpurobin.analysis import pores
 from gpurobin.arrays import Array
 from gpurobin.errors import ModelError, warn
-from gpurobin.model import Model
+from gpurobin.model import Model, Robin
 from gpurobin.results.files import PathLike
 from gpurobin.results.storage import as_result, origin_of
 
 SETTLED, TOO_SHORT, NOT_CONNECTED = "settled", "too short", "not connected"
-BETWEEN_WALLS, NO_MOTION = "between walls", "no motion"
+BETWEEN_WALLS, TOO_FEW, NO_MOTION = "between walls", "too few", "no motion"
 
 # Each window of time ends so many times later than it begins.
 _WINDOW = 3.0
@@ -25,13 +25,14 @@ _SETTLED, _SETTLED_FROM_START = 0.02, 0.1
 # The variance has stopped growing if its slope is under this share of its mean slope, or cannot be
 # told from 0 and is under the second.
 _FLAT, _NEARLY_FLAT = 0.02, 0.5
-# Free diffusion must have gone so many pore sizes.
-_PORES_CROSSED = 1.5
+# Fewer particles give no error to speak of.
+_FEWEST = 100
 # Particles meet a wall within so many σ of their mean. It takes under 1% off the slope while σ is
 # less than this share of the width.
 _REACH, _UNFELT = 4.0, 0.005
 
 _ADVICE = {
+    TOO_FEW: "too few particles are free for a diffusivity along {}; N give an error of 2 / √N",
     TOO_SHORT: "the run is too short for the diffusivity to have settled along {}; run several"
     " times as long, with output times near a ninth and a third of the last",
     NOT_CONNECTED: "the pores do not connect along {}, or only through passages that this run is"
@@ -49,8 +50,8 @@ def diffusivity(result: xr.Dataset | PathLike) -> xr.Dataset:
     the mean. `tortuosity` is D over it: the tortuosity factor, which has no porosity in it. Each
     has a standard error, as `diffusivity_error` and so on.
 
-    `verdict` is "settled", or else "too short", "not connected", "between walls" or "no motion".
-    The first two of those come with a warning, and so does the third if no axis is open.
+    `verdict` is "settled", or else "too short", "too few", "not connected", "between walls" or
+    "no motion". The first three of those come with a warning, and the fourth if no axis is open.
     """
     result = as_result(result)
     model = origin_of(result)[0]
@@ -72,13 +73,14 @@ def diffusivity(result: xr.Dataset | PathLike) -> xr.Dataset:
     change = np.abs(early - late)[0]
     allowed = slope * (_SETTLED if ends[0] else _SETTLED_FROM_START)
     moving = (change > _SIGNIFICANT * _error(early - late)) & (change > allowed)
-    short = (
-        moving | (not ends[1]) | (2 * D * times[-1] < (_PORES_CROSSED * pores.size(result)) ** 2)
-    )
+    short = moving | (not ends[1]) | (2 * D * times[-1] < pores.mixing_length(result)[axes] ** 2)
+    short |= _still_exchanging(result, model, max(ends[1] - 1, 0))[:, None]
+    count = result.free.isel(time=-1).values.reshape(-1, D.size).sum(axis=0)[:, None]
     noise = _SIGNIFICANT * error
     flat = (slope < _FLAT * average) | (slope < noise) & (slope + noise < _NEARLY_FLAT * average)
     cases = {
-        NO_MOTION: ~(average > 0) | np.isnan(slope),
+        NO_MOTION: (D == 0) | (count == 0),
+        TOO_FEW: (count < _FEWEST) | np.isnan(error),
         BETWEEN_WALLS: _meets_walls(model, axes, mean[0, 2], np.sqrt(variance[0, 2].clip(0))),
         NOT_CONNECTED: flat | ~pores.may_connect(model)[axes],
         TOO_SHORT: short,
@@ -113,6 +115,22 @@ def _check_ages(model: Model) -> None:
             " give no diffusivity; leave out reservoirs, sources, later pulses and reactions that"
             " split"
         )
+
+
+def _still_exchanging(result: xr.Dataset, model: Model, since: int) -> Array:
+    """By species, whether binding or reactions have changed its share of those that can move on."""
+    desorbing = [
+        k for k, wall in model.boundaries.items() if isinstance(wall, Robin) and wall.desorbs
+    ]
+    if not desorbing and not any(own.products for own in model.stoichiometries()):
+        return np.zeros(result.species.size, bool)
+    counts = result[["free", "adsorbed"]].isel(time=[since, -1])
+    counts = counts.sum("replicate") if "replicate" in counts.dims else counts
+    bound = counts.adsorbed.where(counts.boundary.isin(desorbing)).sum("boundary")
+    total = (counts.free + bound).sum("species").clip(1)
+    before, after = (shares := counts.free / total).values
+    noise = np.sqrt((shares * (1 - shares) / total).sum("time").values)
+    return np.asarray(np.abs(after - before) > np.maximum(_SIGNIFICANT * noise, _SETTLED * after))
 
 
 def _windows(times: Array) -> list[int]:

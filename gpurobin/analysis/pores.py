@@ -11,9 +11,13 @@ from gpurobin.arrays import Array, components
 from gpurobin.model import Ball, Cylinder, Image, Model, Poiseuille, Shape
 from gpurobin.results.storage import origin_of
 
+# Diffusion must go so many pore sizes, which are volume over area; and also either many more, or
+# this share of the way across the sample.
+_PORES, _MANY_PORES, _OF_SAMPLE = 1.5, 15.0, 0.7
 
-def size(result: xr.Dataset) -> float:
-    """About how far a particle must diffuse to feel the walls and the shear, or 0 without any."""
+
+def mixing_length(result: xr.Dataset) -> Array:
+    """By axis, about how far free diffusion must go to sample the walls and the shear."""
     model, measures = origin_of(result)[0], json.loads(result.attrs.get("geometry", "{}"))
     widths = np.ptp(model.domain.bounds, axis=0)
     volume = measures["surface"]["volume"] if "surface" in measures else widths.prod()
@@ -24,7 +28,10 @@ def size(result: xr.Dataset) -> float:
     radius = 0.0
     if isinstance(model.flow, Poiseuille):
         radius = getattr(model.domain, "radius", widths[model.flow.across_axis] / 2)
-    return float(max(volume / area if area else 0, radius))
+    pore = volume / area if area else 0.0
+    return np.asarray(
+        np.minimum(_OF_SAMPLE * widths, _MANY_PORES * pore).clip(_PORES * max(pore, radius))
+    )
 
 
 def _area(shape: Shape, widths: Array) -> float:

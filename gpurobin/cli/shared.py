@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import click
 
 from gpurobin.errors import ModelError
-from gpurobin.model import Image, Mesh, Model
+from gpurobin.model import Model
 from gpurobin.model.spec import InvalidField
 from gpurobin.modelfile import located
 from gpurobin.results.files import check_writable, replacing
@@ -69,14 +69,10 @@ def check_plot(source: Path, plot: Path | None) -> None:
 
 
 def check_inputs(model: Model, plot: Path | None) -> None:
-    """An output must replace none of the model's images and meshes, nor become a slice."""
-    for shape in (model.domain, *model.obstacles.values(), *(p.region for p in model.placed)):
-        if not (plot and isinstance(shape, Image | Mesh) and isinstance(shape.path, str)):
-            continue
-        if (path := Path(shape.path).resolve()) in (plot.resolve(), plot.resolve().parent):
-            raise ModelError(
-                f"writing {plot} would change the {type(shape).__name__.lower()} {path}; rename it"
-            )
+    """An output must replace none of the model's files, nor become a slice of its image."""
+    for path in (Path(name).resolve() for name in model.files):
+        if plot and path in (plot.resolve(), plot.resolve().parent):
+            raise ModelError(f"writing {plot} would change the model's own {path}; rename it")
 
 
 def save_plot(figure: "Figure", plot: Path) -> None:

@@ -19,6 +19,7 @@ from gpurobin.geometry.surface import in_box
 from gpurobin.geometry.table import TINY
 from gpurobin.geometry.walls import WallShapes
 from gpurobin.model import Cylinder, GridFlow, Poiseuille
+from gpurobin.model.face_flow import face_flow, velocity_in
 from gpurobin.model.spec import refuse
 
 FLOW_FRACTION = Constant.FLOW_PERCENT / 100
@@ -74,14 +75,8 @@ def sample(kind: int, flow: dict[str, Any], points: Array) -> tuple[Array, Array
         squared = ((across * flow["per_radius"]) ** 2).sum(axis=0)
         duration = 1 / np.maximum(np.sqrt(squared), flow["least_radius"])
         return flow["direction"][:, None] * np.maximum(1 - squared, 0), duration
-    nodes = np.array(flow["nodes"])[:, None]
     place = (points - flow["origin"][:, None]) * flow["per_length"][:, None]
-    cell = place.astype(int).clip(0, nodes - 2)
-    share, velocity = (place - cell).astype(points.dtype), np.zeros_like(points)
-    for corner in itertools.product((0, 1), repeat=len(points)):
-        upper = np.array(corner)[:, None]
-        weight = np.where(upper, share, 1 - share).prod(axis=0)
-        velocity += weight * flow["velocity"][:, *(cell + upper)]
+    velocity, cell = velocity_in(flow["faces"], 1 / flow["per_length"], place)
     return velocity, flow["durations"][*cell]
 
 
@@ -115,27 +110,24 @@ def _parabola(shapes: WallShapes, flow: Poiseuille, D: float, tolerance: float) 
 
 
 def _on_grid(shapes: WallShapes, flow: GridFlow, D: Array, tolerance: float) -> FlowField | None:
-    frame, cell, scale = shapes.frame, flow.cell, flow.top_speed(shapes.model.domain)
+    frame, cell = shapes.frame, flow.cell
     wraps = (frame.periodic & flow.spans(shapes.model.domain)).tolist()
-    if math.prod(n + 2 for n in flow.values().shape[:-1]) > _MOST_NODES:
+    if math.prod(n + 1 for n in flow.values().shape[:-1]) > _MOST_NODES:
         refuse(f"can have {_MOST_NODES:,} cells at most; use fewer", "flow")
-    velocity = _padded(np.moveaxis(flow.values(), -1, 0) / scale, wraps)
-    origin = frame.scaled(flow.bounds[0] - cell / 2)
-    is_open = _open_cells(shapes, flow)
+    faces, is_open = face_flow(shapes.model), _open_cells(shapes, flow)
     # What a field has deep in solids, such as the pole of a potential flow, limits nothing.
-    felt = _beside(np.pad(is_open, 1)) if is_open.any() else np.ones((), bool)
-    peaks = np.array([np.abs(part).max(where=felt, initial=0) for part in velocity], float) * scale
-    speed = scale * math.sqrt(
-        np.einsum("k...,k...->...", velocity, velocity).max(where=felt, initial=0)
-    )
+    felt = _beside(is_open) if is_open.any() else np.ones((), bool)
+    scale = flow.top_speed(shapes.model.domain)
+    fastest, shears = _extremes(faces, scale, cell / cell.min())
+    peaks = np.array([own.max(where=felt, initial=0) for own in fastest], float) * scale
+    speed = scale * float(np.linalg.norm(fastest, axis=0).max(where=felt, initial=0))
     if not speed:
         return None
-    velocity *= scale / speed
-    shears = _shears(velocity, cell / cell.min())
     steepest = float(shears.max(where=felt, initial=0))
-    table: dict[str, Any] = {"velocity": velocity, "nodes": shears.shape, "origin": origin}
-    table |= {"per_length": frame.unit / cell, "durations": np.ones_like(shears)}
-    shear = steepest * speed / cell.min()
+    table: dict[str, Any] = {"faces": faces / speed, "nodes": faces.shape[2:]}
+    table |= {"origin": frame.scaled(flow.bounds[0]), "per_length": frame.unit / cell}
+    table["durations"] = np.ones(faces.shape[2:], np.float32)
+    shear = steepest * scale / cell.min()
     uniform = FlowField(FlowKind.GRID, speed, peaks, shear, math.inf, math.inf, table, is_open)
     if not shear:
         return uniform
@@ -154,20 +146,10 @@ def _on_grid(shapes: WallShapes, flow: GridFlow, D: Array, tolerance: float) -> 
     seeds = code(steepest / np.maximum(shears, steepest * 2.0**-32))
     flat = cell.size == 1  # grading needs two axes
     codes = graded(seeds[:, None] if flat else seeds, to_cross, np.tile(cell, 1 + flat), wraps * 2)
-    table["durations"] = np.exp2(codes.reshape(shears.shape) / np.float32(_PER_OCTAVE))
-    longest = shortest * float(table["durations"].max(where=felt, initial=1))
+    durations = np.exp2(codes.reshape(shears.shape) / np.float32(_PER_OCTAVE))
+    table["durations"] = np.pad(durations, (0, 1))
+    longest = shortest * float(durations.max(where=felt, initial=1))
     return replace(uniform, shortest=shortest, longest=longest)
-
-
-def _padded(velocity: Array, wraps: list[bool]) -> Array:
-    """With one more node beyond each end, which repeats the other end or extrapolates."""
-    for axis, wrap in enumerate(wraps, start=1):
-        widths = [(int(k == axis),) * 2 for k in range(velocity.ndim)]
-        if wrap:
-            velocity = np.pad(velocity, widths, "wrap")
-        else:
-            velocity = np.pad(velocity, widths, "reflect", reflect_type="odd")
-    return np.ascontiguousarray(velocity)
 
 
 def _open_cells(shapes: WallShapes, flow: GridFlow) -> Array:
@@ -185,15 +167,20 @@ def _open_cells(shapes: WallShapes, flow: GridFlow) -> Array:
 
 
 def _beside(mask: Array) -> Array:
-    """The same, and one more node each way."""
+    """The same, and one more cell each way."""
     for axis in range(mask.ndim):
         mask = mask | np.roll(mask, 1, axis) | np.roll(mask, -1, axis)
     return mask
 
 
-def _shears(velocity: Array, cell: Array) -> Array:
-    """By node, the norm of the gradient towards the next along each axis."""
-    total = np.zeros(velocity.shape[1:], np.float32)
-    for part, (axis, size) in itertools.product(velocity, enumerate(cell)):
-        total[(slice(None),) * axis + (slice(-1),)] += (np.diff(part, axis=axis) / size) ** 2
-    return np.asarray(np.sqrt(total, out=total))
+def _extremes(faces: Array, scale: float, sizes: Array) -> tuple[Array, Array]:
+    """Over `scale` and by cell: about the top speed along each axis, and the gradient's norm."""
+    cells = np.subtract(faces.shape[2:], 1)
+    fastest, squares = np.zeros((cells.size, *cells), np.float32), np.zeros(cells, np.float32)
+    for k, j in itertools.product(range(cells.size), repeat=2):
+        ends = (np.arange(cells.size) == k) * np.array([[0], [1]])
+        low, high = (faces[k, j][*map(slice, end, end + cells)] / scale for end in ends)
+        most = np.maximum(np.abs(low), np.abs(high))
+        fastest[k] += most if j == k else most / 2
+        squares += ((high - low if j == k else most) / sizes[j]) ** 2
+    return fastest, np.sqrt(squares, out=squares)

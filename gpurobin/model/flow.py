@@ -22,8 +22,8 @@ from gpurobin.model.spec import Spec, one_of, refuse
 
 # Directions, and the ends of a grid as shares of a cell, count as the same within this.
 SAME = 1e-4
-# A run holds the field, its padded copy, the shear and the steps that it allows.
-_BYTES_PER_NUMBER = 24
+# A run holds the field, that on the faces of its cells, and what correcting those takes.
+_BYTES_PER_NUMBER = 64
 
 
 class Poiseuille(Spec):
@@ -117,8 +117,8 @@ def _read(path: Path) -> Array:
 class GridFlow(Spec):
     """A steady velocity (length/time) at the centres of the cells of a grid that covers the domain.
 
-    It is interpolated multilinearly, and the outer half cells are extrapolated, or wrap round a
-    periodic axis that the grid spans.
+    It is interpolated to second order. On the voxels of an `Image`, with 0 in the solid ones, it is
+    also made exactly free of divergence, and at rest on their faces.
 
     path: an array, or a .npy or .npz file of one, of the shape (nx, ny[, nz], dimension).
     spacing: the cell's size (length), one number or one for each axis.
@@ -151,7 +151,12 @@ class GridFlow(Spec):
         cell = (upper - lower) / counts
         centers = (lower[k] + (np.arange(counts[k]) + 0.5) * cell[k] for k in range(lower.size))
         points = np.meshgrid(*centers, indexing="ij")
-        found: Any = function(*points)
+        try:
+            found: Any = function(*points)
+        except (TypeError, ValueError) as error:
+            refuse(
+                f"must take an array for each axis, as NumPy's functions do ({error})", "function"
+            )
         try:
             parts = [found] if lower.size == 1 and np.shape(found) == points[0].shape else found
             parts = [np.broadcast_to(part, points[0].shape) for part in parts]

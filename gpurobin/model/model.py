@@ -109,6 +109,13 @@ class Model(Spec):
         """Everything that may have a `region` in the bulk."""
         return [*self.initial, *self.reactions]
 
+    @property
+    def files(self) -> list[str]:
+        """Those of its meshes, its images and its flow."""
+        parts = (self.domain, *self.obstacles.values(), *(p.region for p in self.placed), self.flow)
+        paths = (getattr(part, "path", None) for part in parts)
+        return [*dict.fromkeys(path for path in paths if isinstance(path, str))]
+
     def is_periodic(self, axis: int) -> bool:
         name = BOX_WALLS[2 * axis]
         return name in self.domain.box_walls and isinstance(self.boundaries.get(name), Periodic)

@@ -1,6 +1,7 @@
 """What the readers of mesh and image files share."""
 
 import functools
+import hashlib
 import importlib
 import os
 import re
@@ -50,6 +51,19 @@ def version_of(path: object) -> tuple[tuple[int, ...], ...]:
     """Changes whenever the file or folder does. An array has no versions."""
     statuses = (file.stat() for file in files_of(Path(path))) if isinstance(path, str) else ()
     return tuple((s.st_mtime_ns, s.st_size, s.st_ino) for s in statuses)
+
+
+def digest_of(path: Path) -> str:
+    """Of the contents of a file or a folder of slices."""
+    return _digest(path, version_of(str(path)))
+
+
+@functools.lru_cache(maxsize=8)
+def _digest(path: Path, version: object) -> str:
+    digest = hashlib.sha256()
+    for file in files_of(path):
+        digest.update(file.read_bytes())
+    return digest.hexdigest()[:16]
 
 
 def once_per_version(read: Callable[[Path], T]) -> Callable[[str], T]:

@@ -19,7 +19,17 @@ from gpurobin.geometry.faceted import acting
 from gpurobin.geometry.flow import FlowField
 from gpurobin.geometry.patches import ON_FACE
 from gpurobin.geometry.surface import Surface
-from gpurobin.model import Absorbing, GridFlow, Outflow, Periodic, Reservoir
+from gpurobin.model import (
+    Absorbing,
+    GridFlow,
+    Membrane,
+    Mirrored,
+    Model,
+    Outflow,
+    Periodic,
+    Reservoir,
+)
+from gpurobin.model.spec import refuse
 from gpurobin.plan.placement import Placement
 from gpurobin.schemes.base import longest_step
 
@@ -28,8 +38,10 @@ _SAMPLES, _LEAST_SAMPLES = 2**15, 32
 # A flow points into a wall if it does so at this share of its greatest speed, beyond what its grid
 # can tell, on this share of the wall's area.
 _INTO_WALL, _OF_AREA = 0.01, 0.02
-# It is far from divergence-free if a block of cells gains or loses this share of what passes
-# through. Blocks are this many cells wide, and then as many blocks, and so on.
+# A grid is too coarse if the mean speed into a wall, times a cell, is over this share of D.
+_PRESSED = 0.05
+# A flow is far from divergence-free if a block of cells gains or loses this share of what
+# passes through. Blocks are this many cells wide, and then as many blocks, and so on.
 _UNBALANCED, _BLOCK = 0.25, 4
 # No particle gets farther than so many σ.
 _SIGMAS = 7.0
@@ -44,12 +56,23 @@ class Doubt(NamedTuple):
     message: str
 
 
-def doubts(geometry: CompiledGeometry, flow: FlowField, starts: Sequence[Placement]) -> list[Doubt]:
+def doubts(
+    geometry: CompiledGeometry, flow: FlowField, starts: Sequence[Placement], unwraps: bool
+) -> list[Doubt]:
     """`starts` is empty if particles may appear anywhere."""
-    found = sorted(_at_walls(geometry, flow, starts))[:1]
-    if isinstance(grid := geometry.walls.model.flow, GridFlow):
-        found += _of_divergence(grid, flow)
-    return found
+    model, found = geometry.walls.model, sorted(_at_walls(geometry, flow, starts, unwraps))[:1]
+    if not isinstance(grid := model.flow, GridFlow):
+        return found
+    if (
+        np.all(np.ptp(model.domain.bounds, axis=0) < grid.cell)
+        and grid.values().size > grid.cell.size
+    ):
+        return [
+            Doubt(
+                0, "the domain is smaller than one cell of the flow; check the unit of its spacing"
+            )
+        ]
+    return found + _of_divergence(grid, flow) or list(_of_coarseness(geometry, grid, flow))[:1]
 
 
 def _place(point: Array) -> str:
@@ -74,7 +97,7 @@ def _open_walls(geometry: CompiledGeometry) -> Iterator[tuple[str, Surface]]:
 
 
 def _at_walls(
-    geometry: CompiledGeometry, flow: FlowField, starts: Sequence[Placement]
+    geometry: CompiledGeometry, flow: FlowField, starts: Sequence[Placement], unwraps: bool
 ) -> Iterator[Doubt]:
     model, frame = geometry.walls.model, geometry.walls.frame
     cell = model.flow.cell[:, None] / frame.unit if isinstance(model.flow, GridFlow) else 0
@@ -91,19 +114,45 @@ def _at_walls(
             if (into - drifts).max() <= 0:
                 yield Doubt(0, f"nothing flows out through the outflow {name}, so it only reflects")
             continue
-        is_outlet = isinstance(boundary, Absorbing) and model.wall_of(name) not in model.obstacles
         excess = into - np.abs(ahead - behind)
-        wrong = excess > _INTO_WALL * flow.speed
-        if is_outlet or isinstance(boundary, Reservoir):
+        wrong, worst = excess > _INTO_WALL * flow.speed, excess.argmax()
+        if _lets_through(model, name) or own.areas[wrong].sum() <= _OF_AREA * own.areas.sum():
             continue
-        if own.areas[wrong].sum() > _OF_AREA * own.areas.sum():
-            worst = excess.argmax()
+        place = _place(frame.center + own.points[:, worst] * frame.unit)
+        problem = f"points into {name}, at a speed of {into[worst]:.3g} at {place}"
+        remedy = "give a flow that goes round it"
+        if isinstance(boundary, Mirrored):
+            remedy = "make that axis periodic"
+            if unwraps:
+                refuse(f"{problem}, and beyond a mirror it would be reversed; {remedy}", "flow")
+        elif model.wall_of(name) not in model.obstacles:
+            remedy = f"if the fluid leaves there make it an outflow, and if not {remedy}"
+        time = _time_to(own.points[:, wrong], geometry, flow, starts)
+        yield Doubt(time, f"the flow {problem}, and presses particles against it; {remedy}")
+
+
+def _lets_through(model: Model, name: str) -> bool:
+    boundary = model.boundaries.get(name)
+    if isinstance(boundary, Membrane):
+        return boundary.permeability == math.inf
+    is_outlet = isinstance(boundary, Absorbing) and model.wall_of(name) not in model.obstacles
+    return is_outlet or isinstance(boundary, Reservoir | Outflow)
+
+
+def _of_coarseness(geometry: CompiledGeometry, grid: GridFlow, flow: FlowField) -> Iterator[Doubt]:
+    """What a grid cannot tell from a flow along a wall may still be much beside diffusion."""
+    model, frame = geometry.walls.model, geometry.walls.frame
+    D = min(kind.D for kind in model.species.values() if kind.D)
+    for name, own in _open_walls(geometry):
+        into = -(flow.at(own.points) * own.normals).sum(axis=0)
+        pressed = np.average(into.clip(0), weights=own.areas) * grid.cell.min() / D
+        if pressed > _PRESSED and not _lets_through(model, name):
+            place = _place(frame.center + own.points[:, into.argmax()] * frame.unit)
             yield Doubt(
-                _time_to(own.points[:, wrong], geometry, flow, starts),
-                f"the flow points into {name}, at a speed of {into[worst]:.3g} at"
-                f" {_place(frame.center + own.points[:, worst] * frame.unit)}, and presses"
-                " particles against it; if the fluid leaves there make it an outflow, and if not"
-                " give a flow that goes round it",
+                0,
+                f"the flow's grid is too coarse for so little diffusion: it points into {name},"
+                f" most at {place}, enough to raise the density there by about {pressed:.0%}; use a"
+                " finer grid, or for an image its own voxels with the velocity 0 in the solid ones",
             )
 
 
@@ -129,13 +178,13 @@ def _time_to(
 
 def _of_divergence(grid: GridFlow, flow: FlowField) -> list[Doubt]:
     """In blocks, over which the roughness of a field at walls cancels."""
-    velocity, is_open = flow.table["velocity"], flow.is_open
+    is_open = flow.is_open
     assert is_open is not None
-    inner, axes = (slice(1, -1),) * is_open.ndim, range(is_open.ndim)
-    gained, passing = np.zeros(is_open.shape), []
-    for axis, (part, size) in enumerate(zip(velocity, grid.cell / grid.cell.min(), strict=True)):
-        gained = gained + np.gradient(part, axis=axis)[inner] / np.float32(size) * is_open
-        passing.append(np.abs(part[inner]) / np.float32(size) * is_open)
+    gained, passing, axes = np.zeros(is_open.shape), [], range(is_open.ndim)
+    for axis, size in enumerate(grid.cell / grid.cell.min()):
+        part = grid.values()[..., axis] / np.float32(size) / flow.speed
+        gained += np.gradient(part, axis=axis) * is_open if part.shape[axis] > 1 else 0
+        passing.append(np.abs(part) * is_open)
     sums, typical = (
         [gained, is_open * 1.0, *passing],
         sum(map(np.sum, passing)) / max(is_open.sum(), 1),

@@ -4,6 +4,7 @@ import math
 import secrets
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from gpurobin.geometry.enclosures import nested
 from gpurobin.geometry.frame import Frame
 from gpurobin.geometry.walls import WallShapes
 from gpurobin.model import Model
+from gpurobin.model.readers import digest_of
 from gpurobin.options import Options
 from gpurobin.plan import flow_checks, placement, precision
 from gpurobin.plan.bins import Bins
@@ -54,6 +56,8 @@ class Plan:
     placements: tuple[Placement, ...]
     """Of each release."""
     doubts: tuple[flow_checks.Doubt, ...]
+    files: dict[str, str]
+    """A digest of each that the model has read."""
 
     @property
     def scheme(self) -> Scheme:
@@ -150,7 +154,11 @@ def make_plan(model: Model, options: Options) -> Plan:
     timeline = Timeline(steps.longest, scheme.fixed_step is not None, stairs)
     placements = _placements(scheme, geometry, dtype)
     starts = () if reactions.births else placements
-    doubts = flow_checks.doubts(geometry, kinetics.flow, starts) if kinetics.flow else []
+    doubts = (
+        flow_checks.doubts(geometry, kinetics.flow, starts, options.unwraps)
+        if kinetics.flow
+        else []
+    )
     plan = Plan(
         model,
         options,
@@ -167,6 +175,7 @@ def make_plan(model: Model, options: Options) -> Plan:
         dtype,
         placements,
         tuple(doubts),
+        {path: digest_of(Path(path)) for path in model.files},
     )
     return plan if options.times is None else plan.reaching(options.times)
 

@@ -83,6 +83,7 @@ class _DensityPlot:
         self._frames, self._setters = density, [curve.set_data for curve in curves]
         ax.set(xlabel=bins.dims[0], ylabel="density", xlim=edges[[0, -1]])
         ax.set_ylim(0, 1.05 * _top(density))
+        style.short_ticks(ax)
         if len(names) <= style.MOST_LABELS:
             ax.legend(frameon=False)
         style.tidy(ax)

@@ -23,7 +23,8 @@ _MOST_POINTS = 20_000
 def plot_hits(result: xr.Dataset, *, wall: str | None = None, ax: Axes | None = None) -> Figure:
     """Where particles were adsorbed, coloured by time, from `record=["events"]`.
 
-    `wall` picks one wall with its patches. In 3D a single box wall is shown face on and a ball as
+    `wall` picks one wall with its patches; without it outflows are left out.
+    In 3D a single box wall is shown face on and a ball as
     a world map; anything else is a cloud of points, on its mesh if it has one.
     At most 20,000 events are drawn.
     """
@@ -41,7 +42,8 @@ def plot_hits(result: xr.Dataset, *, wall: str | None = None, ax: Axes | None = 
     walls = np.array([model.boundaries[name].on or name for name in names.tolist()])[index]
     if wall is not None and wall not in walls:
         refuse(f"{wall!r} caught nothing; {suggest(wall, np.unique(walls).tolist())}", "wall")
-    shown = np.flatnonzero(walls == wall) if wall else np.arange(walls.size)
+    held = ~np.isin(names, model.outflows)[index]
+    shown = np.flatnonzero(walls == wall if wall else held | (not held.any()))
     title = f"{shown.size:,} hits"
     only = str(walls[shown[0]]) if (walls[shown] == walls[shown[0]]).all() else None
     if model.dimension == 1:

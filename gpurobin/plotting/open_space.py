@@ -93,6 +93,7 @@ def draw_solids(
     stretch = np.divide(*(upper - lower)[plane])
     aspect: Literal["equal", "auto"] = "equal" if 0.1 < stretch < 10 else "auto"
     ax.set(xlabel=AXES[plane[0]], ylabel=AXES[plane[1]], aspect=aspect)
+    style.short_ticks(ax)
     if model.domain.curved_walls or model.obstacles:
         x, y = np.meshgrid(*np.linspace(lower[plane], upper[plane], _OUTLINE_POINTS).T)
         points = np.insert(np.column_stack([x.ravel(), y.ravel()]), across, height, axis=1)

@@ -44,6 +44,12 @@ def frame_in_space(ax: Any, lower: Array, upper: Array) -> None:
     ax.locator_params(nbins=4)
 
 
+def short_ticks(ax: Axes) -> None:
+    """Lengths in metres would have labels that run into each other."""
+    ax.ticklabel_format(scilimits=(-2, 4))
+    ax.locator_params(nbins=6)
+
+
 def tidy(ax: Axes) -> None:
     ax.spines[["top", "right"]].set_visible(False)
 

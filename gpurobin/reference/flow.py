@@ -3,10 +3,10 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy import interpolate
 
 from gpurobin.arrays import Array
 from gpurobin.model import Cylinder, GridFlow, Model, Poiseuille
+from gpurobin.model.face_flow import face_flow, velocity_in
 
 Field = Callable[[Array], Array]
 """From (n, dimension) points to their velocities."""
@@ -33,14 +33,5 @@ def _parabolic(model: Model, flow: Poiseuille) -> Field:
 
 
 def _interpolated(model: Model, flow: GridFlow) -> Field:
-    values, nodes = flow.values(), []
-    for axis, (lower, size) in enumerate(zip(flow.bounds[0], flow.cell, strict=True)):
-        count = values.shape[axis]
-        more = int(count == 1 or (model.is_periodic(axis) and flow.spans(model.domain)[axis]))
-        index = np.arange(-more, count + more)
-        values = values.take(index, axis, mode="wrap")
-        nodes.append(lower + (index + 0.5) * size)
-    field: Field = interpolate.RegularGridInterpolator(
-        nodes, values.astype(float), bounds_error=False, fill_value=None
-    )
-    return field
+    faces, lower, sizes = face_flow(model), flow.bounds[0], flow.cell
+    return lambda points: velocity_in(faces, sizes, ((points - lower) / sizes).T)[0].T

@@ -7,8 +7,9 @@ import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from gpurobin.errors import ModelError
+from gpurobin.errors import ModelError, warn
 from gpurobin.model import Model
+from gpurobin.model.readers import digest_of
 from gpurobin.options import Options
 from gpurobin.results.files import PathLike, replacing
 
@@ -83,8 +84,13 @@ def origin_of(result: "xr.Dataset") -> tuple[Model, Options]:
     """The model and the settings that made a result."""
     try:
         data: list[dict[str, Any]] = [{**json.loads(result.attrs[k])} for k in ("model", "run")]
+        digests = {**json.loads(result.attrs.get("files", "{}"))}
     except (ValueError, TypeError, RecursionError) as error:
         raise ModelError(
             f"the model or the settings in this result are damaged ({error})"
         ) from None
-    return Model(**data[0]), Options(**data[1])
+    model = Model(**data[0])
+    for path in digests.keys() & model.files:
+        if digest_of(Path(path)) != digests[path]:
+            warn(f"{path} has changed since this result was made, so its model is another now")
+    return model, Options(**data[1])

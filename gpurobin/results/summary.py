@@ -75,15 +75,26 @@ def summary(result: "xr.Dataset") -> str:
     }
     names = ("free", "enclosed", "adsorbed", "produced", "consumed")
     last = result[[name for name in names if name in result]].isel(time=-1)
-    baths = '"reservoir"' in attrs["model"]
+    kinds = {
+        k: wall["kind"] for k, wall in json.loads(attrs["model"]).get("boundaries", {}).items()
+    }
+    open_walls = [k for k in last.boundary.values if kinds[k] in ("reservoir", "outflow")]
+    baths = "reservoir" in kinds.values()
     if "replicate" in last.dims:
         rows["replicates"] = [f"{last.sizes['replicate']}, averaged below"]
         last = last.mean("replicate")
     totals = rows[f"t = {float(last.time):g}"] = []
     for name in last.species.values:
+        held = last.adsorbed.sel(species=name)
+        through = float(held.where(held.boundary.isin(open_walls)).sum())
         own = last.sel(species=name).sum()
         start = float(own.free + own.adsorbed + own.consumed)
-        parts = [f"{float(own[k]):,.0f} {k}" for k in own.data_vars if own[k] or k == "free"]
+        counts = {k: float(own[k]) for k in own.data_vars}
+        counts["adsorbed"] -= through
+        counts["net out" if through > 0 else "net in"] = abs(through)
+        parts = [
+            f"{count:,.0f} {k}" for k, count in counts.items() if round(count, 6) or k == "free"
+        ]
         share = float(own.free) / start if start and not (own.produced or baths) else math.nan
         totals.append(
             f"{name}: {', '.join(parts)}" + f" (surviving {share:.6f})" * (share == share)

@@ -14,7 +14,7 @@ from gpurobin.arrays import Array
 from gpurobin.engines.columns import PIECE_ROWS, HeldColumn, pieces
 from gpurobin.errors import ModelError
 from gpurobin.model import Model
-from gpurobin.model.readers import files_of
+from gpurobin.model.readers import digest_of
 from gpurobin.model.spec import Location, describe
 from gpurobin.options import Options
 from gpurobin.results.files import PathLike, replacing
@@ -36,10 +36,9 @@ def identity(model: Model, options: Options) -> Any:
         if node.get("shape", node.get("kind")) in ("mesh", "image", "grid") and (
             path := node.get("path")
         ):
-            digest = hashlib.sha256(b"" if isinstance(path, str) else json.dumps(path).encode())
-            for file in files_of(Path(path)) if isinstance(path, str) else ():
-                digest.update(file.read_bytes())
-            return node | {"path": f"contents {digest.hexdigest()[:16]}"}
+            of_array = not isinstance(path, str) and hashlib.sha256(json.dumps(path).encode())
+            digest = of_array.hexdigest()[:16] if of_array else digest_of(Path(path))
+            return node | {"path": f"contents {digest}"}
         return {key: by_contents(item) for key, item in node.items()}
 
     described = by_contents(model.to_dict()) | {"run": options.defining()}

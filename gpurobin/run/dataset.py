@@ -51,6 +51,8 @@ def _attributes(plan: Plan, times: Sequence[float], outputs: Outputs) -> dict[st
     if plan.steps.shortest < outputs.longest_step:
         attrs["shortest_step"] = plan.steps.shortest
         attrs["step_limited_by"] = plan.steps.shortened_by
+    if plan.files:
+        attrs["files"] = json.dumps(plan.files)
     if plan.scheme.has_hits:
         chances = plan.walls.probability(plan.walls.largest_reactivity())[:, plan.walls.named].T
         by_species = (dict(zip(plan.model.species, row, strict=True)) for row in chances.tolist())
