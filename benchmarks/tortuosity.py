@@ -2,7 +2,7 @@
 
 import statistics
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numba
 import numpy as np
@@ -12,7 +12,7 @@ from workloads import porous_image
 
 import gpurobin as gr
 
-_SIDE, _END = 64, 6000.0
+_SIDE, _END, _CUTS = 64, 6000.0, (1, 2, 3, 4)
 # The slope over the last two thirds of a run has a relative error of 2 / √count along each axis. So
 # many make that of the mean of the three axes 1%.
 _COUNT = 13_333
@@ -64,56 +64,77 @@ def _refined(padded: np.ndarray, factor: int) -> np.ndarray:
     ]
 
 
-def steady_tortuosity(image: np.ndarray, halvings: int) -> np.ndarray:
-    """Along the first axis, with voxels cut into 1, 2, 4 ... along each; and then the limit."""
+def steady(image: np.ndarray, cuts: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
+    """Along the first axis, the tortuosity with voxels cut so often, and last its limit.
+
+    Also the density on the finest grid.
+    """
     is_open = np.pad(image, 1)
     u = np.ones(is_open.shape, np.float32)
     u *= 1 - (np.arange(len(u), dtype=np.float32)[:, None, None] - 0.5) / len(image)
-    found = [_solved(is_open, u, 2 / (1 + 3 / len(image)))]
-    for _ in range(halvings):
-        is_open, u = _refined(is_open, 2), _refined(u, 2)
-        found.append(_solved(is_open, u, 1.8))
-    return np.array([*found, found[-1] + (found[-1] - found[-2]) / (2**_ORDER - 1)])
+    found, solutions = {1: _solved(is_open, u, 2 / (1 + 3 / len(image)))}, {1: u}
+    for cut in cuts[1:]:
+        coarser = max(own for own in solutions if cut % own == 0)
+        solutions[cut] = u = _refined(solutions[coarser], cut // coarser)
+        found[cut] = _solved(_refined(is_open, cut), u, 1.8)
+    limit = found[cuts[-1]] + (found[cuts[-1]] - found[cuts[-1] // 2]) / (2**_ORDER - 1)
+    return np.array([*found.values(), limit]), u[1:-1, 1:-1, 1:-1]
 
 
-def _ours(image: np.ndarray, seed: int) -> tuple[float, float]:
-    began = time.perf_counter()
-    model = gr.Model(
-        domain=gr.Image(image, 1, origin=[seed, 0, 0]),  # which keeps it out of any cache
+def _mirrored(image: np.ndarray, count: int, origin: float = 0) -> gr.Model:
+    return gr.Model(
+        domain=gr.Image(image, 1, origin=[origin, 0, 0]),
         species={"A": gr.Species(1)},
         boundaries={f"{axis}_{end}": gr.Mirrored() for axis in "xyz" for end in ("min", "max")},
-        initial=[gr.Release("A", _COUNT)],
+        initial=[gr.Release("A", count)],
     )
+
+
+def _timed(image: np.ndarray, scheme: gr.LocalTime, seed: int) -> tuple[float, float]:
+    began, model = time.perf_counter(), _mirrored(image, _COUNT, seed)  # moved out of any cache
     run = {"times": [_END / 9, _END / 3, _END], "bins": 1, "backend": "cpu", "threads": 1}
-    found = gr.diffusivity(gr.simulate(model, record=["msd"], seed=seed, progress=False, **run))
-    return time.perf_counter() - began, float(found.diffusivity.mean())
+    result = gr.simulate(model, scheme=scheme, record=["msd"], seed=seed, progress=False, **run)
+    found = float(gr.diffusivity(result).diffusivity.mean())
+    return time.perf_counter() - began, found
+
+
+def _diffusivity_of_steps(image: np.ndarray, scheme: gr.LocalTime, steady: np.ndarray) -> float:
+    """Along x, to 0.15%. A particle's steady density is a martingale, so a short run will do."""
+    run = {"times": [0, 15], "bins": 1, "seed": 1, "record": ["trajectories"]}
+    tracks = gr.simulate(_mirrored(image, 2_000_000), scheme=scheme, **run).trajectory.values
+    copy, within = np.divmod(tracks / _SIDE, 1)
+    cell = (
+        (np.where(copy % 2, 1 - within, within) * len(steady)).astype(int).clip(0, len(steady) - 1)
+    )
+    density, copy = steady[tuple(np.moveaxis(cell, -1, 0))], copy[..., 0]
+    harmonic = _SIDE * (copy + np.where(copy % 2, density, 1 - density))
+    return float(np.mean(np.diff(harmonic, axis=0) ** 2) / (2 * run["times"][1]))
 
 
 def tortuosity() -> Iterator[Row]:
-    """On one thread. Each gets a standard error of 1%, and steps that err by less than that.
+    """Medians of three on one thread, to a standard error of 1% with steps that err by less.
 
     The law of pytrax's hops is the steady solution on its voxels, which shows how finely they must
     be cut. It takes as long for each hop, so a hundredth of its run is timed.
     """
     image = porous_image(_SIDE)
-    by_axis = [1 / steady_tortuosity(np.moveaxis(image, k, 0), 3) for k in range(3)]
-    *on_grids, exact = np.mean(by_axis, axis=0)
-    seconds, found = zip(*(_ours(image, seed) for seed in range(5)), strict=True)
-    error, mine = statistics.mean(found) / exact - 1, statistics.median(seconds)
-    if abs(error) > 0.01 + 2 * 0.01 / 5**0.5:
-        raise SystemExit(f"gpurobin's diffusivity is off by {error:+.1%}")
-    for halvings, on_grid in enumerate(on_grids):
-        cuts, bias = 2**halvings, on_grid / exact - 1
-        fine = np.kron(image, np.ones((cuts,) * 3, bool))
-        walks = (peers.pytrax_walk(fine, _COUNT, _END * cuts**2 / 100) for _ in range(3))
+    by_axis = [steady(np.moveaxis(image, axis, 0), _CUTS) for axis in range(3)]
+    *on_grids, exact = np.mean([1 / own for own, _ in by_axis], axis=0)
+    mine = {}
+    for tolerance in (1e-3, 2e-2):
+        scheme = gr.LocalTime(tolerance=tolerance)
+        bias = _diffusivity_of_steps(image, scheme, by_axis[0][1]) * by_axis[0][0][-1] - 1
+        seconds, found = zip(*(_timed(image, scheme, seed) for seed in range(3)), strict=True)
+        if abs(bias) > 0.01 or abs(statistics.mean(found) / exact - 1 - bias) > 0.045 / 3**0.5:
+            raise SystemExit(f"gpurobin's diffusivity is wrong at the tolerance {tolerance:g}")
+        mine[tolerance] = statistics.median(seconds), bias
+    for cut, on_grid in zip(_CUTS, on_grids, strict=True):
+        fine, error = np.kron(image, np.ones((cut,) * 3, bool)), on_grid / exact - 1
+        walks = (peers.pytrax_walk(fine, _COUNT, _END * cut**2 / 100) for _ in range(3))
         theirs = 100 * statistics.median(walks)
-        peer = f"pytrax with voxels cut in {cuts}: {theirs:.3g} s, error {bias:+.1%}"
-        own = f"{mine:.3g} s, error {error:+.1%} ± {0.01 / 5**0.5:.1%}"
-        yield (
-            f"Tortuosity of a {_SIDE}³ image, {1 / exact:.4f}",
-            own,
-            peer,
-            f"{theirs / mine:.3g} ×",
-        )
-        if abs(bias) < 0.01:
+        peer = f"pytrax with voxels cut in {cut}: {theirs:.3g} s, error {error:+.2%}"
+        for tolerance, (seconds, bias) in mine.items():
+            title = f"Tortuosity {1 / exact:.3f} of a {_SIDE}³ image, tolerance {tolerance:g}"
+            yield title, f"{seconds:.3g} s, error {bias:+.2%}", peer, f"{theirs / seconds:.3g} ×"
+        if abs(error) < 0.01:
             return

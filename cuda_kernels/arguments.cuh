@@ -165,9 +165,10 @@ struct Enclosures {
 
 // A parabola or a grid; see gpurobin/geometry/flow.py.
 struct Flow {
-  const real* faces;  // axis, number, node: in units of `speed`; see gpurobin/model/face_flow.py
-  const real* durations;  // by node: of a step in the cell above it, in units of `shortest`
-  real origin[3];         // the first node, which is a corner of a cell
+  // By node, for the cell above it: the numbers of gpurobin/model/face_flow.py in units of `speed`,
+  // and then the duration of a step in units of `shortest`. Together they take few cache lines.
+  const real* numbers;
+  real origin[3];  // the first node, which is a corner of a cell
   real per_length[3];
   i32 nodes[3];
   real direction[3];  // this and the next three: of a parabola

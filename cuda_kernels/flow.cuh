@@ -31,7 +31,7 @@ GR_FN FlowSample in_channel(const Flow& flow, const Point& x) {
 // Each component goes linearly from face to face. What its change across the cell would add to the
 // divergence, a parabola in another component takes away.
 GR_FN FlowSample on_grid(const Flow& flow, const Point& x) {
-  i32 stride[DIM], nodes = 1;
+  i32 stride[DIM], entries = DIM * DIM + 1;
   Int first = 0;
   Point share, velocity = {};
   GR_UNROLL
@@ -39,15 +39,15 @@ GR_FN FlowSample on_grid(const Flow& flow, const Point& x) {
     Real place = (x.x[k] - flow.origin[k]) * flow.per_length[k];
     Int cell = truncate(clamp(place, 0, real(flow.nodes[k] - 2)));
     share.x[k] = place - to_real(cell);
-    first = first + cell * nodes;
-    stride[k] = nodes;
-    nodes *= flow.nodes[k];
+    first = first + cell * entries;
+    stride[k] = entries;
+    entries *= flow.nodes[k];
   }
   GR_UNROLL
   for (int k = 0; k < DIM; ++k) {
     GR_UNROLL
     for (int j = 0; j < DIM; ++j) {
-      const real* faces = flow.faces + i64(k * DIM + j) * nodes;
+      const real* faces = flow.numbers + (k * DIM + j);
       Real low = fetch(faces, first), change = fetch(faces + stride[k], first) - low;
       Real here = mad(change, share.x[k], low);
       velocity.x[k] = j == k ? velocity.x[k] + here : mad(here, share.x[j] - 0.5_r, velocity.x[k]);
@@ -57,7 +57,7 @@ GR_FN FlowSample on_grid(const Flow& flow, const Point& x) {
       velocity.x[j] = mad(bulge, change, velocity.x[j]);
     }
   }
-  return {scaled(velocity, flow.speed), fetch(flow.durations, first) * flow.shortest};
+  return {scaled(velocity, flow.speed), fetch(flow.numbers + DIM * DIM, first) * flow.shortest};
 }
 
 GR_FN FlowSample flow_at(const Flow& flow, const Point& x) {

@@ -25,7 +25,7 @@ def assert_variance(result, mean, variance, count):
 
 
 @pytest.mark.parametrize("end", [0.02, 3000])
-def test_free_diffusion_goes_on_through_periodic_and_mirrored_walls(simulate, many, end):
+def test_free_diffusion_goes_on_through_the_walls(simulate, many, end):
     model = box(2, MIXED, count=(count := many(200_000)), at=[0.9, 0.1], drift=[3, 0])
     result = simulate(model, times=[0, end], record=["msd"])
     assert (result.msd[0] == 0).all()

@@ -37,7 +37,7 @@ class DeviceContext:
             names = ("solids", "faceted", "patches", "edges", "regions")
             self.shapes = {name: self._upload_table(getattr(plan.geometry, name)) for name in names}
             if flow := flow_table(plan):
-                flow |= self.uploaded({name: flow[name] for name in ("faces", "durations")})
+                flow |= self.uploaded({"numbers": flow["numbers"]})
             self.shapes["flow"] = flow
 
     @contextlib.contextmanager

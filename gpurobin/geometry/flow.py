@@ -35,7 +35,7 @@ _LEAST_STRAIN = 0.3
 _PER_OCTAVE = 8
 # A step keeps so many σ from a stronger shear.
 _SHEAR_SIGMAS = 3.0
-_MOST_NODES = 2**31 - 1
+_MOST_NUMBERS = 2**31 - 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,8 +76,10 @@ def sample(kind: int, flow: dict[str, Any], points: Array) -> tuple[Array, Array
         duration = 1 / np.maximum(np.sqrt(squared), flow["least_radius"])
         return flow["direction"][:, None] * np.maximum(1 - squared, 0), duration
     place = (points - flow["origin"][:, None]) * flow["per_length"][:, None]
-    velocity, cell = velocity_in(flow["faces"], 1 / flow["per_length"], place)
-    return velocity, flow["durations"][*cell]
+    numbers = np.moveaxis(flow["numbers"], -1, 0)
+    faces = numbers[:-1].reshape(len(place), len(place), *numbers.shape[1:])
+    velocity, cell = velocity_in(faces, 1 / flow["per_length"], place)
+    return velocity, numbers[-1][*cell]
 
 
 def flow_field(shapes: WallShapes, D: Array, tolerance: float) -> FlowField | None:
@@ -112,8 +114,9 @@ def _parabola(shapes: WallShapes, flow: Poiseuille, D: float, tolerance: float) 
 def _on_grid(shapes: WallShapes, flow: GridFlow, D: Array, tolerance: float) -> FlowField | None:
     frame, cell = shapes.frame, flow.cell
     wraps = (frame.periodic & flow.spans(shapes.model.domain)).tolist()
-    if math.prod(n + 1 for n in flow.values().shape[:-1]) > _MOST_NODES:
-        refuse(f"can have {_MOST_NODES:,} cells at most; use fewer", "flow")
+    nodes, each = np.add(flow.values().shape[:-1], 1), cell.size**2 + 1
+    if nodes.prod() * each > _MOST_NUMBERS:
+        refuse(f"can have about {_MOST_NUMBERS / each:.2g} cells at most; use fewer", "flow")
     faces, is_open = face_flow(shapes.model), _open_cells(shapes, flow)
     # What a field has deep in solids, such as the pole of a potential flow, limits nothing.
     felt = _beside(is_open) if is_open.any() else np.ones((), bool)
@@ -124,9 +127,10 @@ def _on_grid(shapes: WallShapes, flow: GridFlow, D: Array, tolerance: float) -> 
     if not speed:
         return None
     steepest = float(shears.max(where=felt, initial=0))
-    table: dict[str, Any] = {"faces": faces / speed, "nodes": faces.shape[2:]}
+    numbers = np.ones((*nodes, each), faces.dtype)
+    np.divide(np.moveaxis(faces.reshape(-1, *nodes), 0, -1), speed, out=numbers[..., :-1])
+    table: dict[str, Any] = {"numbers": numbers, "nodes": nodes}
     table |= {"origin": frame.scaled(flow.bounds[0]), "per_length": frame.unit / cell}
-    table["durations"] = np.ones(faces.shape[2:], np.float32)
     shear = steepest * scale / cell.min()
     uniform = FlowField(FlowKind.GRID, speed, peaks, shear, math.inf, math.inf, table, is_open)
     if not shear:
@@ -147,7 +151,7 @@ def _on_grid(shapes: WallShapes, flow: GridFlow, D: Array, tolerance: float) -> 
     flat = cell.size == 1  # grading needs two axes
     codes = graded(seeds[:, None] if flat else seeds, to_cross, np.tile(cell, 1 + flat), wraps * 2)
     durations = np.exp2(codes.reshape(shears.shape) / np.float32(_PER_OCTAVE))
-    table["durations"] = np.pad(durations, (0, 1))
+    numbers[..., -1] = np.pad(durations, (0, 1))
     longest = shortest * float(durations.max(where=felt, initial=1))
     return replace(uniform, shortest=shortest, longest=longest)
 

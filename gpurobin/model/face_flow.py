@@ -92,8 +92,12 @@ def _pores(flow: GridFlow, images: tuple[Image, ...]) -> Array:
         whole = np.vstack([ends, np.diff(ends, axis=0) / voxels.shape])
         if np.abs(whole - whole.round()).max() < SAME * max(voxels.shape) ** 0.5:
             first, _, cuts = whole.round().astype(int).tolist()
-            places = zip(is_open.shape, first, cuts, voxels.shape, strict=True)
-            index = [((np.arange(n) - a) // c + 1).clip(0, m + 1) for n, a, c, m in places]
+            index = [
+                ((np.arange(is_open.shape[k]) - first[k]) // cuts[k] + 1).clip(
+                    0, voxels.shape[k] + 1
+                )
+                for k in range(is_open.ndim)
+            ]
             is_open &= np.pad(voxels, 1, constant_values=True)[np.ix_(*index)]
     return is_open
 

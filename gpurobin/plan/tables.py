@@ -185,8 +185,9 @@ def flow_table(plan: Plan) -> dict[str, Any] | None:
         ("origin", "per_length", "nodes", "direction", "axis"), zeros
     )
     table |= {"per_radius": 0, "least_radius": 0} | flow.table
-    for name in ("faces", "durations"):
-        table[name] = table[name].astype(plan.dtype, copy=False) if name in table else None
+    table["numbers"] = (
+        table["numbers"].astype(plan.dtype, copy=False) if "numbers" in table else None
+    )
     speed, shortest = flow.speed * unit / plan.frame.unit, min(flow.shortest / unit, FAR)
     return table | {"speed": speed, "shortest": shortest}
 

@@ -220,4 +220,15 @@ MISTAKES = [
         "test_membranes.py::test_a_round_cell[cpu-Membrane(permeability=inf, D_inside=0.5)]",
         kernel("own_clocks/membrane.cuh", "  rest = rest * ratio;", ""),
     ),
+    Mistake(
+        "a step in a flow is Euler's",
+        "test_flow.py::test_steps_are_of_second_order[cpu]",
+        kernel("own_clocks/advection.cuh", "0.5_r * step.duration", "0 * step.duration"),
+        twin("own_clocks/advection.py", "(0.5 * step.duration)", "(0 * step.duration)"),
+    ),
+    Mistake(
+        "a mirror image runs the same way as the box",
+        "test_displacement.py::test_free_diffusion_goes_on_through_the_walls[cpu-0.02]",
+        kernel("images.cuh", "(image & 1) ? -x : x", "(image & 1) ? x : x"),
+    ),
 ]
