@@ -62,7 +62,8 @@ def digest_of(path: Path) -> str:
 def _digest(path: Path, version: object) -> str:
     digest = hashlib.sha256()
     for file in files_of(path):
-        digest.update(file.read_bytes())
+        with file.open("rb") as contents:
+            hashlib.file_digest(contents, lambda: digest)
     return digest.hexdigest()[:16]
 
 

@@ -125,7 +125,7 @@ def _at_walls(
             remedy = "make that axis periodic"
             if unwraps:
                 refuse(f"{problem}, and beyond a mirror it would be reversed; {remedy}", "flow")
-        elif model.wall_of(name) not in model.obstacles:
+        elif model.wall_of(name) in (model.domain.box_walls or model.domain.curved_walls):
             remedy = f"if the fluid leaves there make it an outflow, and if not {remedy}"
         time = _time_to(own.points[:, wrong], geometry, flow, starts)
         yield Doubt(time, f"the flow {problem}, and presses particles against it; {remedy}")

@@ -122,6 +122,7 @@ def test_launches_match_the_compiled_parameters(tools, architectures, device, fa
     )
     if family == "sites-float64":
         model = model.replace(reactions=[gr.Reaction("-> A", 1e6), gr.Reaction("A ->", 3e3)])
+        options = options | {"record": ["events", "msd"]}
     for scheme in schemes:
         gr.simulate(model, times=[5e-4, 1e-3], backend="cuda", **options | {"scheme": scheme})
     sys.modules["cupy"] = tools.cupy
