@@ -178,12 +178,13 @@ class OwnClocks(Loop):
 
         Given `queued`, only so many rows, which admission has listed, have anything to do.
         """
-        table, steps = self.tables[0], 0.0
+        table, steps, busy = self.tables[0], 0.0, math.inf
         while True:
             start = unfinished = ahead = 0
             used, full = table.used, False
             while start < (end := table.used if queued is None else queued):
-                items, counters = self._launch(range(start, end), queued is not None)
+                left = busy + table.used - used
+                items, counters = self._launch(range(start, end), queued is not None, left)
                 start, ahead = items.stop, ahead + counters[Counter.AHEAD]
                 unfinished += counters[Counter.UNFINISHED]
                 full |= table.used + counters[Counter.APPENDED] > table.rows
@@ -203,13 +204,18 @@ class OwnClocks(Loop):
                 self._pack()
             elif not unfinished and (queued is None or table.used == used):
                 return
+            busy = math.inf if full else unfinished
             queued = None if full or table.used > used else queued
 
-    def _launch(self, items: range, queued: bool) -> tuple[range, list[int]]:
-        """Advance the first of the items, as many and as far as fit into the time of a launch."""
+    def _launch(self, items: range, queued: bool, busy: float) -> tuple[range, list[int]]:
+        """Advance the first of the items, as many and as far as fit into the time of a launch.
+
+        At most `busy` have anything to do. The last few, as in the narrowest pores, may go far.
+        """
         amount, width, began = self._pacer.amount, self.backend.width, time.perf_counter()
-        most = int(min(max(amount / max(len(items), width), LEAST_STEPS), MOST_STEPS))
-        items = items[: max(int(amount / most), width)]
+        most = int(min(max(amount / max(min(len(items), busy), width), LEAST_STEPS), MOST_STEPS))
+        if busy * most > amount:
+            items = items[: max(int(amount / most), width)]
         packed = self._packed
         packed["queued"], packed["used"], packed["most_steps"] = queued, self.tables[0].used, most
         self.backend.launch("advance", packed, self._out, items, _COST * min(most, LEAST_STEPS))
