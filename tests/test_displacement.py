@@ -25,6 +25,7 @@ def assert_variance(result, mean, variance, count):
 
 
 @pytest.mark.parametrize("end", [0.02, 3000])
+@pytest.mark.slow_on_standin
 def test_free_diffusion_goes_on_through_the_walls(simulate, many, end):
     model = box(2, MIXED, count=(count := many(200_000)), at=[0.9, 0.1], drift=[3, 0])
     result = simulate(model, times=[0, end], record=["msd"])
@@ -168,6 +169,7 @@ def test_tracks_follow_each_particle_while_it_exists(simulate):
     assert result.msd.sel(species="B").max() < 1e-12
 
 
+@pytest.mark.slow_on_standin
 def test_the_sums_are_those_of_the_tracks(simulate):
     model = box(2, MIXED, count=500, drift=[10, 0])
     result = simulate(model, times=[0, 1e-9, 1e-3, 1e3], record=BOTH, precision="float64")

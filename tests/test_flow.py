@@ -134,6 +134,7 @@ def test_the_field_in_pores_has_no_divergence_and_passes_no_wall(dimension):
         assert np.abs(field(on_wall)[:, axis]).max() < 1e-5 * np.abs(values).max()
 
 
+@pytest.mark.slow
 def test_the_fluid_is_at_rest_on_the_walls_of_a_channel_of_voxels(on_cpu):
     """Lévêque's uptake with Newman's second term. Slip by half a voxel would add a third."""
     y, density, U, end = (np.arange(18) - 0.5) / 16, 20_000, 1e4, 1e-3
@@ -198,6 +199,7 @@ def test_a_bath_and_an_outflow_keep_a_uniform_density_and_pass_the_flow_rate(on_
 
 
 @pytest.mark.slow_on_standin
+@pytest.mark.slow_on_numpy
 def test_a_flow_cell_agrees_with_the_pde(simulate, many):
     result = simulate(flow.flow_cell(many(40_000)), times=[0.05, 0.2], bins=[8, 4])
     assert_agrees(result)

@@ -31,6 +31,7 @@ CUBE = gr.Box([0] * 3, [1] * 3)
     ],
     ids=repr,
 )
+@pytest.mark.slow_on_numpy
 def test_a_flat_membrane(simulate, many, membrane):
     count, times = many(1e6), [0.003, 0.05]
     result = simulate(two_layers(count, membrane), times=times, bins=2)
@@ -121,6 +122,7 @@ def test_a_thousand_cells_across_periodic_seams(on_cpu):
 
 
 @pytest.mark.slow_on_standin
+@pytest.mark.slow_on_numpy
 def test_releases_and_reactions_keep_to_their_side(simulate, many):
     count = many(2e5)
     model = two_layers(count, gr.Membrane(0)).replace(
