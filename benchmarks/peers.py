@@ -17,7 +17,7 @@ SMOLDYN_BATCH = 10_000
 
 
 @contextlib.contextmanager
-def _silenced() -> Iterator[None]:
+def silenced() -> Iterator[None]:
     """Smoldyn writes to the process's own output streams."""
     saved = {stream: os.dup(stream) for stream in (1, 2)}
     with Path(os.devnull).open("w") as sink:
@@ -115,7 +115,7 @@ def smoldyn(
         "output_data profiles",
         f"cmd e molcountspace A(solution) 0 0 {length} 50 0 profiles",
     ]
-    with tempfile.TemporaryDirectory() as folder, _silenced():
+    with tempfile.TemporaryDirectory() as folder, silenced():
         for run in range(count // batch):
             # It stops once it is past the end, so the end is put half a step early.
             timing = ["time_start 0", f"time_stop {end - dt / 2}", f"time_step {dt}"]
@@ -232,7 +232,7 @@ class SmoldynInAMesh:
         lines += [f"boundaries {k} {lower[k]} {upper[k]}" for k in range(3)]
         lines += ["species A", "difc all 1", f"boxsize {box}", *_surface("wall", K, "back", panels)]
         lines += ["time_start 0", "time_stop 1", "time_step 0.01", "end_file\n"]
-        with tempfile.TemporaryDirectory() as folder, _silenced():
+        with tempfile.TemporaryDirectory() as folder, silenced():
             Path(folder, "model.txt").write_text("\n".join(lines))
             self._simulation = package._smoldyn.Simulation(str(Path(folder, "model.txt")), "qt")
             self._simulation.updateSim()
@@ -241,7 +241,7 @@ class SmoldynInAMesh:
     def run(self, starts: np.ndarray, end: float, dt: float) -> Timing:
         """Only `runSim` is timed."""
         simulation = self._simulation
-        with _silenced():
+        with silenced():
             simulation.runCommand("killmol all(all)")
             simulation.setSimTimes(0, end - dt / 2, dt)
             simulation.setTimeNow(0)

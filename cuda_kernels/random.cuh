@@ -58,6 +58,13 @@ GR_FN u64 replicate_bits(i64 replicate) { return replicate * 0x9E3779B97F4A7C15u
 // The stream of a particle that a reaction made. Its id lies above those of released particles.
 GR_FN u64 hashed_stream(u32 low, u32 high) { return joined(low, high) >> 2 | 1ull << 62; }
 
+// 64 bits scrambled one to one, by the last stage of SplitMix64 (Steele, Lea and Flood, 2014).
+GR_FN u64 mixed(u64 bits) {
+  bits = (bits ^ bits >> 30) * 0xBF58476D1CE4E5B9ull;
+  bits = (bits ^ bits >> 27) * 0x94D049BB133111EBull;
+  return bits ^ bits >> 31;
+}
+
 // In (0, 1), from 52 bits.
 GR_FN double double_uniform(u32 low, u32 high) {
   return (static_cast<i64>(joined(low, high) >> 12) + 0.5) * 0x1p-52;

@@ -45,6 +45,32 @@ class Constant(IntEnum):
     MOMENT_DIGITS = 6
     FRACTION_DIGITS = 3
     DIGIT_BITS = 24
+    # The reactions of one pair of species have a probability for each subset of so many regions.
+    PAIR_REGIONS = 8
+    # A cell with more particles of one species is split into groups of at most about so many.
+    CROWD = 32
+    # Until one is found, the lists of 2^3 slots are counted together, which saves cache.
+    SUMMED_BITS = 3
+    # A claim on a particle holds the round of matching above so many bits of priority.
+    PRIORITY_BITS = 53
+    # Of the bits that give a pair its uniform number, so many low ones and one more are spare.
+    END_BITS = 11
+
+
+class Listing(IntEnum):
+    """How the cell list of a meeting is filled; see cuda_kernels/pairs/cell_list.cuh."""
+
+    SHARED_SLOTS = 0
+    OWN_SLOTS = 1
+    GROUPS = 2
+
+
+class Status(IntEnum):
+    """Of a reaction that a particle has proposed at a meeting."""
+
+    PROPOSED = 0
+    ACCEPTED = 1
+    DROPPED = 2
 
 
 class AxisKind(IntEnum):

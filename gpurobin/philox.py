@@ -43,6 +43,10 @@ class Purpose(IntEnum):
     BIRTH = 24  # the stream is the slice; index: which birth; row: source
     EMERGE = 25  # row: which block
     MIRROR = 26  # row: axis
+    # At a meeting the index is the leg.
+    MEET = 27  # the stream is mixed from those of both particles
+    DISSOCIATE = 28  # row: whether, and then where to
+    PRODUCT = 29  # row: which product
 
 
 def philox(streams: ArrayLike, index: ArrayLike, tag: ArrayLike, key: Key) -> Array:
@@ -98,6 +102,14 @@ def hashed_streams(low: Array, high: Array) -> Array:
     """For particles that reactions make, whose ids lie above those of released ones."""
     bits = (high.astype(np.uint64) << _SHIFT | low) >> np.uint64(2)
     return np.asarray(bits.view(np.int64) | 2**62)
+
+
+def mixed(bits: Array) -> Array:
+    """64 bits scrambled one to one, as at the end of SplitMix64 (Steele, Lea and Flood, 2014)."""
+    bits = bits.astype(np.uint64)
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
+        bits = (bits ^ bits >> np.uint64(shift)) * np.uint64(factor)
+    return bits
 
 
 @functools.lru_cache(64)

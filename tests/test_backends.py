@@ -78,6 +78,8 @@ def test_every_kernel_agrees_with_numpy_particle_by_particle(simulate, name, see
         "everything",
         "fed-float64",
         "cells",
+        "pairs",
+        "pairs-crowded",
     ],
 )
 @pytest.mark.slow_on_numpy("everything", "reactions-telegraph", "cells")

@@ -37,7 +37,8 @@ FEATURES = {
         {},
         "produced",
     ),
-    "reactions of higher order": (reacting("2 A ->", 0.01), {}, "consumed"),
+    "reactions of order 2": (reacting("2 A ->", 0.003), {}, "consumed"),
+    "reactions of order 3 and more": (reacting("3 A ->", 1e-5), {}, "consumed"),
     "curved domains and obstacles": (
         box(2, {"post": gr.Robin(1)}, obstacles={"post": DISK}),
         {},

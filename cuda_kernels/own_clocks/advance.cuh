@@ -104,16 +104,20 @@ GR_FN bool finish_leg(const OwnClocks& a, Particle& p, int l) {
 // A particle pauses after at most 2^20 steps, so this is seen before its count wraps round.
 constexpr u32 MOST_DRAWS = 0xffffffffu - (1u << 21);
 
+// Returns whether lane l is gone or waits at a wall that fills, and if so makes that known.
+GR_FN bool report_stop(const OwnClocks& a, const Particle& p, int l, Ledger& ledger) {
+  bool gone = lane(p.state, l) == GR_GONE, waits = FILLS && lane(p.state, l) >= GR_ARRIVING;
+  if (gone) ledger.add(GR_REMOVED, 1);
+  if (waits)
+    post(a.sites, static_cast<i32>(lane(p.replicate, l)), static_cast<i32>(lane(p.row, l)));
+  return gone || waits;
+}
+
 // Stores lane l, says what is left to do for it, and leaves the lane idle.
 GR_FN void retire(const OwnClocks& a, Particle& p, int l, Ledger& ledger) {
-  i32 row = static_cast<i32>(lane(p.row, l)), state = static_cast<i32>(lane(p.state, l));
   i32 leg = static_cast<i32>(lane(p.leg, l));
-  store_lane(a, p, l, row);
-  if (state == GR_GONE) {
-    ledger.add(GR_REMOVED, 1);
-  } else if (FILLS && state >= GR_ARRIVING) {
-    post(a.sites, static_cast<i32>(lane(p.replicate, l)), row);
-  } else if (leg < a.leg_count) {
+  store_lane(a, p, l, lane(p.row, l));
+  if (!report_stop(a, p, l, ledger) && leg < a.leg_count) {
     real legs_left = a.leg_count - 1 - leg + lane(p.clock.high, l) / (a.legs[leg].span[0] + TINY);
     ledger.add(GR_UNFINISHED, 1);
     ledger.add(GR_AHEAD, static_cast<i32>(legs_left * (real(GR_AHEAD_UNIT) / a.leg_count)));
@@ -123,13 +127,90 @@ GR_FN void retire(const OwnClocks& a, Particle& p, int l, Ledger& ledger) {
   set_lane(p.state, l, GR_GONE);
 }
 
+#if GR_VECTOR_LANES && GR_MEETS
+// Between two meetings in a box most particles take one step, which costs less than loading them a
+// lane at a time. So a CPU first takes that step on whole vectors of rows. Returns the steps taken.
+GR_FN i64 take_first_steps(const OwnClocks& a, Ledger& ledger, Items items) {
+  const Particles& table = a.particles;
+  const i32 index = a.leg_count - 1;
+  const ClockLeg& leg = a.legs[index];
+  i64 work = 0;
+  for (i32 row = items.next; row + LANES <= items.end && leg.frame < 0; row += LANES) {
+    auto read = [&](const auto* column, int k = 0) {
+      return load(column + k * table.rows + row, LANES);
+    };
+    Mask due = (read(table.state) == GR_FREE) & (read(table.leg) == a.first_leg + index) &
+               (read(table.time_left) < 0);
+    if (!any(due)) continue;
+    auto write = [&](auto* column, auto values, int k = 0) {
+      store(column + k * table.rows + row, select(due, values, read(column, k)), LANES);
+    };
+    auto or_zero = [&](const i32* column) {
+      return column ? select(due, read(column), Int(0)) : Int(0);
+    };
+    Particle p = {select(due, lane_numbers() + row, Int(-1)),
+                  select(due, Int(GR_FREE), Int(GR_GONE)),
+                  0,
+                  or_zero(table.species),
+                  or_zero(table.replicate),
+                  0,
+                  index};
+    p.ledger_row = ledger_row(a.sizes, leg.output, p.replicate);
+    p.stair = leg.stair;
+    p.clock = {leg.span[0], leg.span[1]};
+    p.draws = read(table.draws);
+    load_halves(table.stream + row, LANES, p.stream.low, p.stream.high);
+    for (int k = 0; k < DIM; ++k) p.x.x[k] = select(due, read(table.x, k), Real(0));
+
+    take_step(a, p, ledger);
+    work += lanes_set(due);
+    Mask is_free = p.state == GR_FREE, ended = is_free & (p.clock.high <= 0);
+    if (REACTS) write(table.species, p.species);
+    write(table.draws, p.draws);
+    write(table.leg, select(ended, Int(1), Int(0)) + (a.first_leg + index));
+    if (any(due & !ended)) {
+      write(table.state, p.state);
+      write(table.subject, select(is_free, read(table.subject), p.subject));
+      write(table.time_left, select(ended, Real(-1), p.clock.high));
+      write(table.time_left, p.clock.low, 1);
+    }
+    for (int k = 0; k < DIM; ++k) write(table.x, p.x.x[k], k);
+    for_each_lane(due & !is_free, [&](int l) {
+      count_if_bound(a, p, l, 1, ledger);
+      report_stop(a, p, l, ledger);
+    });
+    if (any(due & (p.draws > Word(MOST_DRAWS)))) ledger.add(GR_EXHAUSTED, 1);
+  }
+  return work;
+}
+
+// Passes over the rows that have nothing left to do, a vector at a time.
+GR_FN void skip_finished(const OwnClocks& a, Items& items) {
+  for (; items.next + LANES <= items.end; items.next += LANES) {
+    Mask open = (load(a.particles.state + items.next, LANES) > GR_GONE) &
+                (load(a.particles.leg + items.next, LANES) < a.first_leg + a.leg_count);
+    if (any(open)) {
+      items.next += first_lane(open);
+      return;
+    }
+  }
+}
+#endif
+
 // Returns the number of particle-steps taken.
 GR_FN i64 advance_each(const OwnClocks& a, Ledger& ledger, Items items) {
   Particle p = {};
   p.row = -1;
   p.state = GR_GONE;
   i64 work = 0;
+#if GR_VECTOR_LANES && GR_MEETS
+  const bool by_vectors = !CURVED && !UNWRAPS && !a.queued;
+  if (by_vectors) work = take_first_steps(a, ledger, items);
+#endif
   auto refill = [&](int l) {
+#if GR_VECTOR_LANES && GR_MEETS
+    if (by_vectors) skip_finished(a, items);
+#endif
     for (bool loaded = false; !loaded && items.next < items.end; items.next += items.stride) {
       loaded = load_lane(a, p, l, a.queued ? a.queue[items.next] : items.next);
     }

@@ -63,7 +63,8 @@ struct Earliest {
 
 GR_FN Mask on_facet(Int row) { return FACETED ? Mask(row == FACET) : no_lanes(); }
 
-GR_FN void first_hit(const OwnClocks& a, const Point& p, const Point& direction, Int skipped,
+template <class Arguments>
+GR_FN void first_hit(const Arguments& a, const Point& p, const Point& direction, Int skipped,
                      Mask wanted, Hit& hit) {
   if (ANALYTIC) first_solid(a.solids, a.margin, p, direction, skipped, wanted, hit);
   if (FACETED) first_facet(a.faceted, a.margin, p, direction, wanted, hit);

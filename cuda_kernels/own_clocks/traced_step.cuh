@@ -124,12 +124,12 @@ GR_FN void push(const OwnClocks& a, Particle& p, const Step& step, Point& shift,
 }
 
 // Shortens `hit` to the first face of the box that the ray meets, periodic ones included.
-GR_FN void first_face(const OwnClocks& a, const Point& x, const Point& direction, Hit& hit) {
+GR_FN void first_face(const Half& half, const Point& x, const Point& direction, Hit& hit) {
   GR_UNROLL
   for (int k = 0; k < DIM; ++k) {
     if (axis_kind(k) == GR_OPEN) continue;
     Real speed = direction.x[k];
-    Real distance = (copysign(a.half[k], speed) - x.x[k]) * safe_inverse(speed);
+    Real distance = (copysign(half[k], speed) - x.x[k]) * safe_inverse(speed);
     Mask first = (distance < hit.distance) & (abs(speed) > 0);
     Point normal = {};
     normal.x[k] = -copysign(1, speed);
@@ -166,7 +166,7 @@ GR_FN Point trace(const OwnClocks& a, Particle& p, Step& step, Point direction, 
   GR_ROLLED
   for (u32 bounce = 0; bounce < MOST_BOUNCES && any(flying); ++bounce) {
     Hit hit = {rest, direction, -1, -1};
-    first_face(a, x, direction, hit);
+    first_face(a.half, x, direction, hit);
     if (any(flying & near)) first_hit(a, x, direction, -1, flying & near, hit);
     x = select(flying, along(x, direction, hit.distance), x);
     flying = flying & (hit.distance < rest);

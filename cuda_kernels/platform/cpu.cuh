@@ -4,6 +4,8 @@
 #include <math.h>
 #undef _GLIBCXX_INCLUDE_NEXT_C_HEADERS
 #include "platform/paired.cuh"
+// It needs GR_FN.
+#include "platform/crew.cuh"
 
 #define GR_VECTOR_LANES 1
 #define GR_UNROLL _Pragma("GCC unroll 16")
@@ -34,6 +36,21 @@ GR_FN i64 atomic_add(i64* total, i64 amount) {
 GR_FN i32 atomic_exchange(i32* cell, i32 value) {
   return __atomic_exchange_n(cell, value, __ATOMIC_RELAXED);
 }
+GR_FN i32 atomic_increment(i32* cell) { return __atomic_fetch_add(cell, 1, __ATOMIC_RELAXED); }
+GR_FN void atomic_or(i32* cell, i32 bits) { __atomic_fetch_or(cell, bits, __ATOMIC_RELAXED); }
+// Stores the value if the cell holds 0.
+GR_FN i32 atomic_fill(i32* cell, i32 value) {
+  i32 before = 0;
+  __atomic_compare_exchange_n(cell, &before, value, false, __ATOMIC_RELAXED, __ATOMIC_RELAXED);
+  return before;
+}
+GR_FN i64 atomic_max(i64* cell, i64 value) {
+  i64 before = __atomic_load_n(cell, __ATOMIC_RELAXED);
+  while (before < value && !__atomic_compare_exchange_n(cell, &before, value, true,
+                                                        __ATOMIC_RELAXED, __ATOMIC_RELAXED)) {
+  }
+  return before;
+}
 
 template <class Body>
 GR_FN void for_each_lane(Mask lanes, Body body) {
@@ -44,6 +61,7 @@ GR_FN void for_each_lane(Mask lanes, Body body) {
 GR_FN void prefetch(const void* address) { __builtin_prefetch(address); }
 
 GR_FN int lowest_bit(u32 bits) { return __builtin_ctz(bits); }
+GR_FN int lowest_bit(u64 bits) { return __builtin_ctzll(bits); }
 GR_FN int first_lane(Mask lanes) { return lowest_bit(lane_bits(lanes)); }
 GR_FN int lanes_set(Mask lanes) { return __builtin_popcount(lane_bits(lanes)); }
 

@@ -29,6 +29,7 @@ GR_FN int first_lane(Mask) { return 0; }
 GR_FN int lanes_set(Mask m) { return m; }
 GR_FN u32 lane_bits(Mask m) { return m; }
 GR_FN int lowest_bit(u32 bits) { return __ffs(bits) - 1; }
+GR_FN int lowest_bit(u64 bits) { return __ffsll(bits) - 1; }
 GR_FN real least(Real x) { return x; }
 GR_FN Mask no_lanes() { return false; }
 
@@ -143,6 +144,11 @@ GR_FN i64 atomic_add(i64* total, i64 amount) {
   return static_cast<i64>(atomicAdd(reinterpret_cast<u64*>(total), static_cast<u64>(amount)));
 }
 GR_FN i32 atomic_exchange(i32* cell, i32 value) { return atomicExch(cell, value); }
+GR_FN i32 atomic_increment(i32* cell) { return atomicAdd(reinterpret_cast<u32*>(cell), 1u); }
+GR_FN void atomic_or(i32* cell, i32 bits) { atomicOr(cell, bits); }
+// Stores the value if the cell holds 0.
+GR_FN i32 atomic_fill(i32* cell, i32 value) { return atomicCAS(cell, 0, value); }
+GR_FN i64 atomic_max(i64* cell, i64 value) { return atomicMax(cell, value); }
 
 GR_FN i64 first_item() { return static_cast<i64>(blockIdx.x) * blockDim.x + threadIdx.x; }
 GR_FN i64 item_stride() { return static_cast<i64>(gridDim.x) * blockDim.x; }

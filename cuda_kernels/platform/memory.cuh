@@ -46,6 +46,7 @@ GR_FN int append(i32* to, Int values, Mask lanes) {
 
 GR_FN Real load(const real* from, int width) { return read_lanes<Reals>(from, width); }
 GR_FN Int load(const i32* from, int width) { return read_lanes<Ints>(from, width); }
+GR_FN Word load(const u32* from, int width) { return read_lanes<Words>(from, width); }
 
 GR_FN void load_halves(const u64* from, int width, Word& low, Word& high) {
 #if GR_AVX2 && !GR_DOUBLE

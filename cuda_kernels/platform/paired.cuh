@@ -54,6 +54,7 @@ GR_FN Real to_real(Int n) { return {to_real(n.a), to_real(n.b)}; }
 GR_FN Real to_real(Word w) { return {to_real(w.a), to_real(w.b)}; }
 GR_FN Int truncate(Real x) { return {truncate(x.a), truncate(x.b)}; }
 GR_FN Mask first_lanes(int n) { return {native::first_lanes(n), native::first_lanes(n - HALF)}; }
+GR_FN Int lane_numbers() { return {native::lane_numbers(), native::lane_numbers() + HALF}; }
 GR_FN Mask no_lanes() { return {native::no_lanes(), native::no_lanes()}; }
 GR_FN i64 sum(Int n) { return sum(n.a) + sum(n.b); }
 GR_FN u32 lane_bits(Mask m) { return lane_bits(m.a) | lane_bits(m.b) << HALF; }

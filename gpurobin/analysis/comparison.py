@@ -9,6 +9,7 @@ from scipy import special
 
 from gpurobin.analysis import statistics
 from gpurobin.analysis.case import Case
+from gpurobin.analysis.correlations import correlations
 from gpurobin.analysis.report import Report, Row
 from gpurobin.arrays import Array
 from gpurobin.model.fields import keyword, probability, within
@@ -51,11 +52,12 @@ def compare(
     with watched(progress):
         stage = stages([against, "scheme"][: 1 + may_be_biased])
         try:
-            report = _Judge(case, next(stage)).report(alpha)
+            judge = _Judge(case, next(stage))
         except NoReference as reason:
             note = f"{reason}."
             note = note if "_" in note.split()[0] else note[0].upper() + note[1:]
             return Report(None, against, alpha, case.result, notes=[note])
+        report = _with_correlations(judge, judge.report(alpha))
         if report.passed is False and next(stage, None):
             return _explained(case, report)
     return report
@@ -85,6 +87,15 @@ class _Judge:
         self._doubt /= self._existed
         noise = 1 / np.sqrt(4 * case.replicates * self._existed)
         self._unresolved = self._doubt > np.maximum(_UNRESOLVED, noise)
+
+    def allow_for(self, shares: Array) -> None:
+        """Widen the reference's error by a share of each value, which is given by time."""
+        for name, values in self._values.items():
+            self._errors[name] = self._errors[name] + (shares * np.abs(values).T).T
+        self._slack = self.case.cells(self._errors)
+        self._free_error = self._free_error + shares[:, None] * self._wanted[
+            ..., : self.case.bins.size
+        ].sum(-1)
 
     def _test(self, t: int, own: int) -> tuple[statistics.Tests, Row]:
         """Output time t of the result's species number `own`."""
@@ -220,7 +231,7 @@ class _Judge:
             )
         error = max((row.surviving - row.expected for row in rows), key=abs)
         tolerance = getattr(case.scheme, "tolerance", 0)
-        local_steps = case.model.flow or not case.model.is_plain_box
+        local_steps = case.model.flow or not case.model.is_plain_box or "pairs" in case.result.attrs
         if passed is False and local_steps and abs(error) < 2 * tolerance:
             notes.append(
                 f"The steps aim at an error of {tolerance:g}, and this sample can see one as small."
@@ -246,6 +257,19 @@ class _Judge:
             rows=rows,
             notes=notes,
         )
+
+
+def _with_correlations(judge: _Judge, report: Report) -> Report:
+    """Say where mass action is only approximate, and give no verdict on what that explains."""
+    found = correlations(judge.case, judge.expected)
+    if not found:
+        return report
+    if report.passed is False and judge.case.balances():
+        judge.allow_for(found.shares)
+        if judge.report(report.alpha).passed:
+            note = f"{found.note} That can explain the difference, so there is no verdict."
+            return replace(report, passed=None, p_value=math.nan, notes=[note])
+    return replace(report, notes=report.notes + [found.note] * found.noticeable)
 
 
 def _explained(case: Case, report: Report) -> Report:

@@ -12,8 +12,10 @@ from gpurobin.model import Ball, Box, Cylinder, Image, Mesh, Shape
 from gpurobin.model.image_files import read_image
 from gpurobin.model.mesh_files import read_mesh
 from gpurobin.plan import Plan
+from gpurobin.plan.pairs.description import describe_pairs
 from gpurobin.plan.placement import in_region, open_points
-from gpurobin.results.summary import labelled_lines
+from gpurobin.results.dataset import reaction_names
+from gpurobin.results.summary import labelled_lines, pair_lines
 from gpurobin.schemes.base import mobile
 
 _MOST_AREAS, _MOST_NAMES, _MOST_PIECES = 24, 12, 4
@@ -88,6 +90,14 @@ def _pieces(plan: Plan, name: str) -> str:
     return text + f", round {cavities} solid" * bool(cavities)
 
 
+def _pairs(plan: Plan) -> list[str]:
+    if not plan.meetings:
+        return []
+    names, times = reaction_names(plan.model), plan.options.times or ()
+    dt = min([plan.steps.longest, *filter(None, times[-1:])])
+    return pair_lines({names[r]: own for r, own in describe_pairs(plan, dt, dt).items()}, dt)
+
+
 def _steps_and_cost(plan: Plan, points: Array) -> dict[str, list[str]]:
     steps, geometry, times = plan.steps, plan.geometry, plan.options.times
     fastest = max((D for _, D, _ in mobile(plan.model)), default=0)
@@ -111,4 +121,4 @@ def _steps_and_cost(plan: Plan, points: Array) -> dict[str, list[str]]:
         born = (load(plan) - plan.initial_count) / 2
         work = (plan.initial_count + born) * plan.replicates * max(rate * times[-1], len(times))
         lines.append(f"{work:.2g} particle-steps to t = {times[-1]:g}, if none is taken up")
-    return {"step": [step], "precision": [plan.dtype.name], "cost": lines}
+    return {"step": [step], "pairs": _pairs(plan), "precision": [plan.dtype.name], "cost": lines}

@@ -1,14 +1,14 @@
 """What a model's geometry alone says of transport through it."""
 
 import json
-import math
 
 import numpy as np
 import xarray as xr
 from scipy import ndimage
 
 from gpurobin.arrays import Array, components
-from gpurobin.model import Ball, Cylinder, Image, Model, Poiseuille, Shape
+from gpurobin.geometry.areas import rough_area
+from gpurobin.model import Image, Model, Poiseuille
 from gpurobin.results.storage import origin_of
 
 # Diffusion must go so many pore sizes, which are volume over area; and also either many more, or
@@ -23,7 +23,7 @@ def mixing_length(result: xr.Dataset) -> Array:
     volume = measures["surface"]["volume"] if "surface" in measures else widths.prod()
     area = sum(own["area"] for own in measures.values())
     area += sum(
-        _area(shape, widths) for name, shape in model.obstacles.items() if name not in measures
+        rough_area(shape, widths) for name, shape in model.obstacles.items() if name not in measures
     )
     radius = 0.0
     if isinstance(model.flow, Poiseuille):
@@ -32,16 +32,6 @@ def mixing_length(result: xr.Dataset) -> Array:
     return np.asarray(
         np.minimum(_OF_SAMPLE * widths, _MANY_PORES * pore).clip(_PORES * max(pore, radius))
     )
-
-
-def _area(shape: Shape, widths: Array) -> float:
-    """Roughly, within a domain of these widths."""
-    if isinstance(shape, Ball):
-        return shape.area
-    if isinstance(shape, Cylinder):
-        return float(2 * math.pi * shape.radius * min(shape.length, widths.max()))
-    sides = np.minimum(np.ptp(shape.bounds, axis=0), widths)
-    return float(2 * (sides.prod() / sides)[sides < widths].sum())
 
 
 def may_connect(model: Model) -> Array:

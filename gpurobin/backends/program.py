@@ -9,10 +9,32 @@ from pathlib import Path
 import numpy as np
 
 from gpurobin.arrays import Array
-from gpurobin.codes import AxisKind, Constant, Counter, FlowKind, Layout, ShapeKind, State, TileForm
+from gpurobin.codes import (
+    AxisKind,
+    Constant,
+    Counter,
+    FlowKind,
+    Layout,
+    Listing,
+    ShapeKind,
+    State,
+    Status,
+    TileForm,
+)
 from gpurobin.philox import Purpose
 
-_SHARED = (State, Counter, Constant, AxisKind, FlowKind, ShapeKind, TileForm, Layout)
+_SHARED = (
+    State,
+    Status,
+    Listing,
+    Counter,
+    Constant,
+    AxisKind,
+    FlowKind,
+    ShapeKind,
+    TileForm,
+    Layout,
+)
 _ENTRY = re.compile(r"^GR_(\w*)KERNEL\(gr_(\w+), (\w+), (\w+)", re.MULTILINE)
 _INCLUDE = re.compile(r'^#include (?:"(.+)"|(GR_SCHEME))\n|^#pragma once\n', re.MULTILINE)
 
@@ -73,7 +95,8 @@ class Program:
 @functools.cache
 def _entries(file: str) -> dict[str, Entry]:
     text = read_kernel_file(file)
-    shared = _entries("particles.cuh") if '"particles.cuh"' in text else {}
+    included = (name for name in ("particles.cuh", "own_clocks.cu") if f'"{name}"' in text)
+    shared = {name: entry for own in included for name, entry in _entries(own).items()}
     return shared | {
         name: Entry(style, struct, np.dtype(np.int32 if out == "i32" else np.int64))
         for style, name, struct, out in _ENTRY.findall(text)

@@ -24,7 +24,8 @@ class Member(NamedTuple):
 
 @functools.cache
 def members(struct: str) -> list[Member]:
-    body = dict(_STRUCT.findall(read_kernel_file("arguments.cuh")))[struct]
+    text = read_kernel_file("arguments.cuh") + read_kernel_file("pairs/arguments.cuh")
+    body = dict(_STRUCT.findall(text))[struct]
     found = []
     for declaration in re.sub("//.*", "", body).split(";")[:-1]:
         parts = _FIELD.fullmatch(declaration.strip())

@@ -46,7 +46,8 @@ def growth(plan: Plan) -> float:
     A reaction in a region or an enclosure, or on a schedule, counts as if it happened always and
     everywhere, or, unless it multiplies particles, never, whichever gives more.
     """
-    channels, species = plan.reactions.first_order, len(plan.model.species)
+    channels = plan.reactions.first_order + plan.reactions.dissociations
+    species = len(plan.model.species)
     if not branching_rate(plan):
         return 1.0
     rates = np.zeros((2, species, species))
@@ -61,7 +62,7 @@ def growth(plan: Plan) -> float:
 def branching_rate(plan: Plan) -> float:
     """No population grows faster than this exponential rate."""
     rates = np.zeros(len(plan.model.species))
-    for channel in plan.reactions.first_order:
+    for channel in plan.reactions.first_order + plan.reactions.dissociations:
         rates[channel.reactant] += channel.rate * max(len(channel.products) - 1, 0)
     return float(rates.max())
 

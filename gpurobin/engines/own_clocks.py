@@ -8,24 +8,26 @@ from typing import Any
 import numpy as np
 
 from gpurobin.codes import Constant, Counter
-from gpurobin.engines import births, measuring
+from gpurobin.engines import births, measuring, meeting
 from gpurobin.engines.context import DeviceContext
 from gpurobin.engines.engine import Batch, Clock, Pacer, Pause
 from gpurobin.engines.growth import MOST_GROWTH, branching_rate
 from gpurobin.engines.loop import Loop
+from gpurobin.engines.meeting import Meeting
 from gpurobin.engines.outputs import Outputs
 from gpurobin.engines.particles import Particles, row_bytes
 from gpurobin.engines.sites import BYTES_PER_ROW, Sites
 from gpurobin.engines.sweep import Leg, Sweep
 from gpurobin.errors import ModelError, warn
 from gpurobin.geometry.table import FAR
-from gpurobin.plan import tables
+from gpurobin.plan import Plan, tables
 from gpurobin.plan.steps import BIRTHS_AT_ONCE
 
 # Clocks meet after so many of the longest steps, and at least twice on the way to an output
 # time, so that an interrupted Simulation is never far from a time at which it can be read. Legs cut
 # steps short, so their lengths must not depend on the machine. Fixed steps are cheaper.
 _LEG_STEPS, _FIXED_LEG_STEPS, _LEAST_LEGS = 32, 1024, 2
+_MOST_MEETINGS = 64
 
 # In one launch a particle may take between these numbers of steps.
 LEAST_STEPS, MOST_STEPS = 64, 2**20
@@ -45,6 +47,11 @@ _UNCHECKED_BYTES = 2**24
 EVENT_ROWS = 2**16
 
 
+def scratch_bytes(plan: Plan) -> int:
+    """For each row of the table, beside its columns."""
+    return BYTES_PER_ROW * bool(plan.sites) + meeting.BYTES_PER_ROW * bool(plan.meetings)
+
+
 class OwnClocks(Loop):
     """All species and replicates share one table."""
 
@@ -58,6 +65,9 @@ class OwnClocks(Loop):
         steady = plan.model.is_plain_box and not (plan.reactions.on_walls or plan.model.flow)
         self.first_sweep = self._pacer.amount / (1 + events) * steady
         self._sites = Sites(context, len(batch.replicates)) if plan.sites else None
+        self._meeting = Meeting(context, len(batch.replicates)) if plan.meetings else None
+        self._legs_done = self._legs_due = 0
+        """Those of the sweep that are over, and that particles are now sent through."""
         self._constants = context.shapes | context.uploaded(tables.binding_tables(plan))
         self._constants |= {
             "species": context.uploaded(tables.species_tables(plan)),
@@ -82,6 +92,8 @@ class OwnClocks(Loop):
 
     def leg_steps(self, clock: Clock, affordable: float) -> int:
         assert clock.segment is not None
+        if self._meeting:  # from the middle of one step to that of the next
+            return 1 + clock.done % 2
         most = _FIXED_LEG_STEPS if self.plan.timeline.fixed else _LEG_STEPS
         if born := self.plan.reactions.born(clock.segment.start, clock.segment.end):
             most = int(min(most, BIRTHS_AT_ONCE * clock.segment.steps / born))
@@ -89,7 +101,11 @@ class OwnClocks(Loop):
 
     def spans(self, clock: Clock, leg: Leg) -> bool:
         """Admission orders events within one leg, and births are made a sweep at a time."""
-        born = self._born(clock.time, leg.end, leg.after.legs - clock.legs)
+        legs = leg.after.legs - clock.legs
+        born = self._born(clock.time, leg.end, legs)
+        # Every meeting passes over the rows of those that are yet to be born, or are gone.
+        if self._meeting and (legs > _MOST_MEETINGS or born > self.tables[0].live + SPARE_ROWS):
+            return False
         return not self._sites and born <= self.backend.block_size
 
     def _born(self, start: float, end: float, legs: int = 1) -> float:
@@ -114,13 +130,41 @@ class OwnClocks(Loop):
             yield from self._give_births()
             if self._sites:
                 self._sites.begin_leg()
+            self._legs_done = 0
         self._pack()
-        yield from self._advance_all(None)
-        while self._sites and (sent_on := self._sites.admit()) is not None:
-            yield from self._advance_all(sent_on) if sent_on else [Pause.BUSY]
+        while self._legs_done < len(sweep.legs):
+            # Particles go through all legs at once, unless they meet in between.
+            self._legs_due = self._legs_done + 1 if self._meeting else len(sweep.legs)
+            yield from self._advance_all(None)
+            while self._sites and (sent_on := self._sites.admit()) is not None:
+                yield from self._advance_all(sent_on) if sent_on else [Pause.BUSY]
+            if self._meeting and sweep.legs[self._legs_done].ends_mid_step:
+                yield from self._meet(self._meeting, self._legs_done)
+            self._legs_done = self._legs_due
         self._count_frames()
         self._check_growth()
         self.progress, self._frames, self._packed = 0.0, None, None
+
+    def _meet(self, meeting: Meeting, index: int) -> Iterator[Pause]:
+        table, sweep = self.tables[0], self._sweep
+        leg = sweep.legs[index]
+        needed = yield from meeting.match(table, leg.segment, leg.after.legs)
+        if full := table.used + needed > table.rows:
+            self._release_rows()
+            self._grow(needed)
+        yield from meeting.make_products(table, sweep.ledger[sweep.output_of_leg[index]])
+        if full:
+            self._pack()
+        # A table that is mostly holes would never stop growing within the sweep.
+        elif table.removed > table.live + SPARE_ROWS:
+            self._release_rows()
+            self._compact()
+            self._pack()
+
+    def _release_rows(self) -> None:
+        """Before rows move, or the table grows."""
+        self._count_frames()
+        self._frames = self._packed = None
 
     def _upload_legs(self, sweep: Sweep) -> dict[str, Any]:
         legs, (stairs, of_leg) = (
@@ -192,14 +236,15 @@ class OwnClocks(Loop):
                 table.removed += counters[Counter.REMOVED]
                 if not self._sites:
                     done = (start - ahead / Constant.AHEAD_UNIT) / table.used
+                    if self._meeting:
+                        done = self._legs_done / len(self._sweep.legs)
                     self.progress = max(self.progress, done)
                     before, steps = steps, steps + counters[Counter.WORK] / table.used
                     if before < _STEPS_TO_JUDGE <= steps and self.progress < steps / _STEP_LIMIT:
                         warn(f"at this pace particles need over {_STEP_LIMIT:.3g} steps; {_REMEDY}")
                 yield Pause.SAVEABLE
             if full:
-                self._count_frames()
-                self._frames = self._packed = None
+                self._release_rows()
                 self.make_room(self.plan.reactions.most_products)
                 self._pack()
             elif not unfinished and (queued is None or table.used == used):
@@ -218,6 +263,7 @@ class OwnClocks(Loop):
             items = items[: max(int(amount / most), width)]
         packed = self._packed
         packed["queued"], packed["used"], packed["most_steps"] = queued, self.tables[0].used, most
+        packed["leg_count"] = self._legs_due
         self.backend.launch("advance", packed, self._out, items, _COST * min(most, LEAST_STEPS))
         counters = self.collect(self._out, self._sweep, self._outputs)
         work, seconds = counters[Counter.WORK] + len(items), time.perf_counter() - began
@@ -235,24 +281,26 @@ class OwnClocks(Loop):
             self._sites.detach()
 
     def make_room(self, rows: int) -> None:
-        table = self.tables[0]
-        self._check_growth()
-        if table.removed:
+        if self.tables[0].removed:
             self._compact()
+        self._grow(rows)
+
+    def _grow(self, rows: int) -> None:
+        """Room for so many more, with every particle left in its row."""
+        table, most = self.tables[0], meeting.MOST_ROWS if self._meeting else _MOST_ROWS
+        self._check_growth()
         if table.rows < (table.used + rows) * (1 + SPARE_FRACTION / 2) + SPARE_ROWS / 2:
             wanted = int((table.used + rows) * (1 + SPARE_FRACTION)) + SPARE_ROWS
-            if wanted > _MOST_ROWS:
+            if wanted > most:
                 raise ModelError(
-                    f"one batch cannot hold more than {_MOST_ROWS:,} particles; lower batch_size"
+                    f"one batch cannot hold more than {most:,} particles; lower batch_size"
                 )
             if self._sites:
                 self._sites.detach()
+            if self._meeting:
+                self._meeting.detach()
             # The host grants memory that it does not have, and kills the process that uses it.
-            more = (
-                2
-                * (wanted - table.rows)
-                * (row_bytes(self.types) + BYTES_PER_ROW * bool(self._sites))
-            )
+            more = 2 * (wanted - table.rows) * (row_bytes(self.types) + scratch_bytes(self.plan))
             if more > _UNCHECKED_BYTES and more > self.backend.free_memory():
                 raise MemoryError(
                     f"the population has grown to {table.used + rows:,} particles before t ="
@@ -262,7 +310,7 @@ class OwnClocks(Loop):
 
     def _check_growth(self) -> None:
         plan, table, when = self.plan, self.tables[0], self._sweep.after.time
-        if not plan.reactions.channels:
+        if not plan.reactions.counts:
             return
         foreseen = (plan.initial_count + plan.reactions.born(0, when)) / self.batch.parts
         most = plan.options.max_particles or max(_RUNAWAY, math.ceil(4 * foreseen))
@@ -285,10 +333,12 @@ class OwnClocks(Loop):
     def state(self) -> dict[str, Any]:
         self._count_frames()  # those under way become part of the sweep's counts
         slices = self._slices and list(self._slices)
-        return super().state() | {"sites": self._sites and self._sites.state(), "slices": slices}
+        own = {"sites": self._sites and self._sites.state(), "slices": slices}
+        return super().state() | own | {"legs_done": self._legs_done * bool(self._meeting)}
 
     def restore(self, state: dict[str, Any]) -> None:
         super().restore(state)
         self._slices = state.get("slices") and list(state["slices"])
+        self._legs_done = state.get("legs_done", 0)
         if self._sites:
             self._sites.restore(state["sites"])

@@ -153,7 +153,8 @@ class Population:
             first, self.batch.replicates.start, tallies | {"counts": np.concatenate(counts)}
         )
         last = next((leg.after for leg in reversed(sweep.legs) if leg.is_output), sweep.after)
-        outputs.add_steps(last.steps, last.longest)
+        parts = 1 + plan.timeline.halved
+        outputs.add_steps(last.steps // parts, last.longest * parts)
 
     def _record(self, outputs: Outputs, output: int, final: bool) -> None:
         wanted = {"local_time", "trajectories", "positions" * final}

@@ -26,6 +26,11 @@ class Leg:
         return self.after.segment
 
     @property
+    def ends_mid_step(self) -> bool:
+        """For a segment of half steps."""
+        return self.after.done % 2 == 1
+
+    @property
     def end(self) -> float:
         return self.after.time
 
@@ -88,4 +93,4 @@ class Sweep:
 
 def ledger_width(plan: Plan) -> int:
     """The net number bound by species and boundary, and then the events of each channel."""
-    return len(plan.model.species) * len(plan.walls) + len(plan.reactions.channels)
+    return len(plan.model.species) * len(plan.walls) + plan.reactions.counts

@@ -4,13 +4,14 @@ import math
 
 import numpy as np
 
+from gpurobin.arrays import Array
 from gpurobin.geometry.boundaries import boundary_indices
 from gpurobin.geometry.compiled import CompiledGeometry
 from gpurobin.geometry.distance import boundary_at
 from gpurobin.geometry.faceted import acting
 from gpurobin.geometry.patches import ON_FACE, on_face
 from gpurobin.geometry.table import make_row
-from gpurobin.model import Ball, Box, Cylinder, Model
+from gpurobin.model import Ball, Box, Cylinder, Model, Shape
 from gpurobin.model.shapes import BOX_WALLS
 
 
@@ -66,3 +67,32 @@ def _exact_area(model: Model, name: str, measures: dict[str, dict[str, float]]) 
     if shape is domain and isinstance(domain, Cylinder):
         return math.pi * domain.radius * (2 * domain.length if name == "side" else domain.radius)
     return None
+
+
+def rough_area(shape: Shape, widths: Array) -> float:
+    """Of a shape with a formula, within a domain of these widths and whatever covers it."""
+    if isinstance(shape, Ball):
+        return shape.area
+    if isinstance(shape, Cylinder):
+        return float(2 * math.pi * shape.radius * min(shape.length, widths.max()))
+    sides = np.minimum(np.ptp(shape.bounds, axis=0), widths)
+    return float(2 * (sides.prod() / sides)[sides < widths].sum())
+
+
+def pore_size(geometry: CompiledGeometry, volume: float) -> float:
+    """About the open `volume` over the area of all walls, or the same within any one membrane."""
+    walls, measures = geometry.walls, geometry.measures
+    model, frame = walls.model, walls.frame
+    widths, shapes = frame.upper - frame.lower, dict(model.obstacles)
+    shapes |= dict.fromkeys(model.domain.curved_walls[:1], model.domain)
+    area = sum(
+        measures[k]["area"] if k in measures else rough_area(shapes[k], widths) for k in shapes
+    )
+    area += (2 * volume / widths)[~frame.periodic].sum() * bool(model.domain.box_walls)
+    within = (
+        (walls.faceted[k].size if k in measures else walls.rows[k].thickness) * frame.unit
+        for k in model.membranes
+    )
+    return float(
+        min([volume / area if area else math.inf, *(w / (2 * widths.size) for w in within)])
+    )

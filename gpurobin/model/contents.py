@@ -11,7 +11,16 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import PlainValidator, model_validator
 
-from gpurobin.model.fields import Flag, MaybeName, MaybeVector, Name, NonNegative, optional, whole
+from gpurobin.model.fields import (
+    Flag,
+    MaybeName,
+    MaybePositive,
+    MaybeVector,
+    Name,
+    NonNegative,
+    optional,
+    whole,
+)
 from gpurobin.model.frozen_array import FrozenArray
 from gpurobin.model.imported import MaybeShape
 from gpurobin.model.schedule import Varying, values_of, varying
@@ -119,6 +128,8 @@ class Reaction(Spec):
     at: the point of a source such as `"-> A"`, whose rate is then per time.
     inside: a membrane that it happens only within, or "bulk" for within none. On a membrane this
         picks one of the two sides.
+    radius: for two reactants under `local_time`, the distance (length) within which they can react.
+        The rate stays the measured one, and one that is left out is chosen.
     """
 
     positional = ("equation", "rate")
@@ -129,6 +140,7 @@ class Reaction(Spec):
     on: MaybeName = None
     at: MaybeVector = None
     inside: MaybeName = None
+    radius: MaybePositive = None
 
     @property
     def happens(self) -> bool:

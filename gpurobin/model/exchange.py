@@ -47,6 +47,14 @@ def check_exchange(model: "Model") -> None:
                 i,
                 "at",
             )
+        if reaction.radius and parts.order != 2:
+            refuse(
+                f"is the distance between two reactants, and {reaction.equation!r} has"
+                f" {parts.order}; leave it out. A dissociation takes that of its reverse",
+                "reactions",
+                i,
+                "radius",
+            )
         if reaction.on and reaction.on not in boundaries:
             hint = suggest(reaction.on, boundaries)
             refuse(f"there is no boundary {reaction.on!r}; {hint}", "reactions", i, "on")

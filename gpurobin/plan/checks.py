@@ -4,7 +4,7 @@ from gpurobin.model import Model
 from gpurobin.model.spec import refuse
 from gpurobin.options import Options
 from gpurobin.plan.walls import Walls
-from gpurobin.schemes.base import mobile
+from gpurobin.schemes.base import Scheme, mobile
 
 _MOST_RELEASED = 2**60
 
@@ -47,5 +47,26 @@ def check_features(model: Model, options: Options, walls: Walls) -> None:
             refuse("needs the scheme compartments; leave it out here", "initial", i, "even")
     if sum(release.count for release in model.initial) > _MOST_RELEASED:
         refuse(f"at most {_MOST_RELEASED:.3g} particles can be released in all", "initial")
+    _check_orders(model, scheme)
     if scheme.has_hits:
         walls.probability(walls.largest_reactivity())
+
+
+def _check_orders(model: Model, scheme: Scheme) -> None:
+    for i, (reaction, parts) in enumerate(
+        zip(model.reactions, model.stoichiometries(), strict=True)
+    ):
+        if scheme.on_grid and reaction.radius:
+            why = "molecules in compartments react when they share a cell"
+            refuse(f"{why}; leave it out, or use local_time", "reactions", i, "radius")
+        if not scheme.on_grid and parts.order > (2 if scheme.has_local_time else 1):
+            able = "compartments" + (
+                " or local_time" if parts.order == 2 else ", or split it into steps"
+            )
+            refuse(
+                f"{reaction.equation!r} is of order {parts.order}, which {scheme.kind} cannot do;"
+                f" use the scheme {able}",
+                "reactions",
+                i,
+                "equation",
+            )

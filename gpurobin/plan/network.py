@@ -33,12 +33,22 @@ class Network:
         return self.is_linear and bool(((self.order + self.change).sum(axis=1) <= 1).all())
 
     @property
+    def _makes(self) -> Array:
+        """By species and species, whether a reaction of the first leaves the second."""
+        return np.asarray(self.order.T @ (self.order + self.change) > 0)
+
+    @property
+    def leads_to(self) -> Array:
+        """The same for any number of reactions, or none."""
+        reach = self._makes | np.eye(self.order.shape[1], dtype=bool)
+        for _ in range(len(reach).bit_length()):
+            reach = reach @ reach
+        return np.asarray(reach)
+
+    @property
     def fires_once(self) -> bool:
         """Whether no particle can come back to a species that it has left."""
-        steps = reach = self.order.T @ (self.order + self.change) > 0
-        for _ in range(len(steps)):
-            reach = reach @ steps
-        return not reach.any()
+        return not (self._makes & self.leads_to.T).any()
 
     def totals(self, fired: Array) -> dict[str, Array]:
         """From firings along the last axis, those and the net molecules made and used."""

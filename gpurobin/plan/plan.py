@@ -25,6 +25,9 @@ from gpurobin.plan.checks import check_features
 from gpurobin.plan.kinetics import Kinetics
 from gpurobin.plan.membranes import Membranes
 from gpurobin.plan.network import Network
+from gpurobin.plan.pairs.doubts import warn_of_doubts
+from gpurobin.plan.pairs.meetings import Meetings
+from gpurobin.plan.pairs.pairings import find_groups
 from gpurobin.plan.placement import Placement
 from gpurobin.plan.reactions import Reactions, particle_reactions
 from gpurobin.plan.sites import FillingWall, filling_walls
@@ -33,6 +36,9 @@ from gpurobin.plan.timeline import Timeline
 from gpurobin.plan.walls import Walls
 from gpurobin.schemes import Scheme
 from gpurobin.schemes.base import mobile, widths
+
+# A reaction radius must be resolved for a step that is this much shorter than the first output.
+_STEPS_TO_FIRST_OUTPUT = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +51,8 @@ class Plan:
     bins: Bins
     geometry: CompiledGeometry
     reactions: Reactions
+    meetings: Meetings | None
+    """If particles react with each other."""
     sites: tuple[FillingWall, ...]
     axes: tuple[AxisKind, ...]
     own_clocks: bool
@@ -113,6 +121,9 @@ class Plan:
         if start == 0 < times[-1] and not scheme.cells(model):
             first, stair = min(filter(None, times)), self.timeline.next_stair(0, math.inf)
             dtype = precision.for_starts(dtype, self.geometry, self.placements, first, stair)
+        if start == 0 < times[-1] and self.meetings:
+            early = min(self.steps.longest, min(filter(None, times)) / _STEPS_TO_FIRST_OUTPUT)
+            dtype = precision.for_radii(dtype, self.meetings.finest_needed(early) / self.frame.unit)
         if dtype == self.dtype:
             return self
         return replace(self, dtype=dtype, placements=_placements(scheme, self.geometry, dtype))
@@ -142,17 +153,24 @@ def make_plan(model: Model, options: Options) -> Plan:
     dtype = precision.for_details(dtype, geometry)
     if not scheme.cells(model):  # positions on a lattice are exact
         dtype = precision.for_bins(dtype, bins, frame.unit)
-    reactions = Reactions(Network.of(model))
+    reactions, meetings = Reactions(Network.of(model)), None
+    placements = _placements(scheme, geometry, dtype)
     if not scheme.on_grid:
-        reactions = particle_reactions(geometry, kinetics, precision.margin(dtype, geometry))
-    own_clocks = bool(reactions.channels or sites or walls.k_off.any() or not model.is_plain_box)
+        groups = find_groups(geometry)
+        reactions = particle_reactions(
+            geometry, kinetics, groups, precision.margin(dtype, geometry)
+        )
+        meetings = Meetings(groups, geometry, kinetics, reactions, placements) if groups else None
+    own_clocks = bool(reactions.counts or sites or walls.k_off.any() or not model.is_plain_box)
     own_clocks |= any(release.time for release in model.initial)
     own_clocks |= bool(kinetics.flow or model.outflows or options.unwraps)
     mirror = mirrors(model, options, geometry, kinetics.flow) * (own_clocks and not sites)
-    steps = step_limits(options, kinetics, axes, mirror, geometry, reactions.birth_rate)
+    steps = step_limits(options, kinetics, axes, mirror, geometry, reactions.birth_rate, meetings)
     stairs = kinetics.stairs(geometry.narrowest * frame.unit)
     timeline = Timeline(steps.longest, scheme.fixed_step is not None, stairs)
-    placements = _placements(scheme, geometry, dtype)
+    if meetings:
+        timeline = replace(timeline, halved=True, easings=meetings.easings)
+        warn_of_doubts(meetings, steps.longest)
     starts = () if reactions.births else placements
     doubts = (
         flow_checks.doubts(geometry, kinetics.flow, starts, options.unwraps)
@@ -166,6 +184,7 @@ def make_plan(model: Model, options: Options) -> Plan:
         bins,
         geometry,
         reactions,
+        meetings,
         sites,
         axes,
         own_clocks,

@@ -146,6 +146,19 @@ def for_footprints(dtype: np.dtype[Any], sites: Sequence[FillingWall]) -> np.dty
     return dtype
 
 
+def finest_radius(dtype: np.dtype[Any]) -> float:
+    """The least reaction radius, scaled, whose volume rounding changes by under 0.1%."""
+    return 512 * float(np.finfo(dtype).eps)
+
+
+def for_radii(dtype: np.dtype[Any], needed: float) -> np.dtype[Any]:
+    if needed < finest_radius(_FLOAT64):
+        refuse("a radius is too small even for float64 in this domain; use a smaller one", "domain")
+    if needed < finest_radius(dtype):
+        return _float64("a reaction radius is too small for float32 in this domain")
+    return dtype
+
+
 def for_steps(
     dtype: np.dtype[Any],
     model: Model,

@@ -1,7 +1,7 @@
 """Reactions of order 0 and 1, and the traffic with reservoirs, as particles see them."""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,6 +17,7 @@ from gpurobin.plan.channels import Channel, OnWall
 from gpurobin.plan.kinetics import Kinetics
 from gpurobin.plan.network import Network
 from gpurobin.plan.outcomes import sides_of
+from gpurobin.plan.pairs.pairings import Group
 from gpurobin.plan.reservoirs import reservoir_births
 
 _MOST_SOURCES = 2**12
@@ -32,6 +33,15 @@ class Reactions:
     on_walls: tuple[Channel, ...] = ()
     """One for each of the walls' outcomes."""
     births: tuple[Channel, ...] = ()
+    at_meetings: tuple[int, ...] = ()
+    """The model's reaction for each channel of plan/pairs/. Their counts follow the others'."""
+    dissociations: tuple[Channel, ...] = ()
+    """Those of them that are of order 1, for estimates."""
+
+    @property
+    def counts(self) -> int:
+        """Its cells of a ledger. The last of a model with pairs counts the reactions forgone."""
+        return len(self.channels) + len(self.at_meetings) + bool(self.at_meetings)
 
     @property
     def first_order(self) -> tuple[Channel, ...]:
@@ -71,24 +81,21 @@ class Reactions:
             if channel.bath:
                 species, boundary, sign = channel.bath
                 adsorbed[..., species, boundary] += sign * events[..., index]
-        return self.network.totals(fired) | {"adsorbed": adsorbed}
+        if not self.at_meetings:
+            return self.network.totals(fired) | {"adsorbed": adsorbed}
+        fired[..., self.at_meetings] += events[..., len(self.channels) : -1]
+        return self.network.totals(fired) | {"adsorbed": adsorbed, "forgone": events[..., -1]}
 
 
-def particle_reactions(geometry: CompiledGeometry, kinetics: Kinetics, margin: float) -> Reactions:
-    model = geometry.walls.model
+def particle_reactions(
+    geometry: CompiledGeometry, kinetics: Kinetics, groups: Sequence[Group], margin: float
+) -> Reactions:
+    model, at_meetings = geometry.walls.model, [c.reaction for own in groups for c in own.channels]
     index = {name: s for s, name in enumerate(model.species)}
     births, first_order, products_of = [], [], []
     for i, (reaction, parts) in enumerate(
         zip(model.reactions, model.stoichiometries(), strict=True)
     ):
-        if parts.order > 1:
-            refuse(
-                f"{reaction.equation!r} is of order {parts.order}, and particles here do not meet;"
-                " use the scheme compartments",
-                "reactions",
-                i,
-                "equation",
-            )
         # A reactant that survives comes first, since the first product keeps its identity.
         names = sorted(parts.products.elements(), key=lambda name: name not in parts.reactants)
         products_of.append(products := tuple(index[name] for name in names))
@@ -98,7 +105,7 @@ def particle_reactions(geometry: CompiledGeometry, kinetics: Kinetics, margin: f
                 for where, size in _source(geometry, kinetics, reaction, i, margin)
                 if reaction.happens
             ]
-        elif not reaction.on:
+        elif parts.order == 1 and not reaction.on:
             where = placement.in_region(geometry, reaction.region, reaction.inside, "reactions", i)
             reactant = index[next(iter(parts.reactants))]
             first_order += [
@@ -106,6 +113,8 @@ def particle_reactions(geometry: CompiledGeometry, kinetics: Kinetics, margin: f
             ] * reaction.happens
     if len(births) > _MOST_SOURCES:
         refuse(f"at most {_MOST_SOURCES} may be of order 0; use compartments", "reactions")
+    dissociations = [channel for channel in first_order if channel.reaction in at_meetings]
+    first_order = [channel for channel in first_order if channel.reaction not in at_meetings]
     # The uniform that picks a reaction is finest near 0, so the slowest come first.
     first_order.sort(key=lambda own: (own.reactant, own.enclosure, own.region >= 0, own.rate))
     on_walls = (
@@ -121,6 +130,8 @@ def particle_reactions(geometry: CompiledGeometry, kinetics: Kinetics, margin: f
         tuple(channel for channel in first_order if channel.enclosure >= 0),
         tuple(on_walls),
         (*births, *from_baths),
+        tuple(at_meetings),
+        tuple(dissociations),
     )
 
 

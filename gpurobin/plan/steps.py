@@ -13,6 +13,7 @@ from gpurobin.model import Model
 from gpurobin.model.shapes import BOX_WALLS
 from gpurobin.options import Options
 from gpurobin.plan.kinetics import Kinetics
+from gpurobin.plan.pairs.meetings import Meetings
 from gpurobin.schemes.base import is_reactive, longest_step, mobile, widths
 
 # An axis this many σ wide is felt from both sides by one step in 1e11.
@@ -85,6 +86,7 @@ def step_limits(
     mirror: Array,
     geometry: CompiledGeometry,
     birth_rate: float,
+    meetings: Meetings | None,
 ) -> StepLimits:
     model, scheme, flow = kinetics.shapes.model, options.scheme, kinetics.flow
     fastest = dict(zip(model.species, kinetics.membranes.D.max(axis=1).tolist(), strict=True))
@@ -114,6 +116,8 @@ def step_limits(
             at_walls = _time_for(geometry.least_sigma * unit, D, drift)
             shortest = min(shortest, (at_walls, geometry.limited_by))
     longest, reason = min([*common, *own.values()])
+    if meetings:
+        longest, reason = meetings.step_within(longest, reason)
     by_species = [min([*common, own.get(name, common[0])])[0] for name in model.species]
     return StepLimits(
         float(longest), reason * math.isfinite(longest), np.array(by_species), *shortest

@@ -47,7 +47,8 @@ def kernel_switches(plan: Plan) -> tuple[str, dict[str, int | str]]:
 
     flow = plan.kinetics.flow
     drifts = bool(flow) or any(drift.any() for _, _, drift in mobile(model))
-    return "own_clocks", switches | {
+    return "pairs" if plan.meetings else "own_clocks", switches | {
+        "MEETS": bool(plan.meetings),
         "DRIFTS": drifts,
         "FLOW": flow.kind if flow else FlowKind.STILL,
         "OUTFLOWS": bool(model.outflows),

@@ -20,6 +20,19 @@ SAME_TIME = 1 - 1e-13
 _FLOAT32_ROUNDING = 4e-7
 
 
+# Steps after a release at a point begin as if it were this share of its first segment old.
+_FIRST_AGE = 2.0**-8
+
+
+@dataclass(frozen=True)
+class Easing:
+    """From `time` on, a step is at most `share` of the time since, or of `least_age`."""
+
+    time: float
+    least_age: float
+    share: float
+
+
 @dataclass(frozen=True)
 class Segment:
     """`steps` equal steps from `start` to `end`, under constant walls.
@@ -46,19 +59,23 @@ class Timeline:
     """The step if it is `fixed`, and otherwise a bound on it."""
     fixed: bool
     stairs: Array
+    halved: bool = False
+    """Whether segments count half steps, since particles meet in the middle of each step."""
+    easings: tuple[Easing, ...] = ()
 
     def check(self, time: float, by_births: bool = False) -> None:
         """Refuse a time that the steps cannot land on."""
-        steps = time / self.longest
-        if steps > MOST_STEPS and by_births:
+        # Each step with a meeting is a leg, and those are counted in 31 bits.
+        steps, most = time / self.longest, MOST_STEPS // (4 if self.halved else 1)
+        if steps > most and by_births:
             raise ModelError(
                 f"sources and reservoirs give too many particles to reach the time {time:g}; lower"
                 " their rate or density, which count particles and not moles"
             )
-        if steps > MOST_STEPS:
+        if steps > most:
             refuse(
                 f"reaching {time:g} in steps of {self.longest:.3g} takes {steps:.3g} of them, and"
-                f" the limit is {MOST_STEPS:.3g}; use a shorter time or a longer step",
+                f" the limit is {most:.3g}; use a shorter time or a longer step",
                 "times",
             )
         if self.fixed and (
@@ -75,10 +92,21 @@ class Timeline:
         """The next stretch on the way to `target`."""
         if self.fixed:
             return self._fixed_segment(start, target)
-        end = self.next_stair(start, target)
-        steps = max(1, math.ceil((end - start) / self.longest * (1 - 1e-13)))
+        end, longest = self._eased(start, self.next_stair(start, target))
+        steps, parts = max(1, math.ceil((end - start) / longest * (1 - 1e-13))), 1 + self.halved
         dt = (end - start) / steps
-        return Segment(start, end, steps, min(dt, self.longest), origin_time=start)
+        return Segment(start, end, parts * steps, min(dt, longest) / parts, origin_time=start)
+
+    def _eased(self, start: float, end: float) -> tuple[float, float]:
+        """The end and the longest step of a segment, which lasts until an age has doubled."""
+        longest, until = self.longest, math.inf
+        for easing in (own for own in self.easings if own.time * SAME_TIME <= start):
+            age = start - easing.time if easing.time < start * SAME_TIME else 0
+            age = max(age, easing.least_age) or _FIRST_AGE * (end - start)
+            if easing.share * age < longest:
+                longest, until = easing.share * age, start + age
+        # A last piece that would be short is joined to this one.
+        return (until if start < until < end - longest else end), longest
 
     def next_stair(self, start: float, target: float) -> float:
         """The first change of K after `start`, or else `target`."""

@@ -53,6 +53,17 @@ def _probabilities(attrs: dict[Any, Any]) -> list[str]:
     return lines
 
 
+def pair_lines(pairs: dict[str, dict[str, float]], step: float) -> list[str]:
+    """From the attribute `pairs` of a result."""
+    lines = []
+    for name, own in pairs.items():
+        line = f"{name}: radius {own['radius']:.4g}, step {step:.4g}"
+        line += f", probability {own['probability']:.4g}"
+        share = own.get("of_diffusion_limit", 0)
+        lines.append(line + f" ({100 * share:.2g}% of the diffusion limit)" * (share > 0))
+    return lines
+
+
 def summary(result: "xr.Dataset") -> str:
     """The backend, step, seed, speed and probabilities of a run, and its totals at the end."""
     result = as_result(result)
@@ -68,6 +79,7 @@ def summary(result: "xr.Dataset") -> str:
         "seed": [str(attrs["seed"])],
         "speed": [f"{work / max(seconds, 1e-9):.3g} {unit}/s ({work:.3g} in {seconds:.3g} s)"],
         "probability": _probabilities(attrs),
+        "pairs": pair_lines(json.loads(attrs.get("pairs", "{}")), attrs["step"]),
         "geometry": [
             f"{name} has volume {size['volume']:.5g} and area {size['area']:.5g}"
             for name, size in json.loads(attrs.get("geometry", "{}")).items()

@@ -10,7 +10,9 @@ import xarray as xr
 from gpurobin.engines.outputs import Outputs
 from gpurobin.model.shapes import AXES
 from gpurobin.plan import Plan
-from gpurobin.results.dataset import name_array, tallies_dataset
+from gpurobin.plan.pairs.description import describe_pairs
+from gpurobin.plan.pairs.doubts import warn_of_crowding
+from gpurobin.results.dataset import name_array, reaction_names, tallies_dataset
 from gpurobin.run.records import recorded
 
 
@@ -18,7 +20,7 @@ def result_dataset(plan: Plan, times: Sequence[float], outputs: Outputs) -> xr.D
     tallies = {
         k: values[: len(times)].swapaxes(0, 1).copy()
         for k, values in outputs.tallies.items()
-        if k != "moments"
+        if k not in ("moments", "forgone")
     }
     if outputs.lacks_firings:
         tallies.pop("fired", None)
@@ -28,6 +30,10 @@ def result_dataset(plan: Plan, times: Sequence[float], outputs: Outputs) -> xr.D
     if plan.options.record:
         result = result.assign(recorded(plan, len(times), outputs))
         result = result.assign_coords(axis=name_array(AXES[: plan.model.dimension]))
+    if plan.meetings:
+        fired = outputs.tallies["fired"][len(times) - 1][:, plan.reactions.at_meetings].sum()
+        forgone = outputs.tallies["forgone"][len(times) - 1].sum()
+        warn_of_crowding(plan.meetings, outputs.longest_step, int(forgone), int(fired))
     result.attrs |= _attributes(plan, times, outputs)
     return result
 
@@ -57,6 +63,10 @@ def _attributes(plan: Plan, times: Sequence[float], outputs: Outputs) -> dict[st
         chances = plan.walls.probability(plan.walls.largest_reactivity())[:, plan.walls.named].T
         by_species = (dict(zip(plan.model.species, row, strict=True)) for row in chances.tolist())
         attrs["probability"] = json.dumps(dict(zip(plan.model.boundaries, by_species, strict=True)))
+    if plan.meetings and outputs.longest_step:
+        names, first = reaction_names(plan.model), min(filter(None, times))
+        pairs = describe_pairs(plan, outputs.longest_step, first)
+        attrs["pairs"] = json.dumps({names[r]: own for r, own in pairs.items()})
     if plan.geometry.measures:
         attrs["geometry"] = json.dumps(plan.geometry.measures)
         if "local_time" in plan.options.record:

@@ -69,7 +69,7 @@ class Partition:
 
 def splits(plan: Plan) -> bool:
     """Whether the particles of one replicate can run apart."""
-    return not plan.scheme.on_grid and not plan.sites
+    return not plan.scheme.on_grid and not plan.sites and not plan.meetings
 
 
 def _weight(plan: Plan) -> float:

@@ -6,7 +6,7 @@ import numpy as np
 
 from gpurobin.backends import Backend
 from gpurobin.codes import Constant
-from gpurobin.engines import own_clocks, sites
+from gpurobin.engines import own_clocks
 from gpurobin.engines.displacement import moments_shape
 from gpurobin.engines.engine import Batch
 from gpurobin.engines.growth import growth, held_births
@@ -98,9 +98,9 @@ def record_bytes(plan: Plan, times: int) -> int:
 
 def _table_bytes(plan: Plan, backend: Backend | None, rows: float, times: int) -> float:
     dimension, real = plan.model.dimension, plan.dtype.itemsize
-    each = bytes_per_particle(plan) + sites.BYTES_PER_ROW * bool(plan.sites)
+    each = bytes_per_particle(plan) + own_clocks.scratch_bytes(plan)
     pulses = any(release.time for release in plan.model.initial)
-    if plan.reactions.births or plan.reactions.most_products > 1 or pulses:
+    if plan.reactions.births or plan.reactions.most_products > 1 or pulses or plan.meetings:
         # The table has spare rows, and as it grows its widest column is held twice.
         rows = rows * (1 + own_clocks.SPARE_FRACTION) + own_clocks.SPARE_ROWS
         each += max(dimension, 2) * real

@@ -41,7 +41,8 @@ def suits(plan: Plan, backend: Backend) -> bool:
 
 def gather(plan: Plan, batches: Iterator[Batch]) -> Generator[Outputs, None, None]:
     """Each batch's outputs, in order."""
-    from gpurobin.backends.cpu import available_threads, describe, helpers
+    from gpurobin.backends.cpu import available_threads, describe
+    from gpurobin.backends.crew import helpers
 
     threads = plan.options.threads or available_threads()
     context, pool = DeviceContext(plan.on_machine(backend="cpu", threads=1)), helpers(threads)

@@ -30,10 +30,20 @@ T atomicAdd(T* where, T amount) {
   additions_to_first_cell += where == first_cell;
   return (*where += amount) - amount;
 }
+inline int __ffsll(long long bits) { return __builtin_ffsll(bits); }
 inline int __ffs(int bits) { return __builtin_ffs(bits); }
 inline int atomicExch(int* where, int value) {
   int before = *where;
   *where = value;
+  return before;
+}
+inline int atomicOr(int* where, int bits) { return atomicExch(where, *where | bits); }
+inline int atomicCAS(int* where, int expected, int value) {
+  return *where == expected ? atomicExch(where, value) : *where;
+}
+inline long long atomicMax(long long* where, long long value) {
+  long long before = *where;
+  if (before < value) *where = value;
   return before;
 }
 #define __log2f log2f

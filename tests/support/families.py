@@ -129,6 +129,41 @@ def flowing_families():
     }
 
 
+def meeting_families():
+    """Particles that react with each other."""
+    species = {"A": gr.Species(1), "B": gr.Species(0.5), "C": gr.Species(0.3), "E": gr.Species(0)}
+    corner = gr.Ball([1, 1, 0.5], 0.6)
+    reactions = [
+        gr.Reaction("A + B -> C", 0.01),
+        gr.Reaction("C -> A + B", 20),
+        gr.Reaction("2 A -> B", 0.001),
+        gr.Reaction("A + E -> 2 B + E", gr.Schedule([0, 0.004], [0.02, 0.01]), region=corner),
+        gr.Reaction("B + E ->", 0.002),
+        gr.Reaction("C -> A", 5),
+        gr.Reaction("-> B", 1e4),
+    ]
+    cube = box(3, walls(1, gr.Periodic()) | {"z_min": gr.Robin(2, k_off=40)})
+    initial = [*cube.initial, gr.Release("B", 1000), gr.Release("E", 500)]
+    cube = cube.replace(species=species, reactions=reactions, initial=initial)
+    swaps = [
+        gr.Reaction("A + B -> C + E", 0.004, radius=0.06),
+        gr.Reaction("C + E -> A + B", 0.008),
+    ]
+    dimers = [gr.Reaction("2 A -> C", 0.002, inside="cell"), gr.Reaction("C -> 2 A", 30)]
+    cells = {"cell": gr.Ball([0.3, 0.5], 0.25), "post": gr.Box([0.9, 0.2], [1.02, 0.8])}
+    sides = walls(1, gr.Periodic()) | {"cell": gr.Membrane(5, 2), "post": gr.Robin(2)}
+    plane = box(2, sides, obstacles=cells)
+    plane = plane.replace(species=species, reactions=swaps + dimers, initial=initial)
+    # With so large a radius, cells are crowded.
+    crowd = [gr.Reaction("A + B -> C", 0.005, radius=0.1), gr.Reaction("C -> A + B", 20)]
+    line = box(1, {"x_min": gr.Robin(2)}).replace(species=species, reactions=crowd, initial=initial)
+    return {
+        "pairs": (cube, {}),
+        "pairs-cells-float64": (plane, {"precision": "float64", "record": ["msd", "trajectories"]}),
+        "pairs-crowded": (line, {}),
+    }
+
+
 def families():
     """By name: the model and its run options. Names of box kernels begin with "box"."""
     found = {}
@@ -197,6 +232,7 @@ def families():
     found["everything"] = box(3, mixed | spots | curved, obstacles=obstacles, reactions=[decay]), {}
 
     found |= faceted_families() | exchanging_families() | flowing_families()
+    found |= meeting_families()
 
     pair = [gr.Reaction("-> A", 100), gr.Reaction("2 A -> A", 1e-3)]
     for dimension in (1, 3):

@@ -10,6 +10,7 @@ from gpurobin.arrays import Array
 from gpurobin.backends.base import Backend
 from gpurobin.backends.numpy import common_step, compartments, maps, moments
 from gpurobin.backends.numpy.own_clocks import admission, advance, births, emerge
+from gpurobin.backends.numpy.pairs import cell_list, matching, products
 from gpurobin.backends.program import Program
 from gpurobin.backends.structs import dtype_of, members
 from gpurobin.geometry.table import Table, make_table
@@ -21,6 +22,11 @@ _KERNELS: dict[tuple[str, str], Callable[[Program, Any, Array, range], None]] = 
     ("emerge", "Emerge"): emerge.emerge,
     ("admit", "Admit"): admission.admit,
     ("enlist", "Admit"): admission.enlist,
+    ("list_by_cell", "Meet"): cell_list.list_by_cell,
+    ("propose", "Meet"): matching.propose,
+    ("propose_again", "Meet"): matching.propose_again,
+    ("accept", "Meet"): matching.accept,
+    ("make_products", "Meet"): products.make_products,
     ("moments", "Moments"): moments.sum_moments,
     ("tally", "Tally"): maps.tally,
     ("find_holes", "Compact"): maps.find_holes,

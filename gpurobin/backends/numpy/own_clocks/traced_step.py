@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from gpurobin.arrays import Array
-from gpurobin.backends.numpy.box import Lanes
+from gpurobin.backends.numpy.box import Box, Lanes
 from gpurobin.backends.numpy.capture import drawn_fraction, levels
 from gpurobin.backends.numpy.own_clocks import encounter, membrane, unwrapping
 from gpurobin.backends.numpy.own_clocks.rays import dot, first_hit, no_hit
@@ -146,7 +146,7 @@ def _push_from_box(
     shift[axis], met.axis[axis] = np.where(touched, x - step.x[axis], shift[axis]), touched
 
 
-def _first_face(launch: Launch, x: Array, direction: Array, hit: Lanes) -> Lanes:
+def first_face(launch: Box, x: Array, direction: Array, hit: Lanes) -> Lanes:
     for axis in launch.of_kind(*_FACED):
         speed = direction[axis]
         distance = (np.copysign(launch.half[axis], speed) - x[axis]) * safe_inverse(speed)
@@ -179,7 +179,7 @@ def _trace(launch: Launch, step: Lanes, shift: Array, met: Lanes, earliest: Lane
     for bounce in range(_MOST_BOUNCES):
         if not ray.who.size:
             break
-        hit = _first_face(launch, ray.x, ray.direction, no_hit(ray.rest, ray.direction))
+        hit = first_face(launch, ray.x, ray.direction, no_hit(ray.rest, ray.direction))
         close = np.flatnonzero(ray.near)
         hit[close] = first_hit(a, ray.x[:, close], ray.direction[:, close], -1, hit[close])
         ray.x = ray.x + hit.distance * ray.direction

@@ -1,0 +1,130 @@
+"""A + B ⇌ C in a periodic cube, beside Smoldyn and ReaDDy, and from 10⁴ to 10⁷ molecules."""
+
+import math
+import statistics
+import tempfile
+import time
+import tracemalloc
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import numpy as np
+import peers
+from cases import Row
+from scipy import integrate
+
+import gpurobin as gr
+
+_EACH, _DENSITY, _K_ON, _K_OFF, _END, _DT = 10_000, 10.0, 0.1, 1.0, 1.0, 0.005
+_SIDE = (_EACH / _DENSITY) ** (1 / 3)
+_THREADS, _REPEATS = 2, 5
+# Each peer is timed at its quickest setting.
+_SMOLDYN_BOXES, _READDY_RADII, _READDY_KERNELS = (0.2, 0.3, 0.5), (0.15, 0.3), ("SingleCPU", "CPU")
+
+Run = Callable[[int], tuple[float, int]]
+"""From a seed, the seconds taken and the complexes at the end."""
+
+
+def _ours(seed: int, each: int = _EACH, end: float = _END) -> tuple[float, int]:
+    domain = gr.Box([0] * 3, [(each / _DENSITY) ** (1 / 3)] * 3)
+    model = gr.Model(
+        domain=domain,
+        species=dict.fromkeys("ABC", gr.Species(1)),
+        boundaries=dict.fromkeys(domain.box_walls, gr.Periodic()),
+        initial=[gr.Release("A", each), gr.Release("B", each)],
+        reactions=[gr.Reaction("A + B -> C", _K_ON), gr.Reaction("C -> A + B", _K_OFF)],
+    )
+    run = {"backend": "cpu", "threads": _THREADS, "progress": False, "bins": 1}
+    began = time.perf_counter()
+    result = gr.simulate(model, times=end, seed=seed, **run)
+    seconds = time.perf_counter() - began
+    assert result.attrs["steps"] == round(end / _DT)
+    return seconds, int(result.free.sel(species="C").item())
+
+
+def _smoldyn(seed: int, box: float) -> tuple[float, int]:
+    import smoldyn
+
+    lines = [f"random_seed {seed}", "dim 3", *(f"boundaries {k} 0 {_SIDE} p" for k in range(3))]
+    lines += ["species A B C", "difc all 1", f"boxsize {box}"]
+    lines += [f"reaction on A + B -> C {_K_ON}", f"reaction off C -> A + B {_K_OFF}"]
+    lines += [f"mol {_EACH} {name} u u u" for name in "AB"]
+    lines += ["time_start 0", f"time_stop {_END - _DT / 2}", f"time_step {_DT}"]
+    lines += ["output_data counts", "cmd a molcount counts", "end_file\n"]
+    with tempfile.TemporaryDirectory() as folder, peers.silenced():
+        Path(folder, "model.txt").write_text("\n".join(lines))
+        simulation = smoldyn._smoldyn.Simulation(str(Path(folder, "model.txt")), "qt")
+        began = time.perf_counter()
+        simulation.runSim()
+        return time.perf_counter() - began, int(simulation.getOutputData("counts", True)[0][3])
+
+
+def _readdy(seed: int, radius: float, kernel: str) -> tuple[float, int]:
+    """It takes no seed, and microscopic rates, which are near k / volume at these radii."""
+    import readdy
+
+    system = readdy.ReactionDiffusionSystem([_SIDE] * 3, unit_system=None)
+    for name in "ABC":
+        system.add_species(name, 1.0)
+    rate = _K_ON / (4 / 3 * math.pi * radius**3)
+    system.reactions.add_fusion("on", "A", "B", "C", rate, radius)
+    system.reactions.add_fission("off", "C", "A", "B", _K_OFF, radius)
+    with peers.silenced():
+        simulation = system.simulation(kernel=kernel)
+        simulation.show_progress = False
+        if kernel == "CPU":
+            simulation.kernel_configuration.n_threads = _THREADS
+        random = np.random.default_rng(seed)
+        for name in "AB":
+            simulation.add_particles(name, random.uniform(-_SIDE / 2, _SIDE / 2, (_EACH, 3)))
+        began = time.perf_counter()
+        simulation.run(round(_END / _DT), _DT, show_summary=False)
+        seconds = time.perf_counter() - began
+    return seconds, sum(particle.type == "C" for particle in simulation.current_particles)
+
+
+def _bound_share(end: float) -> float:
+    def rate(_: float, bound: float) -> float:
+        return _K_ON * _DENSITY * (1 - bound) ** 2 - _K_OFF * bound
+
+    return float(integrate.solve_ivp(rate, (0, end), [0.0], rtol=1e-9, atol=1e-12).y[0, -1])
+
+
+def _median(run: Run, who: str, each: int = _EACH, end: float = _END) -> float:
+    """Seconds, if the mean is that of the rate equations within 2% and its binomial noise."""
+    seconds, bound = zip(*(run(seed + 1) for seed in range(_REPEATS)), strict=True)
+    due = each * _bound_share(end)
+    if abs(statistics.mean(bound) - due) > 0.02 * due + 4 * math.sqrt(due / _REPEATS):
+        raise SystemExit(f"{who} made {bound} complexes and not {due:.0f}, so it cannot be timed")
+    return float(statistics.median(seconds))
+
+
+def binding() -> Iterator[Row]:
+    _ours(0)
+    mine = _median(_ours, "gpurobin")
+    box = min(_SMOLDYN_BOXES, key=lambda box: _smoldyn(1, box)[0])
+    settings = [(radius, kernel) for radius in _READDY_RADII for kernel in _READDY_KERNELS]
+    best = min(settings, key=lambda setting: _readdy(1, *setting)[0])
+    theirs: dict[str, Run] = {
+        f"Smoldyn with boxsize {box}": lambda seed: _smoldyn(seed, box),
+        f"ReaDDy with radius {best[0]} on its {best[1]} kernel": lambda seed: _readdy(seed, *best),
+    }
+    for peer, run in theirs.items():
+        seconds = _median(run, peer)
+        ratio = f"{seconds / mine:.3g} ×"
+        yield "A + B ⇌ C, 200 steps", f"{mine:.3g} s", f"{peer}: {seconds:.3g} s", ratio
+
+
+def binding_at_scale() -> Iterator[Row]:
+    """The same densities and steps in a larger cube."""
+    costs = []
+    for power in range(4, 8):
+        each = 10**power // 2
+        seconds = _median(lambda seed, each=each: _ours(seed, each), "gpurobin", each)
+        costs.append(1e9 * seconds / (2 * each * _END / _DT))
+        tracemalloc.start()
+        _ours(1, each, _END / 4)
+        size = tracemalloc.get_traced_memory()[1] / (2 * each)
+        tracemalloc.stop()
+        cost = f"{costs[-1]:.1f} ns a molecule and step, {size:.0f} bytes a molecule"
+        yield f"A + B ⇌ C, 1e{power} molecules", cost, "1e4", f"{costs[-1] / costs[0]:.2f} ×"

@@ -1,0 +1,51 @@
+"""How far particles that meet may depart from mass action, which takes them as independent."""
+
+import json
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpurobin.analysis.case import Case
+from gpurobin.arrays import Array
+from gpurobin.reference.expected import Expected
+from gpurobin.results.dataset import reaction_names
+
+# A change in a rate is mentioned from this share on.
+_NOTICEABLE = 0.005
+# It is an estimate, and so many times it are allowed for.
+_CAUTION = 2.0
+
+
+@dataclass(frozen=True)
+class Correlations:
+    note: str
+    noticeable: bool
+    shares: Array
+    """By time, the share of each count that they may account for."""
+
+
+def correlations(case: Case, expected: Expected) -> Correlations | None:
+    """From depletion round each particle, which the run has estimated, and from few molecules."""
+    pairs = json.loads(case.result.attrs.get("pairs", "{}"))
+    free = expected.values["counts"].reshape(len(case.times), len(case.model.species), -1).sum(-1)
+    existed, found = expected.existed(case.model), []
+    for name, order in zip(reaction_names(case.model), case.network.order, strict=True):
+        if (depletion := pairs.get(name, {}).get("correlation")) is None:
+            continue
+        # A reactant that no output has seen gives nothing to judge by.
+        most = free[:, order > 0].max(axis=1)
+        few = np.where(most > 0, 1 / np.maximum(most, 1), 0)
+        # A rate that errs by a share changes what is left by that share for each factor of e.
+        lives = np.log(np.maximum(existed, 1) / np.maximum(free, 1))[:, order > 0].max(axis=1)
+        shares = _CAUTION * (depletion + few) * np.maximum(lives, 1)
+        found.append((depletion + few.max(), few.max() > depletion, name, shares))
+    if not found:
+        return None
+    share, are_few, name, _ = max(found, key=lambda own: own[0])
+    cause = "there are few molecules" if are_few else "diffusion limits it in part"
+    return Correlations(
+        f"The PDE is only approximate here: correlations between particles change the rate of"
+        f" {name} by up to about {100 * share:.2g}%, since {cause}.",
+        share >= _NOTICEABLE,
+        np.max([own[-1] for own in found], axis=0),
+    )

@@ -1,0 +1,84 @@
+"""The threads that share a launch on the CPU. See cuda_kernels/platform/crew.cuh."""
+
+import ctypes
+import functools
+import os
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+
+from gpurobin.arrays import CACHE_LINE, Array, on_cache_line
+
+# In particle-steps: the least for which a thread is woken, or used if it is awake, and the most in
+# one piece. Some particles stop early and some cores are busy, so each thread has several pieces.
+_TO_WAKE, _TO_SHARE, _PIECE = 2**17, 2**13, 2**21
+_LEAST_PIECES, _MOST_PIECES = 2, 16
+# Pieces hold whole vectors of items.
+_VECTOR = 16
+_LINES_OF_CREW = 2
+
+_POINTER, _WHOLE = ctypes.c_void_p, ctypes.c_int64
+
+
+def helpers(count: int) -> ThreadPoolExecutor:
+    return _helpers(count, os.getpid())
+
+
+@functools.cache
+def _helpers(count: int, process: int) -> ThreadPoolExecutor:
+    """Keyed by process, because a forked child has none of its parent's threads."""
+    return ThreadPoolExecutor(count, thread_name_prefix="gpurobin")
+
+
+def start_of(array: Any) -> Any:
+    """A pointer that keeps the array alive. It is five times as quick as `array.ctypes`."""
+    return ctypes.byref(ctypes.c_char.from_buffer(array))
+
+
+class Crew:
+    """The calling thread, and helpers from a pool."""
+
+    def __init__(self, library: ctypes.CDLL, threads: int) -> None:
+        self._help, self._share, self._threads = library["gr_help"], library["gr_share"], threads
+        self._help.argtypes, self._help.restype = [_POINTER, _WHOLE, _WHOLE], None
+        launch: list[Any] = [*[_POINTER] * 3, _WHOLE, _WHOLE, _POINTER, _WHOLE, _WHOLE]
+        self._share.argtypes, self._share.restype = [_POINTER, *[_WHOLE] * 4, *launch], None
+        self._process = 0
+
+    def _begin(self) -> None:
+        memory = on_cache_line((_LINES_OF_CREW + self._threads) * CACHE_LINE)
+        memory.fill(0)
+        self._crew, self._process = start_of(memory), os.getpid()
+        self._awake: dict[int, Future[None]] = {}
+
+    def _call_helpers(self, count: int, work: int) -> int:
+        """Returns how many threads are worth using for so many items."""
+        if self._process != os.getpid():
+            self._begin()
+        for seat in range(1, wanted := min(self._threads, count, work // _TO_SHARE)):
+            if seat in self._awake and not self._awake[seat].done():
+                continue
+            if seat >= work // _TO_WAKE:
+                return seat
+            pool = helpers(self._threads)
+            self._awake[seat] = pool.submit(self._help, self._crew, seat, self._threads)
+        return wanted
+
+    def run(
+        self, kernel: Any, packed: Array, out: Array, items: range, cost: int, apart: bool
+    ) -> None:
+        """With `apart`, each thread counts in an `out` of its own."""
+        count, call = len(items), (start_of(packed), start_of(out), items.start, items.stop)
+        if count * cost < 2 * _TO_SHARE or (used := self._call_helpers(count, count * cost)) < 2:
+            kernel(*call)
+            return
+        each = min(max(count * cost // (used * _PIECE), _LEAST_PIECES), _MOST_PIECES)
+        each = min(each, -(-count // used))
+        piece = -(-count // (used * each))
+        piece += -piece % _VECTOR if piece > _VECTOR else 0
+        pitch = out.size + CACHE_LINE // out.itemsize
+        counts = start_of(np.zeros((self._threads - 1) * pitch, np.int64)) if apart else None
+        self._share(
+            self._crew, self._threads, used, each, piece, kernel, *call, counts, out.size, pitch
+        )

@@ -1,0 +1,57 @@
+"""Particles at a meeting.
+
+Molecules are `Lanes` with a position `x`, a `stream`, `species`, `replicate` and `enclosure`, and a
+`row`, which is -1 for a product that is not yet made.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from gpurobin.arrays import Array
+from gpurobin.backends.numpy.box import Box, Lanes
+from gpurobin.backends.numpy.ledger import replicates_of
+from gpurobin.backends.program import Program
+from gpurobin.codes import AxisKind, Constant, State
+from gpurobin.philox import Purpose, random_bits
+
+
+class Meeting(Box):
+    """The box, and the particles in it."""
+
+    def __init__(self, program: Program, a: Any) -> None:
+        super().__init__(program, a)
+        self.table, self.roles, self.mirrors = a.particles, a.roles, program.mirrors
+        self.curved = bool(self.switches["FACETED_KINDS"] or self.switches["SOLID_KINDS"])
+        self.periods = (2 * self.half * np.equal(self.axes, AxisKind.PERIODIC))[:, None]
+
+    def free_rows(self, rows: range) -> Array:
+        return rows.start + np.flatnonzero(self.table.state[rows.start : rows.stop] == State.FREE)
+
+    def molecules(self, rows: Array) -> Lanes:
+        table = self.table
+        m = Lanes(row=rows, x=table.x[:, rows], stream=table.stream[rows])
+        m.species, m.replicate = table.species[rows], replicates_of(table, rows)
+        m.enclosure = 0 * rows if table.enclosure is None else table.enclosure[rows]
+        return m
+
+    def periods_beyond(self, x: Array) -> Array:
+        """By which coordinates, or differences of two, lie outside the box: -1, 0 or 1."""
+        outside = (self.periods > 0) & (np.abs(x) > self.half[:, None])
+        return np.asarray(np.sign(x) * outside)
+
+    def brought_back(self, x: Array) -> Array:
+        return np.asarray(x - self.periods * self.periods_beyond(x))
+
+    def draw(self, streams: Array, purpose: Purpose, row: Any = 0) -> Array:
+        """Two rows of 64 bits."""
+        return random_bits(streams, self.a.leg, purpose + 256 * row, self.a.key)
+
+    def count(self, rows: Array, cell: Any, amount: Any) -> None:
+        """A replicate's ledger has a cell for each channel, and one for the reactions forgone."""
+        first = replicates_of(self.table, rows) * (self.a.channel_count + 1)
+        np.add.at(self.a.counters, Constant.COUNTERS + first + cell, amount)
+
+
+def joined(parts: list[Lanes]) -> Lanes:
+    return Lanes(**{k: np.concatenate([vars(p)[k] for p in parts], -1) for k in vars(parts[0])})

@@ -1,0 +1,188 @@
+"""A meeting: the reactions between particles whose clocks agree. See cuda_kernels/pairs/."""
+
+from collections.abc import Generator, Iterator
+from typing import Any
+
+import numpy as np
+
+from gpurobin.arrays import Array, DeviceArray
+from gpurobin.backends.structs import dtype_of, members
+from gpurobin.codes import Constant, Counter, Listing
+from gpurobin.engines.context import DeviceContext
+from gpurobin.engines.engine import Pause
+from gpurobin.engines.particles import Particles
+from gpurobin.plan.pairs.tables import Rows, meeting_tables
+from gpurobin.plan.timeline import Segment
+
+# Where each key needs a slot of its own, at least half of them must stay empty.
+_SLOTS_PER_ROW = 2
+BYTES_PER_ROW = 12 * _SLOTS_PER_ROW + 4 + 8 + 32
+"""Its slots, a link, a claim and a proposal."""
+MOST_ROWS = (2**31 - 2) // _SLOTS_PER_ROW
+
+# In particle-steps, the work of an item of each kernel.
+_COSTS = {"list_by_cell": 2, "propose": 8, "propose_again": 8, "accept": 32, "make_products": 8}
+# Threads would pass a cell list that fits in a cache back and forth, so each has one thread.
+_LISTED_ALONE = 2**17
+# Half of what a claim has room for. One meeting takes a few rounds, and a few dozen in a crowd.
+_ROUNDS_BETWEEN_CLEARING = 2 ** (62 - Constant.PRIORITY_BITS)
+_SET_LATER = (
+    "leg",
+    "listing",
+    "marks",
+    "slots",
+    "list_size",
+    "by_list",
+    "first_round",
+    "round",
+    "used",
+)
+_SCRATCH = ("hashed", "links", "claims")
+
+
+class Meeting:
+    """Its arrays refer to rows only while it lasts, and so no checkpoint holds them."""
+
+    def __init__(self, context: DeviceContext, replicates: int) -> None:
+        self._context, self._backend, self._replicates = context, context.backend, replicates
+        cells = replicates * (len(context.plan.reactions.at_meetings) + 1)
+        self._out = context.xp.zeros(Constant.COUNTERS + cells, np.int64)
+        self._counters = self._out[: Constant.COUNTERS]
+        self._segment: Segment | None = None
+        self._tables: dict[str, Any] = {}
+        self._scratch: dict[str, DeviceArray] = {}
+        self._proposals: DeviceArray = None
+        self._proposed = self._leg = self._round = 0
+        self._packed: Any = None
+
+    def detach(self) -> None:
+        """Free all but the proposals, before the table of particles grows."""
+        self._scratch, self._packed = {}, None
+
+    def _upload(self, segment: Segment) -> None:
+        tables = meeting_tables(self._context.plan, segment)
+        self._segment, self._packed = segment, None
+        self._tables = self._context.uploaded({"chances": tables.chances})
+        self._tables["roles"] = self._context.uploaded(tables.roles)
+        for member in members("Meet"):
+            if isinstance(rows := getattr(tables, member.name, None), list):
+                self._tables[member.name] = self._upload_rows(member.type, rows)
+
+    def _upload_rows(self, struct: str, rows: Rows) -> DeviceArray:
+        structs = self._context.new_structs(struct, max(len(rows), 1))
+        for index, row in enumerate(rows):
+            for member in members(struct):
+                value = row[member.name]
+                structs[member.name][(index, slice(len(value))) if member.length else index] = value
+        return self._context.upload_structs(structs)
+
+    def _allocate(self, rows: int) -> None:
+        xp, self._proposals = self._context.xp, None
+        self._scratch = {
+            "hashed": xp.empty(3 * _SLOTS_PER_ROW * (rows + 1), np.int32),
+            "links": xp.empty(rows, np.int32),
+            "claims": xp.zeros(rows, np.int64),
+        }
+        size = dtype_of("Proposal", self._context.plan.dtype).itemsize
+        self._proposals = xp.empty(rows * size, np.uint8)
+
+    def _pack(self, table: Particles) -> None:
+        context, plan = self._context, self._context.plan
+        arguments = context.shapes | self._tables | dict.fromkeys(_SCRATCH) | self._scratch
+        arguments |= dict.fromkeys(_SET_LATER, 0) | {
+            "particles": table.arguments(),
+            "proposals": self._proposals,
+            "counters": self._out,
+            "half": plan.frame.half,
+            "margin": plan.margin,
+            "key": context.key,
+            "species_count": len(plan.model.species),
+            "channel_count": len(plan.reactions.at_meetings),
+        }
+        self._packed = self._backend.pack("propose", arguments)
+
+    def _run(self, kernel: str, items: int, cost: int = 0) -> Generator[Pause, None, list[int]]:
+        """Returns the counters, and clears them."""
+        backend, size, cost = self._backend, self._backend.block_size, cost or _COSTS[kernel]
+        for start in range(0, items, size):
+            if start:
+                backend.download(self._counters)  # a launch must end before Ctrl-C can be seen
+                yield Pause.BUSY
+            backend.launch(
+                kernel, self._packed, self._out, range(items)[start : start + size], cost
+            )
+        values: list[int] = backend.download(self._counters).tolist()
+        if any(values):
+            self._counters.fill(0)
+        return values
+
+    def _list_by_cell(self, rows: int) -> Iterator[Pause]:
+        packed, lists, hashed = (
+            self._packed,
+            self._tables["roles"]["lists"],
+            self._scratch["hashed"],
+        )
+        slots = _SLOTS_PER_ROW * rows // lists
+        marks = 1 << slots.bit_length() - 1
+        size = marks + slots + (slots >> Constant.SUMMED_BITS) + 1
+        by_list = self._backend.name == "cpu" and rows <= _LISTED_ALONE
+        packed["listing"], packed["by_list"] = int(Listing.SHARED_SLOTS), by_list
+        packed["marks"], packed["slots"], packed["list_size"] = marks, slots, size
+        if not by_list:
+            hashed[: lists * size].fill(0)
+        work = (lists, rows * _COSTS["list_by_cell"]) if by_list else (rows, 0)
+        if not (yield from self._run("list_by_cell", *work))[Counter.UNFINISHED]:
+            return
+        packed["marks"] = packed["slots"] = _SLOTS_PER_ROW * rows
+        packed["by_list"] = False
+        hashed[: 3 * _SLOTS_PER_ROW * rows].fill(0)
+        for listing in (Listing.OWN_SLOTS, Listing.GROUPS):
+            packed["listing"] = int(listing)
+            yield from self._run("list_by_cell", rows)
+
+    def match(self, table: Particles, segment: Segment, leg: int) -> Generator[Pause, None, int]:
+        """Choose the reactions at the end of a leg. Returns how many new rows they need."""
+        self._proposed = 0
+        if not table.live:
+            return 0
+        if segment is not self._segment and segment != self._segment:
+            self._upload(segment)
+        if not self._scratch:
+            self._allocate(table.rows)
+        if self._packed is None:
+            self._pack(table)
+        packed, self._leg, needed = self._packed, leg, 0
+        if self._round > _ROUNDS_BETWEEN_CLEARING:
+            self._scratch["claims"].fill(0)
+            self._round = 0
+        packed["first_round"] = packed["round"] = self._round = self._round + 1
+        packed["leg"], packed["used"] = leg, table.used
+        yield from self._list_by_cell(table.used)
+        self._proposed = (yield from self._run("propose", table.used))[Counter.APPENDED]
+        while self._proposed:
+            counters = yield from self._run("accept", self._proposed)
+            needed += counters[Counter.APPENDED]
+            if not counters[Counter.UNFINISHED]:
+                break
+            packed["round"] = self._round = self._round + 1
+            yield from self._run("propose_again", self._proposed)
+        return needed
+
+    def make_products(self, table: Particles, ledger: Array) -> Iterator[Pause]:
+        """Since `match` the table may have grown, but no particle may have changed its row.
+
+        The meeting's counts go to the last cells of each replicate's `ledger`.
+        """
+        if not self._proposed:
+            return
+        if self._packed is None:
+            self._pack(table)
+        self._packed["leg"], self._packed["used"] = self._leg, table.used
+        counters = yield from self._run("make_products", self._proposed)
+        table.used += counters[Counter.APPENDED]
+        table.removed += counters[Counter.REMOVED]
+        if not self._scratch:
+            self._packed = None
+        counts = self._backend.download(self._out)[Constant.COUNTERS :]
+        ledger[:, -(counts.size // self._replicates) :] += counts.reshape(self._replicates, -1)
+        self._out.fill(0)

@@ -1,0 +1,1 @@
+"""Reactions between two particles, and the dissociations that undo them."""

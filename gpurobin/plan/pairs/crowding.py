@@ -1,0 +1,133 @@
+"""How often particles may be expected to meet, judged from what the model releases and supplies.
+
+These are estimates, which set the step. A run counts how often reactions got in each other's way,
+and warns if they were too low.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from gpurobin.arrays import Array
+from gpurobin.geometry.compiled import CompiledGeometry
+from gpurobin.model.boundaries import of_species
+from gpurobin.model.schedule import values_of
+from gpurobin.plan import placement
+from gpurobin.plan.placement import Placement
+from gpurobin.plan.reactions import Reactions
+from gpurobin.plan.timeline import Easing
+
+# So many points measure an open volume to about 10%, even if a sixteenth of its cover is open.
+_SAMPLES = 2048
+# A release or a source that fills less than this share of the domain is concentrated.
+_CONCENTRATED = 0.4
+# While a dense release reacts away, a step is this many times the hazard per step of its age.
+_WHILE_DENSE = 4.0
+
+
+def open_volume(geometry: CompiledGeometry, where: Placement) -> float:
+    """About that of a placement, unscaled."""
+    share = 1.0
+    if geometry.curved or where.region >= 0:
+        share = max(placement.open_points(geometry, where, _SAMPLES).shape[1], 1) / _SAMPLES
+    return where.volume * share * geometry.walls.frame.unit**where.lower.size
+
+
+class Crowding:
+    """`constants` has the rate constant of each pair of species."""
+
+    def __init__(
+        self,
+        geometry: CompiledGeometry,
+        reactions: Reactions,
+        starts: Sequence[Placement],
+        constants: Array,
+    ) -> None:
+        self._geometry, self._model = geometry, geometry.walls.model
+        self._reactions, self._constants = reactions, constants
+        self._volumes: dict[str | None, float] = {}
+        self.volume = self._volume_of(None)
+        """The open volume."""
+        self._leads_to = reactions.network.leads_to
+        self._reacts = self._leads_to @ constants.any(axis=1)
+        """By species, whether it or what it may become has a partner."""
+        names = list(self._model.species)
+        self._releases = [
+            (names.index(release.species), release, where)
+            for release, where in zip(self._model.initial, starts, strict=True)
+            if release.count and self._reacts[names.index(release.species)]
+        ]
+
+    def _volume_of(self, inside: str | None) -> float:
+        if inside not in self._volumes:
+            where = placement.in_region(self._geometry, None, inside)
+            self._volumes[inside] = open_volume(self._geometry, where)
+        return self._volumes[inside]
+
+    def _membrane_round(self, where: Placement) -> str | None:
+        """That within which a release starts, if it is known to be in one."""
+        geometry, enclosure = self._geometry, where.enclosure
+        if enclosure < 0 and self._model.membranes:
+            points = placement.open_points(geometry, where, 64)
+            found = geometry.enclosure_at(points if where.given is None else where.given[:, :64])
+            enclosure = int(found[0]) if found.size and not np.ptp(found) else -1
+        rows = geometry.walls.rows
+        return next((k for k in self._model.membranes if rows[k].enclosure == enclosure), None)
+
+    def densities(self) -> Array:
+        """By species: the largest mean density of any that it can come from."""
+        model, own = self._model, np.zeros(len(self._constants))
+        for species, release, where in self._releases:
+            own[species] += release.count / self._volume_of(self._membrane_round(where))
+        baths = [
+            [max(values_of(of_species(bath.density, name))) for name in model.species]
+            for bath in model.reservoirs.values()
+        ]
+        # What a source supplies, or a species breeds, is taken to be held down by its pairs.
+        strongest = (self._leads_to * self._constants.max(axis=1)).max(axis=1)
+        supplied, bred = np.zeros((2, own.size))
+        for source in (c for c in self._reactions.births if not c.bath):
+            np.add.at(supplied, [*source.products], source.rate / self.volume)
+        for channel in (*self._reactions.first_order, *self._reactions.dissociations):
+            if any(self._leads_to[made, channel.reactant] for made in channel.products):
+                bred[channel.reactant] += channel.rate * (channel.reactant in channel.products)
+        per_constant = np.divide(1, strongest, out=np.zeros(own.size), where=strongest > 0)
+        held = np.sqrt(supplied * per_constant), bred * per_constant
+        return np.asarray(
+            (np.vstack([own, *held, *baths]).max(axis=0) * self._leads_to.T).max(axis=1)
+        )
+
+    def easings(self, per_step: float, of_age: float) -> Iterator[Easing]:
+        """Steps follow what is concentrated as it spreads, and as it reacts away.
+
+        `per_step` is the chance of reacting in a step, and `of_age` a step's share of the time for
+        which something has been spreading.
+        """
+        geometry, unit = self._geometry, self._geometry.walls.frame.unit
+        D = max(species.D for species in self._model.species.values())
+        for species, release, where in self._releases:
+            extent = where.upper - where.lower if where.given is None else np.ptp(where.given, 1)
+            volume = float(np.prod(extent * unit))
+            if where.given is None and volume:
+                volume = open_volume(geometry, where)
+            if volume >= _CONCENTRATED * self.volume:
+                continue
+            # A uniform slab of width w has the variance w² / 12.
+            yield Easing(release.time, (extent.min() * unit) ** 2 / (24 * D), of_age)
+            if volume:
+                hazard = self._constants[self._leads_to[species]].max() * release.count / volume
+                yield Easing(release.time, 1 / (_WHILE_DENSE * hazard), _WHILE_DENSE * per_step)
+        for source in self._reactions.births:
+            place, scale = source.where, unit**self._model.dimension
+            volume = place.volume * scale if isinstance(place, Placement) else 0
+            if self._reacts[[*source.products]].any() and volume < _CONCENTRATED * self.volume:
+                yield Easing(0.0, 0.0, of_age)
+
+    def fastest_change(self) -> float:
+        """The largest rate of order 1 in the bulk, of a species that pairs use or make."""
+        network, rates = self._reactions.network, np.zeros(len(self._constants))
+        involved = (network.order | network.change)[network.order.sum(axis=1) == 2].any(axis=0)
+        for channel in self._reactions.first_order:
+            rates[channel.reactant] += channel.rate
+        return float(rates[involved].max(initial=1 / math.inf))

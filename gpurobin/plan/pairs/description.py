@@ -1,0 +1,23 @@
+"""What a result says of the reactions at its meetings."""
+
+from typing import Any
+
+from gpurobin.plan.pairs.doubts import correlation
+from gpurobin.plan.plan import Plan
+from gpurobin.plan.precision import finest_radius
+
+
+def describe_pairs(plan: Plan, dt: float, first_time: float) -> dict[int, dict[str, Any]]:
+    """By the model's reaction. A probability is the largest anywhere, at the largest rate."""
+    meetings, found = plan.meetings, {}
+    assert meetings
+    for group in meetings.groups:
+        own = meetings.calibrated(group, dt, finest_radius(plan.dtype) * plan.frame.unit)
+        for channel, chance in zip(group.channels, own.chances.max(axis=(0, 1)), strict=True):
+            found[channel.reaction] = {"radius": own.radius, "probability": float(chance)}
+            if not channel.dissociates:
+                found[channel.reaction] |= {
+                    "of_diffusion_limit": meetings.limiting_radius[group] / own.radius,
+                    "correlation": correlation(meetings, group, dt, first_time),
+                }
+    return dict(sorted(found.items()))

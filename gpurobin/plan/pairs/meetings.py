@@ -1,0 +1,266 @@
+"""The radius, the step and the probabilities with which pairs react."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpurobin.arrays import Array
+from gpurobin.geometry.areas import pore_size
+from gpurobin.geometry.compiled import CompiledGeometry
+from gpurobin.model.schedule import Varying, values_of
+from gpurobin.model.spec import refuse
+from gpurobin.plan.kinetics import Kinetics
+from gpurobin.plan.pairs.calibration import ball_volume, enhancement
+from gpurobin.plan.pairs.crowding import Crowding
+from gpurobin.plan.pairs.pairings import Group
+from gpurobin.plan.placement import Placement
+from gpurobin.plan.reactions import Reactions
+from gpurobin.schemes.base import rounded
+
+# A particle's chance of reacting in a step, over the tolerance. A rate errs by half of that chance,
+# and the share that survives by 1 / e of that error. Geminate rebinding may have twice as much.
+_PER_STEP, _WITH_REBINDING = 5.0, 2.0
+# Meetings sample what changes between them by the midpoint rule, which errs by about a tenth of the
+# square of a step's share of the time that the change takes.
+_MIDPOINT = 10.0
+
+# A radius that is chosen holds this many times the volume k dt, and twice that if there are walls.
+# That leaves room for what depletion adds to a probability.
+_VOLUMES = 1.5
+# In 3D it is also these many times the radius at which k is the diffusion limit: always, where
+# there is room, where a step reaches that far, and the same if products of one reaction can react
+# with each other. They then do so about once in that many.
+_ALWAYS, _WITH_ROOM, _WITHIN_A_STEP, _FOR_SIBLINGS = 2.0, 4.0, 10.0, 100.0
+# It is at most this share of a period, or of the open volume over the walls' area.
+_OF_ROOM = 0.25
+# Steps shrink as the square of what is left to the diffusion limit. A refusal names the second.
+_NEAREST_TO_LIMIT, _NAMED_SHARE = 0.99, 0.9
+_BISECTIONS = 8
+
+
+def _peak(rate: Varying) -> float:
+    return max(values_of(rate))
+
+
+@dataclass(frozen=True)
+class Calibrated:
+    """A group at one step."""
+
+    radius: float
+    chances: Array
+    """By enclosure, zone and channel. Bit i of a zone says whether it is in the region i."""
+    enhancement: float
+    """The largest."""
+
+
+class Meetings:
+    """In the model's own units."""
+
+    def __init__(
+        self,
+        groups: tuple[Group, ...],
+        geometry: CompiledGeometry,
+        kinetics: Kinetics,
+        reactions: Reactions,
+        starts: Sequence[Placement],
+    ) -> None:
+        self.groups, self.model, self._D = groups, geometry.walls.model, kinetics.membranes.D
+        self._constants = np.zeros((len(self._D),) * 2)
+        for pairing in (pairing for group in groups for pairing in group.pairings):
+            rates = (_peak(c.rate) for c in pairing.channels if not c.dissociates)
+            self._constants[pairing.species, pairing.species[::-1]] = pairing.multiplicity * sum(
+                rates
+            )
+        crowding = Crowding(geometry, reactions, starts, self._constants)
+        self._densities, self._fastest_change = crowding.densities(), crowding.fastest_change()
+        self.per_step = _PER_STEP * kinetics.tolerance
+        """The chance of reacting that a step aims not to exceed."""
+        self._of_change = math.sqrt(_MIDPOINT * kinetics.tolerance)
+        self.easings = tuple({*crowding.easings(self.per_step, self._of_change)})
+        frame = geometry.walls.frame
+        self.pore, self.widths = pore_size(geometry, crowding.volume), frame.upper - frame.lower
+        self._period = float(self.widths[frame.periodic].min(initial=math.inf))
+        self.wall_factor = 2 if geometry.curved or not frame.periodic.all() else 1
+        """On a probability, where a wall hides part of the volume within the radius."""
+        self._siblings = [
+            c.products for c in (*reactions.first_order, *reactions.on_walls, *reactions.births)
+        ]
+        self._siblings += [
+            tuple(product.species for product in channel.products)
+            for group in groups
+            for channel in group.channels
+            if not channel.reversible
+        ]
+        self.limiting_radius = {group: self._diffusion_limit(group) for group in groups}
+        self._room = _OF_ROOM * min(self._period, self.pore)
+
+    def pair_D(self, group: Group) -> Array:
+        """By enclosure and pairing."""
+        return np.array([self._D[[*own.species]].sum(axis=0) for own in group.pairings]).T
+
+    def _rates(self, group: Group, rate_of: Callable[[Varying], float]) -> Array:
+        """By enclosure, zone and channel: for each unordered pair, or each complex."""
+        enclosures, zones = np.ogrid[: self._D.shape[1], : 2 ** len(group.regions)]
+        rates = []
+        for pairing in group.pairings:
+            for channel in pairing.channels:
+                where, times = channel.where, 1 if channel.dissociates else pairing.multiplicity
+                bit = 2 ** group.regions.index(where.region) if where.region >= 0 else 0
+                here = (zones & bit == bit) & (
+                    (enclosures == where.enclosure) | (where.enclosure < 0)
+                )
+                rates.append(here * (times * rate_of(channel.rate)))
+        return np.stack(rates, axis=-1)
+
+    @staticmethod
+    def _by_pairing(group: Group, values: Array, only_depleting: bool = False) -> Array:
+        """Sums over the reactions of each pairing, along the last axis."""
+        owners = [
+            i if not c.dissociates and (c.depletes or not only_depleting) else -1
+            for i, pairing in enumerate(group.pairings)
+            for c in pairing.channels
+        ]
+        return np.asarray(values @ np.equal.outer(owners, range(len(group.pairings))))
+
+    def _diffusion_limit(self, group: Group) -> float:
+        """The radius k / 4π D at which a group's rate is the most that diffusion can supply."""
+        if self.model.dimension < 3:
+            return 0.0
+        rates = self._by_pairing(group, self._rates(group, _peak)[:, -1], only_depleting=True)
+        return float((rates / self.pair_D(group)).sum(axis=1).max() / (4 * math.pi))
+
+    def depleting(self, group: Group) -> float:
+        """The largest rate constant at which one of its pairings uses up its pairs."""
+        return float(self._by_pairing(group, self._rates(group, _peak), only_depleting=True).max())
+
+    def _has_siblings(self, group: Group) -> bool:
+        """Whether a reaction leaves one of its pairs side by side, and is not its reverse."""
+        return any(
+            first in made and made.count(second) > (first == second)
+            for first, second in (pairing.species for pairing in group.pairings)
+            for made in self._siblings
+        )
+
+    def sigma(self, group: Group, dt: float) -> float:
+        """Of a step of the separation of its slowest pair."""
+        return math.sqrt(2 * self.pair_D(group).min() * dt)
+
+    def radius(self, group: Group, dt: float, finest: float = 0.0) -> float:
+        """`finest` is the least that a run's precision resolves."""
+        if group.radius:
+            return group.radius
+        dimension, limit = self.model.dimension, self.limiting_radius[group]
+        volume = dt * max(self._constants[own.species] for own in group.pairings)
+        volume *= _VOLUMES * self.wall_factor
+        clear = limit * (_FOR_SIBLINGS if self._has_siblings(group) else _WITHIN_A_STEP)
+        wanted = max(
+            (volume / ball_volume(1, dimension)) ** (1 / dimension),
+            min(self.sigma(group, dt), clear),
+            _WITH_ROOM * limit,
+        )
+        return float(max(min(wanted, self._room), _ALWAYS * limit, finest))
+
+    def finest_needed(self, dt: float) -> float:
+        """A length that a run must resolve: a radius, or as much as one could harmlessly be."""
+        return min(
+            own.radius or max(self.radius(own, dt), min(self.sigma(own, dt), self._room))
+            for own in self.groups
+        )
+
+    def calibrated(
+        self,
+        group: Group,
+        dt: float,
+        finest: float = 0.0,
+        rate_of: Callable[[Varying], float] = _peak,
+    ) -> Calibrated:
+        """A dissociation is enhanced like the reaction that it undoes, which keeps k / k_off."""
+        radius, rates = self.radius(group, dt, finest), self._rates(group, rate_of)
+        volume, factors = ball_volume(radius, self.model.dimension), np.ones(rates.shape[:2])
+        if self.model.dimension == 3:
+            loads = self._by_pairing(group, rates, only_depleting=True) * (dt / volume)
+            gammas = np.sqrt(2 * self.pair_D(group) * dt) / radius
+            for place in np.ndindex(factors.shape):
+                factors[place] = enhancement(tuple(loads[place]), tuple(gammas[place[0]]))
+        chances, first = rates * dt, 0
+        for pairing in group.pairings:
+            for index, channel in enumerate(pairing.channels, first):
+                if channel.dissociates:
+                    undone = [
+                        other
+                        for other, own in enumerate(pairing.channels, first)
+                        if own.complex == channel.complex and not own.dissociates
+                    ]
+                    chances[..., index] *= np.where(rates[..., undone].any(axis=-1), factors, 1)
+                else:
+                    chances[..., index] *= factors / volume
+            first += len(pairing.channels)
+        return Calibrated(radius, chances, float(factors.max()))
+
+    def _allows(self, dt: float) -> bool:
+        """Whether every probability is at most 1, and rebinding does not crowd a step."""
+        dissociating, meeting = np.zeros((2, len(self._D)))
+        for group in self.groups:
+            own = self.calibrated(group, dt)
+            if not self._by_pairing(group, own.chances).max() * self.wall_factor <= 1:
+                return False
+            for channel, chance in zip(group.channels, own.chances.max(axis=(0, 1)), strict=True):
+                dissociating[channel.complex] += chance * channel.dissociates
+            for pairing in (p for p in group.pairings if any(c.reversible for c in p.channels)):
+                hazard = own.enhancement * self._constants[pairing.species]
+                meeting[[*pairing.species]] += hazard * self._densities[[*pairing.species[::-1]]]
+        crowded = meeting.max() * dt > _WITH_REBINDING * self.per_step
+        return bool(dissociating.max() * self.wall_factor <= 1 and not crowded)
+
+    @functools.cached_property
+    def hazard(self) -> float:
+        """About the largest rate at which a particle reacts with others, or dissociates."""
+        rates = self._constants @ self._densities
+        for channel in (c for group in self.groups for c in group.channels if c.dissociates):
+            rates[channel.complex] += _peak(channel.rate)
+        return float(rates.max())
+
+    def step_within(self, longest: float, reason: str) -> tuple[float, str]:
+        """The time between meetings and what limits it, given another limit."""
+        self._check_radii()
+        limits = [
+            (self.per_step, self.hazard, "the rate at which particles react"),
+            (self._of_change, self._fastest_change, "reactions of order 1"),
+        ]
+        for share, rate, why in limits:
+            if rate * longest > share * (1 + 1e-9):
+                longest, reason = share / rate, why
+        if self._allows(longest):
+            return longest, reason
+        while not self._allows(longest := longest / 2):
+            pass
+        for halving in range(1, _BISECTIONS + 1):
+            if self._allows(longer := longest * 2 ** (2.0**-halving)):
+                longest = longer
+        return longest, "the reaction radius"
+
+    def _check_radii(self) -> None:
+        for group in self.groups:
+            limit, reactions = self.limiting_radius[group], self.model.reactions
+            given = (c.reaction for c in group.channels if reactions[c.reaction].radius)
+            r = next(given, group.first_reaction)
+            if group.radius and limit > _NEAREST_TO_LIMIT * group.radius:
+                refuse(
+                    f"the rate is {limit / group.radius:.0%} of the diffusion limit 4π D radius,"
+                    f" which it cannot reach; use radius = {rounded(limit / _NAMED_SHARE, up=True)}"
+                    " or more, or leave it out",
+                    "reactions",
+                    r,
+                    "radius",
+                )
+            if (radius := group.radius or _ALWAYS * limit) > self._period / 2:
+                refuse(
+                    f"a radius of {radius:.3g} is over half of the period {self._period:g}; use a"
+                    f" larger box, or a {'smaller radius' if group.radius else 'lower rate'}",
+                    "reactions",
+                    r,
+                    "radius" if group.radius else "rate",
+                )

@@ -1,0 +1,153 @@
+"""What the kernels of a meeting look up, as the structs of cuda_kernels/pairs/arguments.cuh.
+
+Lengths are in the unit of the plan's frame.
+"""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from gpurobin.arrays import Array
+from gpurobin.model.schedule import mean_of
+from gpurobin.plan.pairs.meetings import Calibrated
+from gpurobin.plan.pairs.pairings import Group
+from gpurobin.plan.plan import Plan
+from gpurobin.plan.precision import finest_radius
+from gpurobin.plan.tables import padded
+from gpurobin.plan.timeline import Segment
+
+# A cell is over two radii wide, so that two along each axis hold all within reach, rounded or not.
+_RADII_PER_CELL = 2.02
+_MOST_CELLS = 2**30
+# Of a crowded cell, a particle tries at most so many groups; see cuda_kernels/pairs/cell_list.cuh.
+# That gives every pair its full chance until a particle would react several times in a step.
+_GROUPS_TRIED = 2
+
+Rows = list[dict[str, Any]]
+
+
+@dataclass
+class MeetingTables:
+    """The lists have a row for each struct, and may have keys that it lacks."""
+
+    pairings: Rows = field(default_factory=list)
+    channels: Rows = field(default_factory=list)
+    products: Rows = field(default_factory=list)
+    searches: Rows = field(default_factory=list)
+    dissociations: Rows = field(default_factory=list)
+    chances: Array = field(default_factory=lambda: np.zeros(0))
+    roles: dict[str, Any] = field(default_factory=dict)
+
+
+def meeting_tables(plan: Plan, segment: Segment) -> MeetingTables:
+    assert plan.meetings
+    tables, finest = MeetingTables(), finest_radius(plan.dtype) * plan.frame.unit
+    for group in plan.meetings.groups:
+        own = plan.meetings.calibrated(
+            group, 2 * segment.dt, finest, lambda k: mean_of(k, segment.start, segment.end)
+        )
+        _add_group(tables, group, own, plan.meetings.wall_factor, plan.frame.unit)
+    _add_roles(tables, plan)
+    return tables
+
+
+def _add_group(
+    tables: MeetingTables, group: Group, own: Calibrated, wall_factor: int, unit: float
+) -> None:
+    ends = np.cumsum([len(pairing.channels) for pairing in group.pairings])
+    for pairing, chances in zip(group.pairings, np.split(own.chances, ends[:-1], -1), strict=True):
+        reactions = sum(not channel.dissociates for channel in pairing.channels)
+        most = chances[..., :reactions].sum(axis=-1).max() * wall_factor
+        assert most <= 1 + 1e-6
+        tables.pairings.append(
+            {
+                "most": most,
+                "radius": own.radius / unit,
+                "centre": pairing.centre,
+                "species": pairing.species,
+                "first_channel": len(tables.channels),
+                "reactions": reactions,
+                "channels": len(pairing.channels),
+                "first_chance": tables.chances.size,
+                "regions": group.regions,
+                "region_count": len(group.regions),
+            }
+        )
+        tables.chances = np.append(tables.chances, chances)
+        for channel, chance in zip(pairing.channels, chances.max(axis=(0, 1)), strict=True):
+            tables.channels.append(
+                {
+                    "most": chance * wall_factor,
+                    "toward": channel.toward,
+                    "pairing": len(tables.pairings) - 1,
+                    "dissociating": channel.complex if channel.dissociates else -1,
+                    "reversible": channel.reversible,
+                    "first_product": len(tables.products),
+                    "products": len(channel.products),
+                }
+            )
+            tables.products += [product._asdict() for product in channel.products]
+
+
+def _add_roles(tables: MeetingTables, plan: Plan) -> None:
+    """Each species' cells, the searches that it makes, and its dissociations."""
+    pairings, widths, count = tables.pairings, 2 * plan.frame.half, len(plan.model.species)
+    # The slower of a pair is listed, and the faster looks for it. A reverse looks for both.
+    reversible = sorted(
+        {channel["pairing"] for channel in tables.channels if channel["reversible"]}
+    )
+    sought = [(index, 0) for index in range(len(pairings))]
+    sought += [(index, 1) for index in reversible if len({*pairings[index]["species"]}) > 1]
+    radii = np.zeros(count)
+    for index, end in sought:
+        species = pairings[index]["species"][end]
+        radii[species] = max(radii[species], pairings[index]["radius"])
+    cells = np.clip([widths // (_RADII_PER_CELL * r or math.inf) for r in radii], 1, _MOST_CELLS)
+    for index, end in sought:
+        pair, radius = pairings[index]["species"], pairings[index]["radius"]
+        # A cell that is wider than this pairing needs holds more that are out of reach.
+        spans = np.maximum(widths / cells[pair[end]] / (_RADII_PER_CELL * radius), 1)
+        search = {"pairing": index, "end": end, "species": pair[end], "by": pair[1 - end]}
+        tables.searches.append(
+            search | {"most_groups": min(_GROUPS_TRIED * spans.prod(), _MOST_CELLS)}
+        )
+    tables.searches.sort(key=lambda search: search["by"])
+    tables.dissociations = [
+        {"channel": index, "by": species, "most": channel["most"]}
+        for species in range(count)
+        for index, channel in enumerate(tables.channels)
+        if channel["dissociating"] == species
+    ]
+
+    def by_species(rows: Rows, weight: str | None = None) -> Array:
+        weights = [row[weight] for row in rows] if weight else None
+        return np.bincount(np.array([row["by"] for row in rows], int), weights, count)
+
+    searches, dissociations = by_species(tables.searches), by_species(tables.dissociations)
+    own = by_species([search for search in tables.searches if not search["end"]])
+    first_search, partners = np.cumsum(searches) - searches, [s["species"] for s in tables.searches]
+    listed = 2 * (radii > 0)
+    listed[[pairing["species"][0] for pairing in pairings]] = 1
+    whole = {
+        "cells": cells.T,
+        "listed": listed,
+        "sought": np.take(partners, first_search + np.arange(own.max())[:, None], mode="clip"),
+        "first_search": first_search,
+        "own_searches": own,
+        "searches": searches,
+        "first_dissociation": np.cumsum(dissociations) - dissociations,
+        "dissociations": dissociations,
+    }
+
+    def table(values: Array, dtype: Any) -> Array:
+        return np.array([padded(component, dtype) for component in np.atleast_2d(values)])
+
+    tables.roles = {name: table(values, np.int32) for name, values in whole.items()} | {
+        "most": table(by_species(tables.dissociations, "most"), np.float64),
+        "cells_per_length": table((cells / widths).T, plan.dtype),
+        "pitch": padded(radii, np.int32).size,
+        "lists": int(listed.max()),
+        "most_own_searches": own.max(),
+    }
