@@ -5,6 +5,7 @@ No time is counted unless its answer is right. Results go to results.md and accu
 
 import ctypes
 import functools
+import itertools
 import os
 import statistics
 import subprocess
@@ -18,6 +19,7 @@ from pathlib import Path
 import click
 import numpy as np
 import peers
+from binding import binding, binding_at_scale
 from cases import ALPHA, Row, Timing, ball, checked, cube, figure1, ours, p_value, quickest
 from cell import permeable_cell
 from facets import facets
@@ -306,6 +308,7 @@ def start_up() -> Iterator[Row]:
             "facets",
             "tortuosity",
             "flow",
+            "pairs",
             "verdicts",
             "stepping",
             "efficiency",
@@ -326,6 +329,7 @@ def main(parts: tuple[str, ...], output: Path) -> None:
         "facets": facets(),
         "tortuosity": tortuosity(),
         "flow": flow_cells(),
+        "pairs": itertools.chain(binding(), binding_at_scale()),
         "verdicts": verdicts(),
         "stepping": stepping(devices),
         "efficiency": efficiency(),

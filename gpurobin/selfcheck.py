@@ -163,6 +163,26 @@ def _flow_cases(count: int) -> dict[str, _Case]:
     return {"flow": _Case(channel, {"times": 0.03, "bins": 4, "record": ["msd"]})}
 
 
+def _pair_cases(count: int) -> dict[str, _Case]:
+    def case(radius: float | None, each: int, reference: str | None) -> _Case:
+        model = gr.Model(
+            domain=gr.Box(lower=(0, 0, 0), upper=(1, 1, 1)),
+            species={name: gr.Species(D=1) for name in "ABC"},
+            initial=tuple(gr.Release(species=name, count=each) for name in "AB"),
+            reactions=(
+                gr.Reaction(equation="A + B -> C", rate=1 / each, radius=radius),
+                gr.Reaction(equation="C -> A + B", rate=1),
+            ),
+        )
+        # A verdict on molecules that meet takes their spread from replicates.
+        options = {"times": 0.1, "bins": 1, "replicates": 12 if reference else None}
+        return _Case(model, options, reference, 0.98)
+
+    # With the larger radius the cells are crowded.
+    each = max(count // 40, 300)
+    return {"pairs": case(None, each, "pde"), "crowded pairs": case(0.15, 6 * each, None)}
+
+
 def _grid_cases() -> dict[str, _Case]:
     def case(count: int, dt: float | None, least_same: float) -> _Case:
         model = wall_model(count).replace(reactions=(gr.Reaction(equation="A ->", rate=1),))
@@ -179,12 +199,13 @@ def _grid_cases() -> dict[str, _Case]:
 def _cases(count: int, mesh: Path) -> dict[str, _Case]:
     """Between them they run every kernel."""
     walls = _geometry_cases(count, mesh) | _exchange_cases(count) | _flow_cases(count)
-    return _box_cases(count) | walls | _grid_cases()
+    return _box_cases(count) | walls | _pair_cases(count) | _grid_cases()
 
 
 def _beside_numpy(case: _Case, run: dict[str, Any]) -> tuple[bool, str]:
-    on_grid = "replicates" in case.options
+    on_grid = isinstance(case.options.get("scheme"), gr.Compartments)
     options: dict[str, Any] = {"record": []} | case.options
+    options["replicates"] = options["replicates"] if on_grid else None
     options["record"] = [*options["record"], *["positions"] * (not on_grid)]
     ours, theirs = (
         gr.simulate(case.model, **options, **settings)

@@ -144,6 +144,19 @@ def test_particles_stay_on_the_device(device):
     assert device.downloaded < 4000
 
 
+def test_nothing_of_a_particle_crosses_to_the_host_at_a_meeting(device):
+    model, downloaded = FAMILIES["pairs"][0], []
+    for factor in (1, 10):
+        device.__init__()
+        initial = [release.replace(count=factor * release.count) for release in model.initial]
+        reactions = [model.reactions[0].replace(rate=0.01 / factor), *model.reactions[1:2]]
+        crowd = model.replace(initial=initial, reactions=[*reactions, *model.reactions[5:]])
+        result = gr.simulate(crowd, times=0.01, bins=1, backend="cuda", seed=1)
+        assert result.fired[-1, 0] > 50 * factor
+        downloaded.append(device.downloaded / result.attrs["steps"])
+    assert max(downloaded) < 1500
+
+
 def test_launches_settle_near_their_target():
     pacer = Pacer(10)
     for rate in (1e9, 1e5, 1e7):

@@ -44,6 +44,10 @@ CASES = {
     "fed": (FAMILIES["fed-float64"][0], {"record": ["positions"], "batch_size": 900}),
     "cell": (two_layers(500, gr.Membrane(9, 2)), {"scheme": gr.LocalTime(1e-3), "replicates": 2}),
     "ball": (FAMILIES["ball"][0], {"record": ["positions"]}),
+    "pairs": (
+        FAMILIES["pairs"][0],
+        {"record": ["positions"], "scheme": gr.LocalTime(tolerance=0.02)},
+    ),
 }
 TIMES = [0, 0.01, 0.03]
 

@@ -38,6 +38,15 @@ def reacting(count, rates):
     return family("reactions", count).replace(reactions=reactions + slow)
 
 
+def binding(count):
+    model = FAMILIES["pairs"][0]
+    rates = [r.replace(rate=r.rate * 1000 / count) for r in model.reactions[:1]]
+    initial = [gr.Release(name, count // 2) for name in "AB"]
+    return model.replace(
+        initial=initial, reactions=[*rates, model.reactions[1], *model.reactions[5:]]
+    )
+
+
 def cases(n):
     """Each comes to hold about n particles or cells."""
     grid, cube = FAMILIES["compartments3"][0], box(3, walls(3, gr.Robin(1)), count=n)
@@ -54,6 +63,7 @@ def cases(n):
         "splitting": (reacting(n // 3, {"A -> 3 B": 3e4, "B ->": 1e3}), {"times": TIMES[-1]}),
         "source": (reacting(0, {"-> A": n / TIMES[-1]}), {"times": np.linspace(0, TIMES[-1], 9)}),
         "walls that fill": (family("sites-float64", n), {"times": 1e-4, "precision": "float64"}),
+        "pairs": (binding(n), {"times": np.linspace(0, 0.05, 4)}),
         "exact": (grid, {"times": 1e-6, "scheme": gr.Compartments(h=fine)}),
         "split": (grid, {"times": 1e-5, "scheme": gr.Compartments(h=fine, dt=1e-5)}),
         "exact replicates": (
@@ -93,7 +103,8 @@ def test_the_estimate_covers_the_peak_on_a_gpu_where_nothing_compiles_late(devic
 
 @pytest.mark.parametrize(
     ("backend", "case"),
-    [("cpu", case) for case in cases(64)] + [("numpy", case) for case in ("inert", "exact")],
+    [("cpu", case) for case in cases(64)]
+    + [("numpy", case) for case in ("inert", "exact", "pairs")],
 )
 @pytest.mark.filterwarnings("ignore:the bins are too narrow")
 def test_the_estimates_cover_the_peak_on_the_host(backend, case):

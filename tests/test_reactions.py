@@ -140,7 +140,7 @@ def test_storage_grows_and_runaway_growth_is_an_error(simulate):
         simulate(model, times=100, max_particles=20_000)
 
 
-@pytest.mark.parametrize("name", PARTICLE_SCHEMES)
+@pytest.mark.parametrize("name", [name for name in PARTICLE_SCHEMES if name != "local_time"])
 def test_order_two_is_refused_naming_compartments(name):
     with pytest.raises(gr.ModelError, match=r"reactions\[0\].*order 2.*compartments"):
         gr.simulate(

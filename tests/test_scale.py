@@ -94,7 +94,8 @@ class TestDask:
 
     def test_interacting_models_spread_by_replicate_and_say_so(self, client, on_cpu):
         filling = box(1, {"x_min": gr.Robin(5, capacity=50)}), gr.LocalTime(tolerance=0.03)
-        for model, scheme in (filling, (box(1), gr.Compartments(h=0.25))):
+        meeting = FAMILIES["pairs"][0], gr.LocalTime(tolerance=0.03)
+        for model, scheme in (filling, meeting, (box(1), gr.Compartments(h=0.25))):
             run = {"times": 0.05, "replicates": 5, "scheme": scheme}
             with pytest.warns(gr.ModelWarning, match="by replicate only"):
                 assert_same(on_cpu(model, **run, client=client), on_cpu(model, **run))

@@ -46,6 +46,6 @@ def correlations(case: Case, expected: Expected) -> Correlations | None:
     return Correlations(
         f"The PDE is only approximate here: correlations between particles change the rate of"
         f" {name} by up to about {100 * share:.2g}%, since {cause}.",
-        share >= _NOTICEABLE,
+        bool(share >= _NOTICEABLE),
         np.max([own[-1] for own in found], axis=0),
     )

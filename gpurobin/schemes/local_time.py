@@ -24,7 +24,7 @@ class LocalTime(Scheme):
 
     dt: an upper bound on the step (time).
     tolerance: the error in surviving fraction to aim for where walls are curved or patched. The
-        step at a curved wall is proportional to it.
+        step at a curved wall is proportional to it, and so is that of particles that meet.
     """
 
     tag = ("kind", "local_time")

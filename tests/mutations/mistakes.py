@@ -231,4 +231,28 @@ MISTAKES = [
         "test_displacement.py::test_free_diffusion_goes_on_through_the_walls[cpu-0.02]",
         kernel("images.cuh", "(image & 1) ? -x : x", "(image & 1) ? x : x"),
     ),
+    Mistake(
+        "a dimer's pairs have the constant k, not 2 k",
+        "test_pairs.py::test_dimers_follow_mass_action[cpu-3-1000.0]",
+        shared(
+            "plan/pairs/pairings.py", "return 2 if self.species[0]", "return 1 if self.species[0]"
+        ),
+    ),
+    Mistake(
+        "a pair's probability ignores its depletion",
+        "test_pair_calibration.py::test_the_measured_rate_is_that_asked_for[0.5-0.015]",
+        shared("plan/pairs/meetings.py", "*= factors / volume", "*= 1 / volume"),
+    ),
+    Mistake(
+        "pairs react through walls",
+        "test_pairs.py::test_no_pair_reacts_through_a_wall[cpu-box]",
+        kernel("pairs/sight.cuh", "return !CURVED || in_sight", "return true || in_sight"),
+        twin("pairs/sight.py", "    if meeting.curved:", "    if False:"),
+    ),
+    Mistake(
+        "a crowd's groups are tried with a pair's plain chance",
+        "test_pairs.py::test_a_crowd_keeps_its_rate_and_is_not_searched_whole[cpu-A + B -> C]",
+        kernel("pairs/cell_list.cuh", "? groups / tried : 1 / most", "? 1 : 1 / most"),
+        twin("pairs/cell_list.py", "groups / np.maximum(tried, wanted)", "1.0 + 0 * groups"),
+    ),
 ]

@@ -47,6 +47,7 @@ def test_compilers_and_instruction_sets(compiler, target):
             "desorption",
             "ball-float64",
             "everything",
+            "pairs",
         )
     ]
     selection += [
@@ -91,7 +92,7 @@ def sanitized():
 
 def test_the_stand_in_under_address_sanitizer(sanitized):
     cases = "fill_no_block or too_big or every_backend or pause"
-    cases += " or (every_kernel and (everything or sites or reactions-telegraph))"
+    cases += " or (every_kernel and (everything or sites or reactions-telegraph or pairs-crowded))"
     cases += " or (on_grids and 3-split)"
     selection = [
         "tests/test_backends.py",
