@@ -1,10 +1,12 @@
 """A + B ⇌ C in a periodic cube, beside Smoldyn and ReaDDy, and from 10⁴ to 10⁷ molecules."""
 
+import itertools
 import math
 import statistics
 import tempfile
 import time
 import tracemalloc
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
@@ -17,9 +19,10 @@ import gpurobin as gr
 
 _EACH, _DENSITY, _K_ON, _K_OFF, _END, _DT = 10_000, 10.0, 0.1, 1.0, 1.0, 0.005
 _SIDE = (_EACH / _DENSITY) ** (1 / 3)
-_THREADS, _REPEATS = 2, 5
+_THREADS, _REPEATS, _OURS_IN_A_TURN = 2, 5, 3
+_REPEATS_AT_SCALE = {4: 15, 5: 5, 6: 3, 7: 1}
 # Each peer is timed at its quickest setting.
-_SMOLDYN_BOXES, _READDY_RADII, _READDY_KERNELS = (0.2, 0.3, 0.5), (0.15, 0.3), ("SingleCPU", "CPU")
+_SMOLDYN_BOXES, _READDY_RADII, _READDY_KERNELS = (0.3, 0.5), (0.15, 0.2), ("SingleCPU", "CPU")
 
 Run = Callable[[int], tuple[float, int]]
 """From a seed, the seconds taken and the complexes at the end."""
@@ -90,18 +93,18 @@ def _bound_share(end: float) -> float:
     return float(integrate.solve_ivp(rate, (0, end), [0.0], rtol=1e-9, atol=1e-12).y[0, -1])
 
 
-def _median(run: Run, who: str, each: int = _EACH, end: float = _END) -> float:
+def _median(runs: list[tuple[float, int]], who: str, each: int = _EACH) -> float:
     """Seconds, if the mean is that of the rate equations within 2% and its binomial noise."""
-    seconds, bound = zip(*(run(seed + 1) for seed in range(_REPEATS)), strict=True)
-    due = each * _bound_share(end)
-    if abs(statistics.mean(bound) - due) > 0.02 * due + 4 * math.sqrt(due / _REPEATS):
+    seconds, bound = zip(*runs, strict=True)
+    due = each * _bound_share(_END)
+    if abs(statistics.mean(bound) - due) > 0.02 * due + 4 * math.sqrt(due / len(runs)):
         raise SystemExit(f"{who} made {bound} complexes and not {due:.0f}, so it cannot be timed")
     return float(statistics.median(seconds))
 
 
 def binding() -> Iterator[Row]:
+    """In turns, since the machine's speed varies."""
     _ours(0)
-    mine = _median(_ours, "gpurobin")
     box = min(_SMOLDYN_BOXES, key=lambda box: _smoldyn(1, box)[0])
     settings = [(radius, kernel) for radius in _READDY_RADII for kernel in _READDY_KERNELS]
     best = min(settings, key=lambda setting: _readdy(1, *setting)[0])
@@ -109,8 +112,14 @@ def binding() -> Iterator[Row]:
         f"Smoldyn with boxsize {box}": lambda seed: _smoldyn(seed, box),
         f"ReaDDy with radius {best[0]} on its {best[1]} kernel": lambda seed: _readdy(seed, *best),
     }
-    for peer, run in theirs.items():
-        seconds = _median(run, peer)
+    runs = defaultdict(list)
+    for turn, (peer, run) in itertools.product(range(_REPEATS), theirs.items()):
+        runs[peer].append(run(turn + 1))
+        for _ in range(_OURS_IN_A_TURN):
+            runs["gpurobin"].append(_ours(len(runs["gpurobin"])))
+    mine = _median(runs["gpurobin"], "gpurobin")
+    for peer in theirs:
+        seconds = _median(runs[peer], peer)
         ratio = f"{seconds / mine:.3g} ×"
         yield "A + B ⇌ C, 200 steps", f"{mine:.3g} s", f"{peer}: {seconds:.3g} s", ratio
 
@@ -118,12 +127,12 @@ def binding() -> Iterator[Row]:
 def binding_at_scale() -> Iterator[Row]:
     """The same densities and steps in a larger cube."""
     costs = []
-    for power in range(4, 8):
+    for power, repeats in _REPEATS_AT_SCALE.items():
         each = 10**power // 2
-        seconds = _median(lambda seed, each=each: _ours(seed, each), "gpurobin", each)
+        seconds = _median([_ours(seed, each) for seed in range(repeats)], "gpurobin", each)
         costs.append(1e9 * seconds / (2 * each * _END / _DT))
         tracemalloc.start()
-        _ours(1, each, _END / 4)
+        _ours(1, each, _END / 8)
         size = tracemalloc.get_traced_memory()[1] / (2 * each)
         tracemalloc.stop()
         cost = f"{costs[-1]:.1f} ns a molecule and step, {size:.0f} bytes a molecule"

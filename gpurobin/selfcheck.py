@@ -180,7 +180,7 @@ def _pair_cases(count: int) -> dict[str, _Case]:
 
     # With the larger radius the cells are crowded.
     each = max(count // 40, 300)
-    return {"pairs": case(None, each, "pde"), "crowded pairs": case(0.15, 6 * each, None)}
+    return {"pairs": case(None, each, "pde"), "crowded pairs": case(0.13, 6 * each, None)}
 
 
 def _grid_cases() -> dict[str, _Case]:

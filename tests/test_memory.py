@@ -63,7 +63,7 @@ def cases(n):
         "splitting": (reacting(n // 3, {"A -> 3 B": 3e4, "B ->": 1e3}), {"times": TIMES[-1]}),
         "source": (reacting(0, {"-> A": n / TIMES[-1]}), {"times": np.linspace(0, TIMES[-1], 9)}),
         "walls that fill": (family("sites-float64", n), {"times": 1e-4, "precision": "float64"}),
-        "pairs": (binding(n), {"times": np.linspace(0, 0.05, 4)}),
+        "pairs": (binding(n), {"times": np.linspace(0, 0.002, 4)}),
         "exact": (grid, {"times": 1e-6, "scheme": gr.Compartments(h=fine)}),
         "split": (grid, {"times": 1e-5, "scheme": gr.Compartments(h=fine, dt=1e-5)}),
         "exact replicates": (

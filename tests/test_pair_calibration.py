@@ -6,8 +6,8 @@ import re
 import numpy as np
 import pytest
 from scipy import optimize
-from support.models import PAPER_SCHEMES, assert_agrees, box, claiming
-from support.pairs import rate_at_target, reported, torus
+from support.models import PAPER_SCHEMES, assert_agrees, assert_share, box, claiming
+from support.pairs import HOLLOW, rate_at_target, receptors, reported, torus
 
 import gpurobin as gr
 from gpurobin.cli import main
@@ -64,7 +64,7 @@ def test_the_summary_gives_the_radius_the_step_and_the_probability(on_cpu):
     assert (result.attrs["steps"], result.attrs["step"]) == (10, pytest.approx(dt))
 
 
-@pytest.mark.filterwarnings("ignore:.*large beside the room")
+@pytest.mark.filterwarnings("ignore:.*large beside the room", "ignore:.*which is the steady one")
 @pytest.mark.parametrize(("share", "dt"), [(0.5, 0.015), (0.9, 0.003)])
 def test_the_measured_rate_is_that_asked_for(on_cpu, share, dt):
     """The well-mixed probability would give 0.69 and 0.45 of it."""
@@ -102,7 +102,7 @@ TWO_RADII = [gr.Reaction(f"A + B -> {made}", 1, radius=r) for made, r in (("C", 
         (lambda: pair(gr.Reaction("C -> A + B", 1, radius=1)), None, "two reactants"),
         (lambda: pair(gr.Reaction("A + B ->", 1, radius=0)), None, "radius"),
         (lambda: pair(gr.Reaction("A + B ->", 1, radius=20)), None, "half of the period"),
-        (lambda: pair(("A + B ->", 1000)), None, "larger box, or a lower rate"),
+        (lambda: pair(("A + B ->", 1000)), None, r"no room.*1 / \(M s\)"),
         (lambda: pair(("A + B ->", math.inf)), None, "rate"),
         (lambda: pair(("A + B ->", 1)).replace(**STILL), None, "never meet.*compartments"),
         (lambda: pair(*TWO_RADII), None, "share one radius"),
@@ -139,6 +139,51 @@ def test_a_run_that_is_denser_than_foreseen_names_a_shorter_step(on_cpu):
         on_cpu(model, times=30, scheme=gr.LocalTime(tolerance=2e-3))
     dt = float(re.search(r"dt=(.*?)\)", str(said[0].message))[1])
     assert dt < 0.01 / (0.01 * 300 * 30) * 4
+
+
+def test_geminate_recombination_is_named_and_estimated(on_cpu):
+    """Two that start at one point react with the chance 1 − 1 / cosh κ, in Doi's model."""
+    count, kappa = 20_000, 0.5
+    rate = 8 * math.pi * 0.3 * (1 - math.tanh(kappa) / kappa)
+    reactions = [("C -> A + B", 20), gr.Reaction("A + B ->", rate, radius=0.3)]
+    with pytest.warns(gr.ModelWarning, match="'C -> A . B' leaves its reactants side by side"):
+        result = on_cpu(torus(SPECIES, reactions, {"C": count}, 1e-4), times=3, bins=1)
+    # By that time about 3% of them are yet to come.
+    assert_share(result.fired[-1, 1].item() / count, 0.97 * (1 - 1 / math.cosh(kappa)), count)
+    assert reported(result, "A + B ->")["geminate"] > 1
+
+
+def test_a_radius_that_is_chosen_keeps_geminate_recombination_rare(on_cpu):
+    model = torus(SPECIES, [("C -> A + B", 1), ("A + B -> C + C", 0.02)], {"C": 50_000}, 0.01)
+    with pytest.warns(gr.ModelWarning, match="side by side"):
+        fired = on_cpu(model, times=0.5, bins=1).fired[-1].values
+    assert_share(fired[1] / fired[0], 0.01, fired[0])
+
+
+def test_a_reactant_that_is_short_lived_is_said_to_be_faster(on_cpu):
+    reactions = [("-> A", 2000), ("A ->", 500), ("A + B -> B", 1)]
+    with pytest.warns(gr.ModelWarning, match="may have been about 3.% faster"):
+        result = on_cpu(torus(SPECIES, reactions, {"B": 100}, 1), times=0.1, bins=1)
+    assert "correlations change its rate by about 3" in gr.summary(result)
+
+
+def test_the_step_and_the_radius_allow_for_receptors_on_a_hollow_wall(on_cpu):
+    """One has Γ π ρ² others within the radius, at twice the probability, and loses 3 ρ / 8."""
+    result = on_cpu(receptors(HOLLOW, 1000), times=0.1, bins=1)
+    own = reported(result, "A + E -> A + E")
+    assert 2 * own["probability"] * 250 * own["radius"] ** 2 == pytest.approx(0.01, rel=0.3)
+    assert 3 * own["radius"] / 8 < 0.011
+    with pytest.raises(gr.ModelWarning, match="hollows of the walls may make it 8% slower"):
+        on_cpu(receptors(HOLLOW, radius=0.2), times=0.1)
+
+
+def test_receptors_on_a_membrane_need_a_side():
+    cell = {"obstacles": {"cell": HOLLOW["domain"]}, "boundaries": {"cell": gr.Membrane(0)}}
+    vessel = cell | {"domain": gr.Box([-2] * 3, [2] * 3)}
+    with pytest.raises(gr.ModelError, match=r'on a membrane, and E does not move.*inside="bulk"'):
+        gr.simulate(receptors(vessel), times=0, backend="numpy")
+    result = gr.simulate(receptors(vessel, inside="bulk"), times=0, backend="numpy")
+    assert result.enclosed.sel(species="E") == 0
 
 
 def test_a_model_file_with_a_radius_runs_and_is_inspected(tmp_path, capsys):

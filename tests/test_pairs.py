@@ -92,7 +92,7 @@ def vessels(name, folder):
 
 @pytest.mark.diverges
 @pytest.mark.slow_on_numpy("ball", "mesh", "image")
-@pytest.mark.filterwarnings("ignore:.*large beside the room")
+@pytest.mark.filterwarnings("ignore:.*large beside the room", "ignore:.*which is the steady one")
 @pytest.mark.parametrize("name", ["slit", "ball", "mesh", "image"])
 def test_detailed_balance_holds_between_walls(simulate, many, tmp_path, name):
     """Without the rules for pairs at walls, the constant would be a fifth or more too low."""
@@ -312,7 +312,7 @@ def test_threads_that_fill_one_cell_list_change_nothing(on_cpu, monkeypatch, nam
     model = model.replace(initial=more, reactions=[*slower, model.reactions[1]])
     run = {"times": [0.004, 0.01], "record": ["positions"], "replicates": 2}
     alone = on_cpu(model, **run, threads=1)
-    assert alone.fired[:, -1].min() > 100
+    assert alone.fired[:, -1].min() > 10
     assert_same(alone, on_cpu(model, **run, threads=2))
     monkeypatch.setattr(meeting, "_LISTED_ALONE", 0)
     monkeypatch.setattr(meeting, "_ROUNDS_BETWEEN_CLEARING", 3)

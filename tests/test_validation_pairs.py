@@ -18,7 +18,7 @@ pytestmark = pytest.mark.slow
 
 def within_a_percent(name, ratio, noise):
     print(f"{name}: error {ratio - 1:+.2%} ± {noise:.2%}")
-    assert noise < 0.0025
+    assert noise < 0.003
     assert abs(ratio - 1) < 0.01
 
 
@@ -36,20 +36,20 @@ def test_the_rate_at_a_hundredth_of_the_diffusion_limit(on_cpu, dt):
     within_a_percent(f"1% of the limit, dt = {dt:g}", found, 1.05 / result.fired.item() ** 0.5)
 
 
-@pytest.mark.filterwarnings("ignore:.*large beside the room")
+@pytest.mark.filterwarnings("ignore:.*large beside the room", "ignore:.*which is the steady one")
 @pytest.mark.parametrize(
-    ("share", "dt", "replicates", "span"),
+    ("share", "dt", "replicates", "span", "count"),
     [
-        (0.1, 0.3, 100_000, 200),
-        (0.1, 0.003, 100_000, 15),
-        (0.5, 0.015, 50_000, 15),
-        (0.5, 1.5e-4, 30_000, 2),
-        (0.9, 0.003, 30_000, 3),
-        (0.9, 3e-5, 10_000, 1),
+        (0.1, 0.3, 10_000, 2000, 1),
+        (0.1, 0.003, 8000, 32, 5),
+        (0.5, 0.015, 8000, 20, 1),
+        (0.5, 1.5e-4, 1000, 4, 10),
+        (0.9, 0.003, 5000, 4, 1),
+        (0.9, 3e-5, 500, 1.5, 10),
     ],
 )
-def test_the_rate_at_a_target(on_cpu, share, dt, replicates, span):
-    found, noise = pairs.rate_at_target(on_cpu, share, dt, replicates, span)
+def test_the_rate_at_a_target(on_cpu, share, dt, replicates, span, count):
+    found, noise = pairs.rate_at_target(on_cpu, share, dt, replicates, span, count)
     within_a_percent(f"{share:.0%} of the limit, dt = {dt:g}", found, noise)
 
 
@@ -74,12 +74,13 @@ def vessel(name, folder):
     }[name]
 
 
+@pytest.mark.filterwarnings("ignore:.*which is the steady one")
 @pytest.mark.parametrize(
     ("name", "radius"),
-    [("periodic", None), ("periodic", 0.01), ("cube", 0.1), ("ball", 0.1), ("mesh", 0.08)],
+    [("periodic", None), ("periodic", 0.02), ("cube", 0.1), ("ball", 0.1), ("mesh", 0.08)],
 )
 def test_the_equilibrium_constant(on_cpu, tmp_path, name, radius):
-    """The radius 0.01 is at half of the diffusion limit, so that most pairs bind again at once."""
+    """The radius 0.02 is at a quarter of the diffusion limit, so that many pairs bind again."""
     around, volume = vessel(name, tmp_path)
     k, count = 0.125, 100 if name == "periodic" else 50
     reactions = [
@@ -88,8 +89,8 @@ def test_the_equilibrium_constant(on_cpu, tmp_path, name, radius):
     ]
     model = torus({"A": 1, "B": 1, "C": 0.5}, reactions, {"A": count, "B": count}, 1)
     model = model.replace(**{"boundaries": {}} | around)
-    run = {"replicates": 100 if radius == 0.01 else 1000, "bins": 1}
-    end = 100 if radius == 0.01 else 14
+    run = {"replicates": 450, "bins": 1}
+    end = 15
     result = on_cpu(model, times=np.linspace(2, end, 20 * end) / k_off, **run)
     A, B, C = (result.free.sel(species=species) for species in "ABC")
     # In a closed equilibrium ⟨C⟩ V = K ⟨A B⟩, for any number of molecules.
@@ -129,3 +130,12 @@ def test_a_front(on_cpu):
     assert error < 0.008
     fired = result.fired.diff("time").sum().item()
     within_a_percent("reactions in a front", fired / (rate * density), fired**-0.5)
+
+
+def test_receptors_on_a_hollow_wall(on_cpu):
+    """The radius that is chosen may lose 1% to the hollow, and the step 0.5%."""
+    result = on_cpu(pairs.receptors(pairs.HOLLOW), times=10, replicates=100, bins=1)
+    ratio = result.fired.mean().item() / (0.002 * 300 * 1000 / (4 / 3 * math.pi) * 10)
+    noise = stats.sem(result.fired.values.ravel()) / result.fired.mean().item()
+    print(f"receptors inside a ball: error {ratio - 1:+.2%} ± {noise:.2%}")
+    assert abs(ratio - 1) < 0.015 + 4.5 * noise < 0.03

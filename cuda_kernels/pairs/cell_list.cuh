@@ -19,7 +19,7 @@ namespace gr {
 GR_FN constexpr u64 key_factor(int axis) {
   return axis == 0 ? 1 : axis == 1 ? 0xABC98388FB8FAC03ull : 0x8CB92BA72F3D8DD7ull;
 }
-constexpr u64 KIND_FACTOR = 0x9E3779B97F4A7C15ull;
+constexpr u64 KIND_FACTOR = 0x9E3779B97F4A7C15ull, SLOT_FACTOR = 0xBF58476D1CE4E5B9ull;
 
 GR_FN u64 key_of_kind(const Meet& a, i32 species, i32 replicate) {
   return (static_cast<u64>(replicate) * a.species_count + species + 1) * KIND_FACTOR;
@@ -48,7 +48,7 @@ struct CellList {
   GR_FN u32 is_marked(u64 key) const { return static_cast<u32>(*word_of(key)) >> (key & 31) & 1; }
 
   GR_FN i32 home_slot(u64 key) const {
-    return static_cast<i32>((key * KIND_FACTOR >> 32) * slots >> 32);
+    return static_cast<i32>(((key ^ key >> 29) * SLOT_FACTOR >> 32) * slots >> 32);
   }
   GR_FN i32 after(i32 slot) const { return slot + 1u < slots ? slot + 1 : 0; }
   static GR_FN i32 mark_of(u64 key) { return static_cast<i32>(mixed(key)) | 1; }
@@ -148,15 +148,17 @@ GR_FN void fill_list(const Meet& a, i32 which, Ledger& ledger, Items rows) {
 }
 
 GR_FN i64 list_by_cell(const Meet& a, Ledger& ledger, Items items) {
-  if (ON_GPU || !a.by_list) {
-    for (i32 which = 0; which < a.roles.lists; ++which) fill_list(a, which, ledger, items);
-    return 0;
+  if constexpr (!ON_GPU) {
+    if (a.by_list) {
+      for (i32 which = items.next; which < items.end; ++which) {
+        i32* words = CellList(a, which).marks;
+        for (i32 word = 0; word < a.list_size; ++word) words[word] = 0;
+        fill_list(a, which, ledger, {0, a.used, 1});
+      }
+      return 0;
+    }
   }
-  for (i32 which = items.next; which < items.end; ++which) {
-    i32* words = CellList(a, which).marks;
-    for (i32 word = 0; word < a.list_size; ++word) words[word] = 0;
-    fill_list(a, which, ledger, {0, a.used, 1});
-  }
+  for (i32 which = 0; which < a.roles.lists; ++which) fill_list(a, which, ledger, items);
   return 0;
 }
 

@@ -25,27 +25,31 @@ class Correlations:
 
 
 def correlations(case: Case, expected: Expected) -> Correlations | None:
-    """From depletion round each particle, which the run has estimated, and from few molecules."""
-    pairs = json.loads(case.result.attrs.get("pairs", "{}"))
+    """From the run's own estimates, and from few molecules."""
+    pairs, found = json.loads(case.result.attrs.get("pairs", "{}")), []
     free = expected.values["counts"].reshape(len(case.times), len(case.model.species), -1).sum(-1)
-    existed, found = expected.existed(case.model), []
+    most_ever = np.maximum(np.maximum.accumulate(free), case.released)
     for name, order in zip(reaction_names(case.model), case.network.order, strict=True):
-        if (depletion := pairs.get(name, {}).get("correlation")) is None:
+        if "correlation" not in (own := pairs.get(name, {})):
             continue
         # A reactant that no output has seen gives nothing to judge by.
         most = free[:, order > 0].max(axis=1)
         few = np.where(most > 0, 1 / np.maximum(most, 1), 0)
+        causes = {
+            "diffusion limits it in part": own["correlation"],
+            "another reaction leaves its reactants side by side": own["geminate"],
+            "there are few molecules": few.max(),
+        }
         # A rate that errs by a share changes what is left by that share for each factor of e.
-        lives = np.log(np.maximum(existed, 1) / np.maximum(free, 1))[:, order > 0].max(axis=1)
-        shares = _CAUTION * (depletion + few) * np.maximum(lives, 1)
-        found.append((depletion + few.max(), few.max() > depletion, name, shares))
+        lives = np.log(np.maximum(most_ever, 1) / np.maximum(free, 1))[:, order > 0].max(axis=1)
+        shares = _CAUTION * (own["correlation"] + own["geminate"] + few) * np.maximum(lives, 1)
+        found.append((sum(causes.values()), max(causes, key=causes.__getitem__), name, shares))
     if not found:
         return None
-    share, are_few, name, _ = max(found, key=lambda own: own[0])
-    cause = "there are few molecules" if are_few else "diffusion limits it in part"
+    share, cause, name, _ = max(found, key=lambda own: own[0])
     return Correlations(
         f"The PDE is only approximate here: correlations between particles change the rate of"
-        f" {name} by up to about {100 * share:.2g}%, since {cause}.",
+        f" {name} by about {100 * share:.{1 if share < 0.1 else 0}f}%, since {cause}.",
         bool(share >= _NOTICEABLE),
         np.max([own[-1] for own in found], axis=0),
     )

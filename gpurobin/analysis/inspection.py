@@ -95,7 +95,7 @@ def _pairs(plan: Plan) -> list[str]:
         return []
     names, times = reaction_names(plan.model), plan.options.times or ()
     dt = min([plan.steps.longest, *filter(None, times[-1:])])
-    return pair_lines({names[r]: own for r, own in describe_pairs(plan, dt, dt).items()}, dt)
+    return pair_lines({names[r]: own for r, own in describe_pairs(plan, dt, math.inf).items()}, dt)
 
 
 def _steps_and_cost(plan: Plan, points: Array) -> dict[str, list[str]]:

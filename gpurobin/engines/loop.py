@@ -100,12 +100,26 @@ class Loop(ABC):
     def new_ledger(self, sweep: Sweep) -> DeviceArray:
         return self.context.xp.zeros(Constant.COUNTERS + sweep.ledger.size, np.int64)
 
-    def collect(self, out: DeviceArray, sweep: Sweep, outputs: Outputs) -> list[int]:
-        """Wait for a launch, take over what it counted and recorded, and return its counters."""
+    def collect_ledger(self, out: DeviceArray, sweep: Sweep) -> list[int]:
+        """Returns the counters that lead it, and clears all."""
         cells = self.backend.download(out)
         counters: list[int] = cells[: Constant.COUNTERS].tolist()
         sweep.ledger += cells[Constant.COUNTERS :].reshape(sweep.ledger.shape)
         out.fill(0)
+        return counters
+
+    def collect(
+        self, out: DeviceArray, sweep: Sweep, outputs: Outputs, *, ledger: bool = True
+    ) -> list[int]:
+        """Wait for a launch, take over what it counted and recorded, and return its counters.
+
+        Without `ledger` the other counts stay, for a later `collect_ledger`.
+        """
+        if ledger:
+            counters = self.collect_ledger(out, sweep)
+        else:
+            counters = self.backend.download(leading := out[: Constant.COUNTERS]).tolist()
+            leading.fill(0)
         outputs.work += counters[Counter.WORK]
         if self._events and counters[Counter.RECORDED]:
             self._events.used = min(counters[Counter.RECORDED], self._events.rows)

@@ -81,6 +81,7 @@ class OwnClocks(Loop):
         self._branching = branching_rate(plan)
         self._frames: dict[str, Any] | None = None
         self._packed: Any = None
+        self._out: Any = None
         self._slices: list[float] | None = None
         """By source, those up to the end of the last sweep that has its births."""
 
@@ -141,9 +142,9 @@ class OwnClocks(Loop):
             if self._meeting and sweep.legs[self._legs_done].ends_mid_step:
                 yield from self._meet(self._meeting, self._legs_done)
             self._legs_done = self._legs_due
-        self._count_frames()
+        self._count_all()
         self._check_growth()
-        self.progress, self._frames, self._packed = 0.0, None, None
+        self.progress, self._frames, self._packed, self._out = 0.0, None, None, None
 
     def _meet(self, meeting: Meeting, index: int) -> Iterator[Pause]:
         table, sweep = self.tables[0], self._sweep
@@ -265,7 +266,8 @@ class OwnClocks(Loop):
         packed["queued"], packed["used"], packed["most_steps"] = queued, self.tables[0].used, most
         packed["leg_count"] = self._legs_due
         self.backend.launch("advance", packed, self._out, items, _COST * min(most, LEAST_STEPS))
-        counters = self.collect(self._out, self._sweep, self._outputs)
+        # A launch between two meetings is short beside the ledger of many replicates.
+        counters = self.collect(self._out, self._sweep, self._outputs, ledger=not self._meeting)
         work, seconds = counters[Counter.WORK] + len(items), time.perf_counter() - began
         self._pacer.took(work, seconds, allowed=min(len(items) * most, 16 * work))
         if counters[Counter.EXHAUSTED]:
@@ -330,8 +332,14 @@ class OwnClocks(Loop):
                 self._sweep.enclosed += measuring.count_enclosed(*counted)
             self._frames["group"].fill(0)
 
+    def _count_all(self) -> None:
+        """Make what the backend holds of a sweep under way part of its counts."""
+        self._count_frames()
+        if self._meeting and self._out is not None:
+            self.collect_ledger(self._out, self._sweep)
+
     def state(self) -> dict[str, Any]:
-        self._count_frames()  # those under way become part of the sweep's counts
+        self._count_all()
         slices = self._slices and list(self._slices)
         own = {"sites": self._sites and self._sites.state(), "slices": slices}
         return super().state() | own | {"legs_done": self._legs_done * bool(self._meeting)}

@@ -188,6 +188,18 @@ def at_points(
                 " inside",
                 *where,
             )
+    elif model.membranes and isinstance(part, Release) and not model.species[part.species].D:
+        # It would keep for ever the side that rounding gives it.
+        steps = 4 * margin * np.vstack([np.eye(model.dimension), -np.eye(model.dimension)])
+        beside = np.array([geometry.enclosure_at(frame.inside(points + k[:, None])) for k in steps])
+        if (
+            on := np.flatnonzero(((beside >= 0) & (beside != beside.max(axis=0))).any(axis=0))
+        ).size:
+            refuse(
+                f"{asked[on[0]].tolist()} is on a membrane, and {part.species} does not move; give"
+                ' its side, as inside="bulk" or the name of the membrane',
+                *where,
+            )
     first = moved[:, 0] if moved.size else np.zeros(model.dimension)
     return Placement(first, first, given=None if at else moved)
 

@@ -25,7 +25,7 @@ from gpurobin.plan.checks import check_features
 from gpurobin.plan.kinetics import Kinetics
 from gpurobin.plan.membranes import Membranes
 from gpurobin.plan.network import Network
-from gpurobin.plan.pairs.doubts import warn_of_doubts
+from gpurobin.plan.pairs.doubts import warn_before
 from gpurobin.plan.pairs.meetings import Meetings
 from gpurobin.plan.pairs.pairings import find_groups
 from gpurobin.plan.placement import Placement
@@ -170,7 +170,7 @@ def make_plan(model: Model, options: Options) -> Plan:
     timeline = Timeline(steps.longest, scheme.fixed_step is not None, stairs)
     if meetings:
         timeline = replace(timeline, halved=True, easings=meetings.easings)
-        warn_of_doubts(meetings, steps.longest)
+        warn_before(meetings, steps.longest)
     starts = () if reactions.births else placements
     doubts = (
         flow_checks.doubts(geometry, kinetics.flow, starts, options.unwraps)

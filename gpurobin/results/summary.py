@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _MOST_LINES = 8
+_CORRELATED = 0.01
 
 
 def labelled_lines(rows: dict[str, list[str]], most: int = _MOST_LINES) -> str:
@@ -61,6 +62,8 @@ def pair_lines(pairs: dict[str, dict[str, float]], step: float) -> list[str]:
         line += f", probability {own['probability']:.4g}"
         share = own.get("of_diffusion_limit", 0)
         lines.append(line + f" ({100 * share:.2g}% of the diffusion limit)" * (share > 0))
+        if (share := own.get("correlation", 0) + own.get("geminate", 0)) >= _CORRELATED:
+            lines.append(f"  correlations change its rate by about {share:.0%}")
     return lines
 
 

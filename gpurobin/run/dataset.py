@@ -11,7 +11,7 @@ from gpurobin.engines.outputs import Outputs
 from gpurobin.model.shapes import AXES
 from gpurobin.plan import Plan
 from gpurobin.plan.pairs.description import describe_pairs
-from gpurobin.plan.pairs.doubts import warn_of_crowding
+from gpurobin.plan.pairs.doubts import warn_after
 from gpurobin.results.dataset import name_array, reaction_names, tallies_dataset
 from gpurobin.run.records import recorded
 
@@ -30,10 +30,6 @@ def result_dataset(plan: Plan, times: Sequence[float], outputs: Outputs) -> xr.D
     if plan.options.record:
         result = result.assign(recorded(plan, len(times), outputs))
         result = result.assign_coords(axis=name_array(AXES[: plan.model.dimension]))
-    if plan.meetings:
-        fired = outputs.tallies["fired"][len(times) - 1][:, plan.reactions.at_meetings].sum()
-        forgone = outputs.tallies["forgone"][len(times) - 1].sum()
-        warn_of_crowding(plan.meetings, outputs.longest_step, int(forgone), int(fired))
     result.attrs |= _attributes(plan, times, outputs)
     return result
 
@@ -63,10 +59,11 @@ def _attributes(plan: Plan, times: Sequence[float], outputs: Outputs) -> dict[st
         chances = plan.walls.probability(plan.walls.largest_reactivity())[:, plan.walls.named].T
         by_species = (dict(zip(plan.model.species, row, strict=True)) for row in chances.tolist())
         attrs["probability"] = json.dumps(dict(zip(plan.model.boundaries, by_species, strict=True)))
-    if plan.meetings and outputs.longest_step:
-        names, first = reaction_names(plan.model), min(filter(None, times))
-        pairs = describe_pairs(plan, outputs.longest_step, first)
-        attrs["pairs"] = json.dumps({names[r]: own for r, own in pairs.items()})
+    if plan.meetings and times[-1]:
+        fired, forgone = (outputs.tallies[k][len(times) - 1].sum(0) for k in ("fired", "forgone"))
+        warn_after(plan.meetings, outputs.longest_step, times[-1], fired, int(forgone))
+        pairs = describe_pairs(plan, outputs.longest_step, min(filter(None, times)), fired)
+        attrs["pairs"] = json.dumps({reaction_names(plan.model)[r]: v for r, v in pairs.items()})
     if plan.geometry.measures:
         attrs["geometry"] = json.dumps(plan.geometry.measures)
         if "local_time" in plan.options.record:

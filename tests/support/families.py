@@ -138,7 +138,7 @@ def meeting_families():
         gr.Reaction("C -> A + B", 20),
         gr.Reaction("2 A -> B", 0.001),
         gr.Reaction("A + E -> 2 B + E", gr.Schedule([0, 0.004], [0.02, 0.01]), region=corner),
-        gr.Reaction("B + E ->", 0.002),
+        gr.Reaction("C + E ->", 0.002),
         gr.Reaction("C -> A", 5),
         gr.Reaction("-> B", 1e4),
     ]

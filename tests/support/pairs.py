@@ -40,7 +40,7 @@ def bound_law(first, second, ratio):
     return weights / weights.sum()
 
 
-def target(share, dt):
+def target(share, dt, count):
     """A fixed catalyst with the radius 1, in a ball whose wall undoes its reaction at once.
 
     D is 1, so that the diffusion limit is 4π. The wall is at least 3 σ beyond the radius.
@@ -49,7 +49,7 @@ def target(share, dt):
     return gr.Model(
         domain=gr.Ball([0] * 3, size),
         species={"A": gr.Species(1), "B": gr.Species(1), "E": gr.Species(0)},
-        initial=[gr.Release("E", 1, at=[0] * 3), gr.Release("A", 1)],
+        initial=[gr.Release("E", 1, at=[0] * 3), gr.Release("A", count)],
         reactions=[
             gr.Reaction("A + E -> B + E", share * 4 * math.pi, radius=1),
             gr.Reaction("B -> A", math.inf, on="surface"),
@@ -57,19 +57,19 @@ def target(share, dt):
     )
 
 
-def rate_at_target(simulate, share, dt, replicates, span):
+def rate_at_target(simulate, share, dt, replicates, span, count=1):
     """The measured rate constant over that asked for, and its standard error.
 
-    The density of A is harmonic beyond the radius and 1 / V at the wall, so the steady flux J obeys
-    1 / (J V) = 1 / k − 1 / (4π R).
+    The density of each of `count` A is harmonic beyond the radius and 1 / V at the wall, so its
+    steady flux J obeys 1 / (J V) = 1 / k − 1 / (4π R).
     """
-    model = target(share, dt)
+    model = target(share, dt, count)
     size = model.domain.radius
     settled = dt * math.ceil(0.6 * size**2 / dt)
     times = [settled, settled + dt * math.ceil(span / dt)]
     result = simulate(model, times=times, scheme=gr.LocalTime(dt), replicates=replicates, bins=1)
     assert result.attrs["step"] >= 0.999 * dt
-    flux = result.fired[..., 0].diff("time").values.ravel() / np.diff(times)
+    flux = result.fired[..., 0].diff("time").values.ravel() / np.diff(times) / count
     inner = 1 / (flux.mean() * 4 / 3 * math.pi * size**3)
     k = 1 / (inner + 1 / (4 * math.pi * size))
     return k / (share * 4 * math.pi), k * inner * stats.sem(flux) / flux.mean()
@@ -123,3 +123,18 @@ def steady_front(bins):
     )
     fine = found.sol((np.arange(200 * bins) + 0.5) / (200 * bins))
     return fine[::2].reshape(2, bins, -1).mean(-1), found.sol(1)[1] - found.sol(0)[1]
+
+
+def receptors(vessel, count=300, rate=0.002, inside=None, **more):
+    """They lie on the unit sphere, and take A without being used up."""
+    points = np.random.default_rng(0).normal(size=(count, 3))
+    points /= np.linalg.norm(points, axis=1, keepdims=True)
+    return gr.Model(
+        species={"A": gr.Species(1), "E": gr.Species(0)},
+        initial=[gr.Release("A", 1000), gr.Release("E", positions=points, inside=inside)],
+        reactions=[gr.Reaction("A + E -> A + E", rate, **more)],
+        **vessel,
+    )
+
+
+HOLLOW = {"domain": gr.Ball([0] * 3, 1)}

@@ -11,7 +11,7 @@ from support.models import assert_share, half_line_survival
 
 pytestmark = pytest.mark.toolchain
 
-KINDS = ["Figure 1", "reactions", "sites-float64", "compartments3"]
+KINDS = ["Figure 1", "reactions", "sites-float64", "compartments3", "pairs"]
 
 
 def test_all_compiles_before_the_first_step_and_on_the_chosen_gpu(tmp_path):

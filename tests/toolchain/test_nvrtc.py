@@ -99,10 +99,11 @@ def test_the_1d_hot_loop(tools, architectures):
         assert tools.build_raw(program_of("box1"), "sm_70").usage("gr_advance")["registers"] <= 48
 
 
-@pytest.mark.parametrize("family", ["box1", "box3-float64"])
+@pytest.mark.parametrize("family", ["box1", "box3-float64", "pairs", "pairs-cells-float64"])
 def test_struct_layouts(tools, architectures, family):
     program, lines = program_of(family), []
-    for struct in re.findall(r"^struct (\w+)", read_kernel_file("arguments.cuh"), re.MULTILINE):
+    text = read_kernel_file("pairs/" * (program.name == "pairs") + "arguments.cuh")
+    for struct in re.findall(r"^struct (\w+)", text, re.MULTILINE):
         dtype = structs.dtype_of(struct, program.real)
         lines.append(f"static_assert(sizeof(gr::{struct}) == {dtype.itemsize});")
         for name, (member, offset) in dtype.fields.items():

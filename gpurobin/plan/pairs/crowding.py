@@ -14,12 +14,15 @@ from gpurobin.geometry.compiled import CompiledGeometry
 from gpurobin.model.boundaries import of_species
 from gpurobin.model.schedule import values_of
 from gpurobin.plan import placement
+from gpurobin.plan.pairs.calibration import ball_volume
 from gpurobin.plan.placement import Placement
 from gpurobin.plan.reactions import Reactions
 from gpurobin.plan.timeline import Easing
 
 # So many points measure an open volume to about 10%, even if a sixteenth of its cover is open.
 _SAMPLES = 2048
+# So many of the given positions have their neighbours counted.
+_PROBES = 512
 # A release or a source that fills less than this share of the domain is concentrated.
 _CONCENTRATED = 0.4
 # While a dense release reacts away, a step is this many times the hazard per step of its age.
@@ -32,6 +35,28 @@ def open_volume(geometry: CompiledGeometry, where: Placement) -> float:
     if geometry.curved or where.region >= 0:
         share = max(placement.open_points(geometry, where, _SAMPLES).shape[1], 1) / _SAMPLES
     return where.volume * share * geometry.walls.frame.unit**where.lower.size
+
+
+class _Fixed:
+    """An immobile release, which stays as dense as it starts."""
+
+    def __init__(self, geometry: CompiledGeometry, count: int, where: Placement) -> None:
+        from scipy.spatial import KDTree
+
+        unit, self._count = geometry.walls.frame.unit, count
+        self._tree = None if where.given is None else KDTree(where.given.T * unit)
+        self._extent = (where.upper - where.lower) * unit
+        cover = float(self._extent.prod())
+        self._fill = open_volume(geometry, where) / cover if cover else 1.0
+
+    def neighbours(self, radius: float) -> float:
+        if self._tree:
+            some = self._tree.data[:: -(-self._count // _PROBES)]
+            return float(self._tree.query_ball_point(some, radius, return_length=True).mean() - 1)
+        ball = ball_volume(radius, self._extent.size)
+        # A region that is thinner than the ball counts as that thick.
+        volume = np.maximum(self._extent, ball ** (1 / self._extent.size)).prod()
+        return float((self._count - 1) * ball / max(self._fill * volume, ball))
 
 
 class Crowding:
@@ -58,6 +83,32 @@ class Crowding:
             for release, where in zip(self._model.initial, starts, strict=True)
             if release.count and self._reacts[names.index(release.species)]
         ]
+        self._fixed = [
+            (species, _Fixed(geometry, release.count, where))
+            for species, release, where in self._releases
+            if not self._model.species[release.species].D
+            if release.region or release.at or release.positions is not None
+        ]
+        self.is_placed = np.zeros(len(names), bool)
+        """By species, whether it is immobile and has been put in particular places."""
+        for species in (
+            *(species for species, _ in self._fixed),
+            *(
+                s
+                for c in (*reactions.on_walls, *reactions.births)
+                if not isinstance(c.where, Placement)
+                for s in c.products
+            ),
+        ):
+            self.is_placed |= self._leads_to[species]
+        self.is_placed &= [not species.D for species in self._model.species.values()]
+
+    def fixed_neighbours(self, species: int, radius: float) -> float:
+        """About how many more of an immobile species lie within a radius of one that was placed."""
+        own = (fixed for source, fixed in self._fixed if self._leads_to[source, species])
+        return max(
+            (fixed.neighbours(radius) for fixed in own if self.is_placed[species]), default=0
+        )
 
     def _volume_of(self, inside: str | None) -> float:
         if inside not in self._volumes:

@@ -2,12 +2,15 @@
 
 from typing import Any
 
-from gpurobin.plan.pairs.doubts import correlation
+from gpurobin.arrays import Array
+from gpurobin.plan.pairs.doubts import correlation, geminate
 from gpurobin.plan.plan import Plan
 from gpurobin.plan.precision import finest_radius
 
 
-def describe_pairs(plan: Plan, dt: float, first_time: float) -> dict[int, dict[str, Any]]:
+def describe_pairs(
+    plan: Plan, dt: float, first_time: float, fired: Array | None = None
+) -> dict[int, dict[str, Any]]:
     """By the model's reaction. A probability is the largest anywhere, at the largest rate."""
     meetings, found = plan.meetings, {}
     assert meetings
@@ -19,5 +22,6 @@ def describe_pairs(plan: Plan, dt: float, first_time: float) -> dict[int, dict[s
                 found[channel.reaction] |= {
                     "of_diffusion_limit": meetings.limiting_radius[group] / own.radius,
                     "correlation": correlation(meetings, group, dt, first_time),
+                    "geminate": 0.0 if fired is None else geminate(meetings, group, dt, fired),
                 }
     return dict(sorted(found.items()))

@@ -1,20 +1,24 @@
 """Where pairs cannot keep to mass action at the rate that was asked for, and by how much."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from gpurobin.arrays import Array
 from gpurobin.errors import warn
 from gpurobin.plan.pairs.meetings import Meetings
 from gpurobin.plan.pairs.pairings import Group
 
-# A warning is given if a rate is expected to be off by more.
-_NOTICEABLE = 0.02
+# A warning is given if a rate is expected to be off by more. In 3D the rate is a true constant
+# however diffusion limits it, and correlations change it only for a while or in a small domain.
+_NOTICEABLE, _NOTICEABLE_IN_3D = 0.02, 0.05
 # The same if the share of reactions that were forgone is so many times what the step aimed at.
 _CROWDED = 4.0
 # Depletion is felt up to this share of a domain's width.
 _OF_WIDTH = 1 / 3
+# No estimate is a larger multiple of a rate.
+_LARGEST = 10.0
 
 
 def correlation(meetings: Meetings, group: Group, dt: float, time: float = math.inf) -> float:
@@ -23,14 +27,39 @@ def correlation(meetings: Meetings, group: Group, dt: float, time: float = math.
     It reaches as far as a particle diffuses by that time or before it reacts, or across the domain.
     """
     D, dimension = float(meetings.pair_D(group).min()), meetings.model.dimension
-    lifetime = min(time, 1 / meetings.hazard if meetings.hazard else math.inf)
-    reach = min(math.sqrt(D * lifetime), _OF_WIDTH * float(meetings.widths.max()))
+    reach = min(meetings.reach(group, time), _OF_WIDTH * float(meetings.widths.max()))
     near, k = max(meetings.radius(group, dt), meetings.sigma(group, dt)), meetings.depleting(group)
     if dimension == 3:
-        return k / (4 * math.pi * D * max(reach, near))
+        return _over_the_rest(k / (4 * math.pi * D * max(reach, near)), 1)
     if dimension == 2:
         return k / (2 * math.pi * D) * math.log1p(reach / near)
     return k * reach / (2 * D)
+
+
+def _over_the_rest(part: float, whole: float) -> float:
+    return part / max(whole - part, part / _LARGEST) if part else 0.0
+
+
+def geminate(meetings: Meetings, group: Group, dt: float, fired: Array) -> float:
+    """About the share that products of one reaction add to a group's, by reacting with each other.
+
+    In 3D two that start at one point do so 3 k / (8π D ρ) of the time, where that is small.
+    """
+    chance = correlation(meetings, group, dt)
+    if meetings.model.dimension == 3:
+        chance = 1.5 * meetings.limiting_radius[group] / meetings.radius(group, dt)
+    own = float(fired[[c.reaction for c in group.channels if not c.dissociates]].sum())
+    return _over_the_rest(min(min(chance, 1) * fired[meetings.parents[group]].sum(), own), own)
+
+
+def lost_to_walls(meetings: Meetings, group: Group, dt: float) -> float:
+    """About the share of the rate that is lost where a direction and its opposite are both hidden.
+
+    In the edges of a cube that is 2% once the radius is 0.9 of the volume over the area. For a
+    partner on the inside of a sphere of radius R it is 3 ρ / (8 R).
+    """
+    ratio = meetings.radius(group, dt) / meetings.pore
+    return 0.025 * ratio**2 + ratio / 8 * meetings.may_sit_in_hollows(group)
 
 
 def _doubts(meetings: Meetings, group: Group, dt: float) -> Iterator[str]:
@@ -40,10 +69,11 @@ def _doubts(meetings: Meetings, group: Group, dt: float) -> Iterator[str]:
             f"is limited by diffusion, and in {model.dimension}D has no steady rate constant. Its"
             f" probability is that of a well-mixed pair, which reacts about {share:.0%} faster"
         )
-    if radius > meetings.pore:
+    if (share := lost_to_walls(meetings, group, dt)) > _NOTICEABLE:
         yield (
             f"has a radius of {radius:.3g}, which is large beside the room between walls (volume"
-            f" over area is {meetings.pore:.3g}), so it is slower than its rate says"
+            f" over area is {meetings.pore:.3g}). Edges, gaps and hollows of the walls may make it"
+            f" {min(share, 0.9):.0%} slower than its rate"
         )
     names, speeds = list(model.species), []
     for pairing in group.pairings:
@@ -57,14 +87,40 @@ def _doubts(meetings: Meetings, group: Group, dt: float) -> Iterator[str]:
         yield f"is up to {share:.0%} faster than its rate, as one reactant drifts past the other"
 
 
-def warn_of_doubts(meetings: Meetings, dt: float) -> None:
+def _doubts_after(
+    meetings: Meetings, group: Group, dt: float, time: float, fired: Array
+) -> Iterator[str]:
+    model, share = meetings.model, correlation(meetings, group, dt, time)
+    happened = fired[[channel.reaction for channel in group.channels]].any()
+    if model.dimension == 3 and share > _NOTICEABLE_IN_3D and happened:
+        yield (
+            f"may have been about {share:.0%} faster than its rate, which is the steady one: it is"
+            " limited by diffusion, and particles do not get far apart before they react or the run"
+            " ends. For plain mass action use compartments"
+        )
+    if (share := geminate(meetings, group, dt, fired)) > _NOTICEABLE:
+        parent = max(meetings.parents[group], key=lambda reaction: fired[reaction])
+        yield (
+            f"has happened about {share:.0%} more often than mass action says, because"
+            f" {model.reactions[parent].equation!r} leaves its reactants side by side. A larger"
+            " radius makes that geminate recombination rarer"
+        )
+
+
+def _warn(meetings: Meetings, doubts: Callable[[Group], Iterator[str]]) -> None:
     for group in meetings.groups:
-        for doubt in _doubts(meetings, group, dt):
+        for doubt in doubts(group):
             warn(f"{meetings.model.reactions[group.first_reaction].equation!r} {doubt}")
 
 
-def warn_of_crowding(meetings: Meetings, dt: float, forgone: int, fired: int) -> None:
-    """After a run, from how many particles lost a reaction to an earlier one in the same step."""
+def warn_before(meetings: Meetings, dt: float) -> None:
+    _warn(meetings, lambda group: _doubts(meetings, group, dt))
+
+
+def warn_after(meetings: Meetings, dt: float, time: float, firings: Array, forgone: int) -> None:
+    """From a run's firings by reaction, and how many particles lost one to an earlier one."""
+    _warn(meetings, lambda group: _doubts_after(meetings, group, dt, time, firings))
+    fired = int(sum(firings[c.reaction] for group in meetings.groups for c in group.channels))
     allowed = _CROWDED * meetings.per_step * fired
     if forgone > allowed + 5 * np.sqrt(allowed + 4):
         warn(

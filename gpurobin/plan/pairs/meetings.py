@@ -15,7 +15,7 @@ from gpurobin.model.spec import refuse
 from gpurobin.plan.kinetics import Kinetics
 from gpurobin.plan.pairs.calibration import ball_volume, enhancement
 from gpurobin.plan.pairs.crowding import Crowding
-from gpurobin.plan.pairs.pairings import Group
+from gpurobin.plan.pairs.pairings import Group, sibling_makers
 from gpurobin.plan.placement import Placement
 from gpurobin.plan.reactions import Reactions
 from gpurobin.schemes.base import rounded
@@ -31,11 +31,15 @@ _MIDPOINT = 10.0
 # That leaves room for what depletion adds to a probability.
 _VOLUMES = 1.5
 # In 3D it is also these many times the radius at which k is the diffusion limit: always, where
-# there is room, where a step reaches that far, and the same if products of one reaction can react
-# with each other. They then do so about once in that many.
-_ALWAYS, _WITH_ROOM, _WITHIN_A_STEP, _FOR_SIBLINGS = 2.0, 4.0, 10.0, 100.0
-# It is at most this share of a period, or of the open volume over the walls' area.
-_OF_ROOM = 0.25
+# there is room, where a step reaches that far, and if products of one reaction can react with each
+# other. Those then do so once in a hundred.
+_ALWAYS, _WITH_ROOM, _WITHIN_A_STEP, _FOR_SIBLINGS = 2.0, 4.0, 10.0, 150.0
+# The last is at most this share of the distance diffused before reacting, which a radius blurs.
+# That is about so many σ of a step.
+_OF_REACH, _SIGMAS_OF_REACH = 1 / 3, 3.0
+# It is at most this share of a period, or of the open volume over the walls' area. A partner that
+# may sit in a hollow of a wall needs less; see `doubts.lost_to_walls`.
+_OF_ROOM, _IN_A_HOLLOW = 1 / 4, 1 / 12
 # Steps shrink as the square of what is left to the diffusion limit. A refusal names the second.
 _NEAREST_TO_LIMIT, _NAMED_SHARE = 0.99, 0.9
 _BISECTIONS = 8
@@ -74,7 +78,7 @@ class Meetings:
             self._constants[pairing.species, pairing.species[::-1]] = pairing.multiplicity * sum(
                 rates
             )
-        crowding = Crowding(geometry, reactions, starts, self._constants)
+        self._crowding = crowding = Crowding(geometry, reactions, starts, self._constants)
         self._densities, self._fastest_change = crowding.densities(), crowding.fastest_change()
         self.per_step = _PER_STEP * kinetics.tolerance
         """The chance of reacting that a step aims not to exceed."""
@@ -85,17 +89,9 @@ class Meetings:
         self._period = float(self.widths[frame.periodic].min(initial=math.inf))
         self.wall_factor = 2 if geometry.curved or not frame.periodic.all() else 1
         """On a probability, where a wall hides part of the volume within the radius."""
-        self._siblings = [
-            c.products for c in (*reactions.first_order, *reactions.on_walls, *reactions.births)
-        ]
-        self._siblings += [
-            tuple(product.species for product in channel.products)
-            for group in groups
-            for channel in group.channels
-            if not channel.reversible
-        ]
+        self._curved = geometry.curved
+        self.parents = {group: sibling_makers(self.model, groups, group) for group in groups}
         self.limiting_radius = {group: self._diffusion_limit(group) for group in groups}
-        self._room = _OF_ROOM * min(self._period, self.pore)
 
     def pair_D(self, group: Group) -> Array:
         """By enclosure and pairing."""
@@ -136,13 +132,19 @@ class Meetings:
         """The largest rate constant at which one of its pairings uses up its pairs."""
         return float(self._by_pairing(group, self._rates(group, _peak), only_depleting=True).max())
 
-    def _has_siblings(self, group: Group) -> bool:
-        """Whether a reaction leaves one of its pairs side by side, and is not its reverse."""
-        return any(
-            first in made and made.count(second) > (first == second)
-            for first, second in (pairing.species for pairing in group.pairings)
-            for made in self._siblings
-        )
+    def may_sit_in_hollows(self, group: Group) -> bool:
+        """Whether an immobile reactant has been put in particular places, among curved walls."""
+        fixed = (self._crowding.is_placed[pairing.species[0]] for pairing in group.pairings)
+        return self._curved and any(fixed)
+
+    def _room(self, group: Group) -> float:
+        of_pore = _IN_A_HOLLOW if self.may_sit_in_hollows(group) else _OF_ROOM
+        return min(_OF_ROOM * self._period, of_pore * self.pore)
+
+    def reach(self, group: Group, time: float = math.inf) -> float:
+        """How far its slowest pair diffuses apart by that time, or before one of the two reacts."""
+        rate = max(self.hazard + self._fastest_change, 1 / time)
+        return math.sqrt(self.pair_D(group).min() / rate) if rate else math.inf
 
     def sigma(self, group: Group, dt: float) -> float:
         """Of a step of the separation of its slowest pair."""
@@ -155,18 +157,20 @@ class Meetings:
         dimension, limit = self.model.dimension, self.limiting_radius[group]
         volume = dt * max(self._constants[own.species] for own in group.pairings)
         volume *= _VOLUMES * self.wall_factor
-        clear = limit * (_FOR_SIBLINGS if self._has_siblings(group) else _WITHIN_A_STEP)
+        sigma = self.sigma(group, dt)
+        blur = _SIGMAS_OF_REACH * sigma if self.easings else _OF_REACH * self.reach(group)
         wanted = max(
             (volume / ball_volume(1, dimension)) ** (1 / dimension),
-            min(self.sigma(group, dt), clear),
             _WITH_ROOM * limit,
+            min(sigma, _WITHIN_A_STEP * limit),
+            min(blur, _FOR_SIBLINGS * limit) * bool(self.parents[group]),
         )
-        return float(max(min(wanted, self._room), _ALWAYS * limit, finest))
+        return float(max(min(wanted, self._room(group)), _ALWAYS * limit, finest))
 
     def finest_needed(self, dt: float) -> float:
         """A length that a run must resolve: a radius, or as much as one could harmlessly be."""
         return min(
-            own.radius or max(self.radius(own, dt), min(self.sigma(own, dt), self._room))
+            own.radius or max(self.radius(own, dt), min(self.sigma(own, dt), self._room(own)))
             for own in self.groups
         )
 
@@ -200,20 +204,26 @@ class Meetings:
             first += len(pairing.channels)
         return Calibrated(radius, chances, float(factors.max()))
 
-    def _allows(self, dt: float) -> bool:
-        """Whether every probability is at most 1, and rebinding does not crowd a step."""
-        dissociating, meeting = np.zeros((2, len(self._D)))
+    def _limit_at(self, dt: float) -> str:
+        """What forbids this step, if anything: a probability above 1, or too many partners."""
+        dissociating, meeting, stuck = np.zeros((3, len(self._D)))
         for group in self.groups:
             own = self.calibrated(group, dt)
-            if not self._by_pairing(group, own.chances).max() * self.wall_factor <= 1:
-                return False
+            chances = self._by_pairing(group, own.chances).max(axis=(0, 1)) * self.wall_factor
+            if not chances.max() <= 1:
+                return "the reaction radius"
             for channel, chance in zip(group.channels, own.chances.max(axis=(0, 1)), strict=True):
                 dissociating[channel.complex] += chance * channel.dissociates
-            for pairing in (p for p in group.pairings if any(c.reversible for c in p.channels)):
-                hazard = own.enhancement * self._constants[pairing.species]
-                meeting[[*pairing.species]] += hazard * self._densities[[*pairing.species[::-1]]]
+            for pairing, chance in zip(group.pairings, chances, strict=True):
+                slower, faster = pairing.species
+                stuck[faster] += chance * self._crowding.fixed_neighbours(slower, own.radius)
+                if any(channel.reversible for channel in pairing.channels):
+                    hazard = own.enhancement * self._constants[pairing.species]
+                    meeting[[slower, faster]] += hazard * self._densities[[faster, slower]]
+        if stuck.max() > _WITH_REBINDING * self.per_step:
+            return "the density of immobile partners"
         crowded = meeting.max() * dt > _WITH_REBINDING * self.per_step
-        return bool(dissociating.max() * self.wall_factor <= 1 and not crowded)
+        return "rebinding" if crowded or dissociating.max() * self.wall_factor > 1 else ""
 
     @functools.cached_property
     def hazard(self) -> float:
@@ -233,14 +243,15 @@ class Meetings:
         for share, rate, why in limits:
             if rate * longest > share * (1 + 1e-9):
                 longest, reason = share / rate, why
-        if self._allows(longest):
-            return longest, reason
-        while not self._allows(longest := longest / 2):
-            pass
-        for halving in range(1, _BISECTIONS + 1):
-            if self._allows(longer := longest * 2 ** (2.0**-halving)):
+        halved = False
+        while why := self._limit_at(longest):
+            longest, reason, halved = longest / 2, why, True
+        for halving in range(1, 1 + _BISECTIONS * halved):
+            if why := self._limit_at(longer := longest * 2 ** (2.0**-halving)):
+                reason = why
+            else:
                 longest = longer
-        return longest, "the reaction radius"
+        return longest, reason
 
     def _check_radii(self) -> None:
         for group in self.groups:
@@ -256,11 +267,20 @@ class Meetings:
                     r,
                     "radius",
                 )
-            if (radius := group.radius or _ALWAYS * limit) > self._period / 2:
+            if group.radius and group.radius > self._period / 2:
                 refuse(
-                    f"a radius of {radius:.3g} is over half of the period {self._period:g}; use a"
-                    f" larger box, or a {'smaller radius' if group.radius else 'lower rate'}",
+                    f"is over half of the period {self._period:g}; use a larger box, or a smaller"
+                    " radius",
                     "reactions",
                     r,
-                    "radius" if group.radius else "rate",
+                    "radius",
+                )
+            if not group.radius and _ALWAYS * limit > min(self._period / 2, self.widths.max()):
+                refuse(
+                    f"diffusion can supply this rate only to a radius of over {limit:.3g}, for"
+                    " which the domain has no room; use a larger one, or a lower rate. It is a"
+                    " volume per time and molecule, so one in 1 / (M s) must be converted",
+                    "reactions",
+                    r,
+                    "rate",
                 )

@@ -199,3 +199,16 @@ def _shared_radius(model: Model, reactions: list[int]) -> float | None:
             "radius",
         )
     return next(iter(given), None)
+
+
+def sibling_makers(model: Model, groups: tuple[Group, ...], group: Group) -> list[int]:
+    """The reactions that leave one of a group's pairs side by side, and are no reverse of one."""
+    undone = {c.reaction for own in groups for c in own.channels if c.reversible}
+    names = list(model.species)
+    pairs = [Counter(names[species] for species in pairing.species) for pairing in group.pairings]
+    return [
+        r
+        for r, parts in enumerate(model.stoichiometries())
+        if model.reactions[r].happens and r not in undone
+        if any(pair <= parts.products and not pair <= parts.reactants for pair in pairs)
+    ]
