@@ -287,7 +287,7 @@ def test_auto_says_why_an_installed_gpu_is_idle(device):
 
 def test_the_self_check_passes_and_catches_a_bad_device(device, monkeypatch):
     assert False not in [passed for passed, _ in run_checks("cuda", None, scale=0.01)]
-    programs = (Program(name, {}) for name in ("common_step", "own_clocks", "compartments"))
+    programs = (Program(name, {}) for name in ("common_step", "pairs", "compartments"))
     kernels = {name for p in programs for name, entry in p.entries.items() if entry.style != "MAP_"}
     assert {name.removeprefix("gr_") for name, *_ in device.launches} == kernels
     assert not device.compiled

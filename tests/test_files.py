@@ -54,8 +54,17 @@ def test_results_of_every_format_version_open(version):
     assert "local_time" in gr.summary(result)
 
 
-@pytest.mark.parametrize("version", range(1, checkpoint.FORMAT_VERSION + 1))
-@pytest.mark.parametrize("name", ["particles", "compartments"])
+FIRST_VERSIONS = {"particles": 1, "compartments": 1, "pairs": 4}
+
+
+@pytest.mark.parametrize(
+    ("name", "version"),
+    [
+        (k, v)
+        for k, first in FIRST_VERSIONS.items()
+        for v in range(first, checkpoint.FORMAT_VERSION + 1)
+    ],
+)
 def test_checkpoints_of_every_format_version_resume(tmp_path, version, name):
     shutil.copy(DATA / f"{name}-v{version}.checkpoint", tmp_path / "state")
     saved = checkpoint.read(tmp_path / "state")

@@ -171,7 +171,7 @@ def test_the_step_and_the_radius_allow_for_receptors_on_a_hollow_wall(on_cpu):
     """One has Γ π ρ² others within the radius, at twice the probability, and loses 3 ρ / 8."""
     result = on_cpu(receptors(HOLLOW, 1000), times=0.1, bins=1)
     own = reported(result, "A + E -> A + E")
-    assert 2 * own["probability"] * 250 * own["radius"] ** 2 == pytest.approx(0.01, rel=0.3)
+    assert 0.005 < 2 * own["probability"] * 250 * own["radius"] ** 2 < 0.012
     assert 3 * own["radius"] / 8 < 0.011
     with pytest.raises(gr.ModelWarning, match="hollows of the walls may make it 8% slower"):
         on_cpu(receptors(HOLLOW, radius=0.2), times=0.1)

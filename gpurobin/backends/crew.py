@@ -3,7 +3,7 @@
 import ctypes
 import functools
 import os
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -50,20 +50,24 @@ class Crew:
         memory = on_cache_line((_LINES_OF_CREW + self._threads) * CACHE_LINE)
         memory.fill(0)
         self._crew, self._process = start_of(memory), os.getpid()
-        self._awake: dict[int, Future[None]] = {}
+        self._awake: set[int] = set()
 
     def _call_helpers(self, count: int, work: int) -> int:
         """Returns how many threads are worth using for so many items."""
         if self._process != os.getpid():
             self._begin()
         for seat in range(1, wanted := min(self._threads, count, work // _TO_SHARE)):
-            if seat in self._awake and not self._awake[seat].done():
+            if seat in self._awake:
                 continue
             if seat >= work // _TO_WAKE:
                 return seat
-            pool = helpers(self._threads)
-            self._awake[seat] = pool.submit(self._help, self._crew, seat, self._threads)
+            self._awake.add(seat)
+            helpers(self._threads).submit(self._sit, seat)
         return wanted
+
+    def _sit(self, seat: int) -> None:
+        self._help(self._crew, seat, self._threads)
+        self._awake.remove(seat)
 
     def run(
         self, kernel: Any, packed: Array, out: Array, items: range, cost: int, apart: bool

@@ -1,10 +1,10 @@
 """How many particles a run may come to hold."""
 
+import functools
 import math
 
 import numpy as np
 
-from gpurobin.arrays import Array
 from gpurobin.model.schedule import values_of
 from gpurobin.plan import Plan
 from gpurobin.plan.channels import Channel
@@ -56,7 +56,8 @@ def growth(plan: Plan) -> float:
         always |= len(channel.products) > 1
         change = plan.reactions.network.change[channel.reaction]
         rates[: 1 + always, :, channel.reactant] += channel.rate * change
-    return max(_most_descendants(each, (plan.options.times or [0])[-1]) for each in rates)
+    end = (plan.options.times or [0])[-1]
+    return max(_most_descendants(tuple(map(tuple, each)), end) for each in rates.tolist())
 
 
 def branching_rate(plan: Plan) -> float:
@@ -67,8 +68,10 @@ def branching_rate(plan: Plan) -> float:
     return float(rates.max())
 
 
-def _most_descendants(rates: Array, end: float) -> float:
+@functools.lru_cache(8)  # sizing the batches asks many times
+def _most_descendants(matrix: tuple[tuple[float, ...], ...], end: float) -> float:
     """The largest column sum of exp(rates × t), at times that double up to `end`."""
+    rates = np.array(matrix)
     turnover, most = float(np.abs(rates).sum(axis=0).max()) * end, 1.0
     doublings = max(math.frexp(turnover / _FIRST_STEP)[1], 0)
     mean = np.eye(len(rates)) + rates * math.ldexp(end, -doublings)

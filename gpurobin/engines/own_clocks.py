@@ -27,7 +27,8 @@ from gpurobin.plan.steps import BIRTHS_AT_ONCE
 # time, so that an interrupted Simulation is never far from a time at which it can be read. Legs cut
 # steps short, so their lengths must not depend on the machine. Fixed steps are cheaper.
 _LEG_STEPS, _FIXED_LEG_STEPS, _LEAST_LEGS = 32, 1024, 2
-_MOST_MEETINGS = 64
+# In a sweep. Each passes over the empty rows too, so a table is compacted between them as well.
+_MOST_MEETINGS, _EMPTY_AT_MEETINGS = 256, 1 / 12
 
 # In one launch a particle may take between these numbers of steps.
 LEAST_STEPS, MOST_STEPS = 64, 2**20
@@ -110,6 +111,8 @@ class OwnClocks(Loop):
         return not self._sites and born <= self.backend.block_size
 
     def _born(self, start: float, end: float, legs: int = 1) -> float:
+        if not self.plan.reactions.births:
+            return 0.0
         share = len(self.batch.replicates) / self.batch.parts
         return self.plan.reactions.born(start, end, legs) * share
 
@@ -156,8 +159,7 @@ class OwnClocks(Loop):
         yield from meeting.make_products(table, sweep.ledger[sweep.output_of_leg[index]])
         if full:
             self._pack()
-        # A table that is mostly holes would never stop growing within the sweep.
-        elif table.removed > table.live + SPARE_ROWS:
+        elif table.removed > max(_EMPTY_AT_MEETINGS * table.used, SPARE_ROWS / 2):
             self._release_rows()
             self._compact()
             self._pack()

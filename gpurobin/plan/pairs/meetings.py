@@ -29,7 +29,7 @@ _MIDPOINT = 10.0
 
 # A radius that is chosen holds this many times the volume k dt, and twice that if there are walls.
 # That leaves room for what depletion adds to a probability.
-_VOLUMES = 1.5
+_VOLUMES = 1.3
 # In 3D it is also these many times the radius at which k is the diffusion limit: always, where
 # there is room, where a step reaches that far, and if products of one reaction can react with each
 # other. Those then do so once in a hundred.
