@@ -182,6 +182,26 @@ def test_beside_all_that_walls_do(simulate):
     assert_agrees(result)
 
 
+@pytest.mark.slow_on_numpy
+def test_in_a_flow_over_a_wall_that_jams(simulate, many):
+    """Only the product sticks, so the reactants stay uniform."""
+    count, sides = many(40_000), walls(1, gr.Periodic())
+    model = torus(SPECIES, [("A + B -> C", 5 / count)], {"A": count, "B": count}, count, 2)
+    sides["y_min"] = gr.Robin({"C": 1}, footprint=0.004)
+    model = model.replace(boundaries=sides, flow=gr.Poiseuille(5))
+    result = simulate(model, times=0.1, scheme=COARSE, bins=1)
+    assert_balanced(result)
+    assert_share(left(result) / count, 2 / 3, count / 2)
+    assert 20 < result.adsorbed.sum() <= 125
+
+
+@pytest.mark.parametrize("dimension", [1, 3])
+def test_immobile_partners_that_coincide_each_have_their_rate(on_cpu, dimension):
+    model = torus({"A": 1, "E": 0}, [("A + E -> A + E", 1e-3)], {"A": 1000}, 1000, dimension)
+    model = model.replace(initial=[*model.initial, gr.Release("E", 3, at=[0.5] * dimension)])
+    assert_mean(on_cpu(model, times=1, replicates=50, bins=1).fired, 3, 0.6)
+
+
 def placed(first, second, rate=None, **more):
     """Two that hardly move, with the radius 0.2 and the probability 0.3 in a step of 1e-6."""
     reaction = gr.Reaction(

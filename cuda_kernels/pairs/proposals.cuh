@@ -22,7 +22,7 @@ GR_FN void find_partners(const Meet& a, const Molecule& m, const Search& search,
     Offset offset = {};
     if (offset_to(a, m.x, row, offset) >= pairing.radius * pairing.radius || !wanted(row)) return;
     Molecule other = molecule_at(a.particles, row);
-    // Two keys share a list about once in 2^31.
+    // Keys may share a list.
     if (other.species != species || other.replicate != m.replicate) return;
     // Two of one species find each other, and only one may propose.
     bool alike = species == m.species;

@@ -1,4 +1,4 @@
-"""Kernel arguments as bytes, laid out from the structs in cuda_kernels/arguments.cuh."""
+"""Kernel arguments as bytes, laid out from the structs in the two arguments.cuh of cuda_kernels/."""
 
 import functools
 import re

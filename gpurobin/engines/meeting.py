@@ -117,11 +117,8 @@ class Meeting:
         return values
 
     def _list_by_cell(self, rows: int) -> Iterator[Pause]:
-        packed, lists, hashed = (
-            self._packed,
-            self._tables["roles"]["lists"],
-            self._scratch["hashed"],
-        )
+        packed, lists = self._packed, self._tables["roles"]["lists"]
+        hashed = self._scratch["hashed"]
         slots = _SLOTS_PER_ROW * rows // lists
         marks = 1 << slots.bit_length() - 1
         size = marks + slots + (slots >> Constant.SUMMED_BITS) + 1

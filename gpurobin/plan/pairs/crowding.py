@@ -4,7 +4,6 @@ These are estimates, which set the step. A run counts how often reactions got in
 and warns if they were too low.
 """
 
-import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -181,4 +180,4 @@ class Crowding:
         involved = (network.order | network.change)[network.order.sum(axis=1) == 2].any(axis=0)
         for channel in self._reactions.first_order:
             rates[channel.reactant] += channel.rate
-        return float(rates[involved].max(initial=1 / math.inf))
+        return float(rates[involved].max(initial=0))

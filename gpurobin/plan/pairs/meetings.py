@@ -37,6 +37,9 @@ _ALWAYS, _WITH_ROOM, _WITHIN_A_STEP, _FOR_SIBLINGS = 2.0, 4.0, 10.0, 150.0
 # The last is at most this share of the distance diffused before reacting, which a radius blurs.
 # That is about so many σ of a step.
 _OF_REACH, _SIGMAS_OF_REACH = 1 / 3, 3.0
+# With no diffusion limit it would shrink with the step, and placed partners that coincide would then
+# be too many for any step. So theirs is at least this share of that distance.
+_OF_REACH_AT_LEAST = 1 / 30
 # It is at most this share of a period, or of the open volume over the walls' area. A partner that
 # may sit in a hollow of a wall needs less; see `doubts.lost_to_walls`.
 _OF_ROOM, _IN_A_HOLLOW = 1 / 4, 1 / 12
@@ -132,10 +135,12 @@ class Meetings:
         """The largest rate constant at which one of its pairings uses up its pairs."""
         return float(self._by_pairing(group, self._rates(group, _peak), only_depleting=True).max())
 
+    def _is_placed(self, group: Group) -> bool:
+        """Whether an immobile reactant has been put in particular places."""
+        return any(self._crowding.is_placed[pairing.species[0]] for pairing in group.pairings)
+
     def may_sit_in_hollows(self, group: Group) -> bool:
-        """Whether an immobile reactant has been put in particular places, among curved walls."""
-        fixed = (self._crowding.is_placed[pairing.species[0]] for pairing in group.pairings)
-        return self._curved and any(fixed)
+        return self._curved and self._is_placed(group)
 
     def _room(self, group: Group) -> float:
         of_pore = _IN_A_HOLLOW if self.may_sit_in_hollows(group) else _OF_ROOM
@@ -163,7 +168,8 @@ class Meetings:
             (volume / ball_volume(1, dimension)) ** (1 / dimension),
             _WITH_ROOM * limit,
             min(sigma, _WITHIN_A_STEP * limit),
-            min(blur, _FOR_SIBLINGS * limit) * bool(self.parents[group]),
+            min(blur, _FOR_SIBLINGS * limit) if self.parents[group] else 0,
+            _OF_REACH_AT_LEAST * self.reach(group) if self._is_placed(group) and not limit else 0,
         )
         return float(max(min(wanted, self._room(group)), _ALWAYS * limit, finest))
 

@@ -15,7 +15,7 @@ from gpurobin.plan import placement
 
 
 class Product(NamedTuple):
-    """`struct Product` of cuda_kernels/arguments.cuh."""
+    """`struct Product` of cuda_kernels/pairs/arguments.cuh."""
 
     shift: float
     species: int
