@@ -89,7 +89,7 @@ def test_the_equilibrium_constant(on_cpu, tmp_path, name, radius):
     ]
     model = torus({"A": 1, "B": 1, "C": 0.5}, reactions, {"A": count, "B": count}, 1)
     model = model.replace(**{"boundaries": {}} | around)
-    run = {"replicates": 450, "bins": 1}
+    run = {"replicates": 45_000 // count, "bins": 1}
     end = 15
     result = on_cpu(model, times=np.linspace(2, end, 20 * end) / k_off, **run)
     A, B, C = (result.free.sel(species=species) for species in "ABC")
