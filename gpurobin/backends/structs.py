@@ -1,4 +1,4 @@
-"""Kernel arguments as bytes, laid out from the structs in the two arguments.cuh of cuda_kernels/."""
+"""Kernel arguments as bytes, laid out from the structs in the files arguments.cuh."""
 
 import functools
 import re

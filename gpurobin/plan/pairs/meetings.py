@@ -37,8 +37,8 @@ _ALWAYS, _WITH_ROOM, _WITHIN_A_STEP, _FOR_SIBLINGS = 2.0, 4.0, 10.0, 150.0
 # The last is at most this share of the distance diffused before reacting, which a radius blurs.
 # That is about so many σ of a step.
 _OF_REACH, _SIGMAS_OF_REACH = 1 / 3, 3.0
-# With no diffusion limit it would shrink with the step, and placed partners that coincide would then
-# be too many for any step. So theirs is at least this share of that distance.
+# With no diffusion limit it would shrink with the step, and placed partners that coincide would
+# then be too many for any step. So theirs is at least this share of that distance.
 _OF_REACH_AT_LEAST = 1 / 30
 # It is at most this share of a period, or of the open volume over the walls' area. A partner that
 # may sit in a hollow of a wall needs less; see `doubts.lost_to_walls`.
