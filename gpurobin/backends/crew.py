@@ -16,6 +16,7 @@ _TO_WAKE, _TO_SHARE, _PIECE = 2**17, 2**13, 2**21
 _LEAST_PIECES, _MOST_PIECES = 2, 16
 # Pieces hold whole vectors of items.
 _VECTOR = 16
+# The cache lines of `struct Crew`, after which each seat has one.
 _LINES_OF_CREW = 2
 
 _POINTER, _WHOLE = ctypes.c_void_p, ctypes.c_int64
@@ -32,7 +33,7 @@ def _helpers(count: int, process: int) -> ThreadPoolExecutor:
 
 
 def start_of(array: Any) -> Any:
-    """A pointer that keeps the array alive. It is five times as quick as `array.ctypes`."""
+    """A pointer that keeps the array alive. It avoids the Python code of `array.ctypes`."""
     return ctypes.byref(ctypes.c_char.from_buffer(array))
 
 
